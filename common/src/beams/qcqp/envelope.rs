@@ -1,0 +1,84 @@
+//! The dual's Hessian: real, symmetric, and nonzero only between sites that share a user.
+
+/// A symmetric matrix that stores each row from its first nonzero to the diagonal. LDLᵀ fills in nothing beyond that.
+pub(super) struct Envelope {
+    first: Vec<usize>,
+    /// Entry (i, j) lies at `offset[i] + j`.
+    offset: Vec<usize>,
+    entries: Vec<f64>,
+    factor: Vec<f64>,
+}
+
+impl Envelope {
+    /// How many entries rows that begin at the columns `first` hold.
+    pub fn size(first: &[usize]) -> usize {
+        first.iter().enumerate().map(|(i, first)| i + 1 - first).sum()
+    }
+
+    pub fn new(first: Vec<usize>) -> Self {
+        let offsets = first.iter().enumerate().scan(0, |end, (i, first)| {
+            *end += i + 1 - first;
+            Some(*end - (i + 1))
+        });
+        let size = Self::size(&first);
+        Self { offset: offsets.collect(), first, entries: vec![0.0; size], factor: vec![0.0; size] }
+    }
+
+    pub fn clear(&mut self) {
+        self.entries.fill(0.0);
+    }
+
+    #[inline]
+    pub fn add(&mut self, i: usize, j: usize, value: f64) {
+        self.entries[self.offset[i.max(j)] + i.min(j)] += value;
+    }
+
+    pub fn diagonal(&self, i: usize) -> f64 {
+        self.entries[self.offset[i] + i]
+    }
+
+    /// product ← H·x.
+    pub fn multiply(&self, x: &[f64], product: &mut [f64]) {
+        for i in 0..x.len() {
+            product[i] = self.diagonal(i) * x[i];
+            for j in self.first[i]..i {
+                product[i] += self.entries[self.offset[i] + j] * x[j];
+                product[j] += self.entries[self.offset[i] + j] * x[i];
+            }
+        }
+    }
+
+    /// Solves H·x = r for the entries of x that are not `held`. On entry `x` has r there, and its own value elsewhere.
+    pub fn solve(&mut self, held: &[bool], x: &mut [f64]) {
+        let Self { first, offset, entries, factor } = self;
+        for i in 0..x.len() {
+            for j in first[i]..i {
+                let entry = entries[offset[i] + j];
+                match (held[i], held[j]) {
+                    (false, true) => x[i] -= entry * x[j],
+                    (true, false) => x[j] -= entry * x[i],
+                    _ => {}
+                }
+                // Until the row is finished it holds L·D.
+                let shared = first[i].max(first[j])..j;
+                let known: f64 = shared.map(|k| factor[offset[i] + k] * factor[offset[j] + k]).sum();
+                factor[offset[i] + j] = if held[i] || held[j] { 0.0 } else { entry - known };
+            }
+            let diagonal = if held[i] { 1.0 } else { entries[offset[i] + i] };
+            let mut pivot = diagonal;
+            for j in first[i]..i {
+                let scaled = factor[offset[i] + j];
+                factor[offset[i] + j] = scaled * factor[offset[j] + j];
+                pivot -= scaled * factor[offset[i] + j];
+            }
+            factor[offset[i] + i] = pivot.max(1e-15 * diagonal).recip();
+        }
+        for i in 0..x.len() {
+            x[i] -= (first[i]..i).map(|j| factor[offset[i] + j] * x[j]).sum::<f64>();
+        }
+        (0..x.len()).for_each(|i| x[i] *= factor[offset[i] + i]);
+        for i in (0..x.len()).rev() {
+            (first[i]..i).for_each(|j| x[j] -= factor[offset[i] + j] * x[i]);
+        }
+    }
+}

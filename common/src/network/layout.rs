@@ -1,0 +1,137 @@
+//! A network as a file states it, and the checks on it.
+
+use serde::{Deserialize, Serialize};
+
+use super::limits;
+use crate::Invalid;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SiteKind {
+    Rrh,
+    Mbs,
+}
+
+/// A remote radio head or a macro base station.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Site {
+    pub kind: SiteKind,
+    pub antennas: usize,
+    pub max_power_dbm: f64,
+    /// α per user; −∞ means no path.
+    pub gain_db: Vec<f64>,
+    pub position_m: Option<[f64; 2]>,
+}
+
+impl Site {
+    pub fn new(kind: SiteKind, antennas: usize, max_power_dbm: f64, gain_db: Vec<f64>) -> Self {
+        Self { kind, antennas, max_power_dbm, gain_db, position_m: None }
+    }
+}
+
+/// A single-antenna user.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct User {
+    /// Site indices, ascending: RRHs, or one MBS, or none.
+    pub serving: Vec<usize>,
+    /// A fixed pilot, from 0.
+    pub pilot: Option<usize>,
+    /// Its weight in the objective.
+    pub weight: f64,
+    pub position_m: Option<[f64; 2]>,
+}
+
+impl User {
+    pub fn new(serving: Vec<usize>) -> Self {
+        Self { serving, pilot: None, weight: 1.0, position_m: None }
+    }
+}
+
+/// Everything about a drop but its channels and noise, unchecked.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Layout {
+    /// T, in symbols.
+    pub coherence: usize,
+    /// The τ asked for.
+    pub pilots: usize,
+    pub noise_dbm: f64,
+    pub rue_pilot_dbm: f64,
+    pub bue_pilot_dbm: f64,
+    pub sites: Vec<Site>,
+    pub users: Vec<User>,
+}
+
+impl Layout {
+    pub(super) fn check(&self) -> Result<(), Invalid> {
+        Invalid::unless_within("coherence", self.coherence, limits::COHERENCE)?;
+        Invalid::unless_within("noise_dbm", self.noise_dbm, limits::NOISE_DBM)?;
+        Invalid::unless_within("pilot_power_dbm.rue", self.rue_pilot_dbm, limits::POWER_DBM)?;
+        Invalid::unless_within("pilot_power_dbm.bue", self.bue_pilot_dbm, limits::POWER_DBM)?;
+        for (k, site) in self.sites.iter().enumerate() {
+            self.check_site(k, site)?;
+        }
+        let antennas = self.sites.iter().map(|site| site.antennas).sum();
+        limits::check_size(self.users.len(), self.pilots, self.sites.len(), antennas)?;
+        let mbss = self.sites.iter().filter(|site| site.kind == SiteKind::Mbs).count();
+        Invalid::unless_within("number of MBSs", mbss, limits::MBSS)?;
+        for (m, user) in self.users.iter().enumerate() {
+            self.check_user(m, user)?;
+        }
+        let links: usize = self.users.iter().map(|user| user.serving.len()).sum();
+        Invalid::unless_within("users × serving links", links * self.users.len(), 0..=limits::COUPLINGS)
+    }
+
+    /// The largest power gain, in dB, that `site` may have to a user.
+    pub(super) fn gain_ceiling_db(&self, site: &Site) -> f64 {
+        limits::SNR_DB + self.noise_dbm - site.max_power_dbm.max(self.rue_pilot_dbm).max(self.bue_pilot_dbm)
+    }
+
+    fn check_site(&self, k: usize, site: &Site) -> Result<(), Invalid> {
+        Invalid::unless_within(format_args!("sites[{k}].antennas"), site.antennas, limits::ANTENNAS)?;
+        Invalid::unless_within(format_args!("sites[{k}].max_power_dbm"), site.max_power_dbm, limits::POWER_DBM)?;
+        Invalid::unless_length(format_args!("sites[{k}].gain_db"), site.gain_db.len(), self.users.len(), "user")?;
+        let (floor_db, ceiling_db) = (*limits::GAIN_DB.start(), self.gain_ceiling_db(site).min(*limits::GAIN_DB.end()));
+        let usable = |db: &f64| *db == f64::NEG_INFINITY || (floor_db..=ceiling_db).contains(db);
+        if let Some(m) = site.gain_db.iter().position(|db| !usable(db)) {
+            return Err(Invalid::field(
+                format_args!("sites[{k}].gain_db[{m}]"),
+                format_args!("{:?}", site.gain_db[m]),
+                format_args!(
+                    "{floor_db} to {ceiling_db} dB (an SNR of at most {} dB), or null for no path",
+                    limits::SNR_DB
+                ),
+            ));
+        }
+        check_position(format_args!("sites[{k}].position_m"), site.position_m)
+    }
+
+    fn check_user(&self, m: usize, user: &User) -> Result<(), Invalid> {
+        let serving = &user.serving;
+        let refuse = |expected: &str| {
+            Err(Invalid::field(format_args!("users[{m}].serving"), format_args!("{serving:?}"), expected))
+        };
+        if serving.iter().any(|&k| k >= self.sites.len()) {
+            return refuse(&format!("site indices below {}", self.sites.len()));
+        }
+        if !serving.is_sorted_by(|a, b| a < b) {
+            return refuse("ascending site indices, each once");
+        }
+        if serving.len() > 1 && serving.iter().any(|&k| self.sites[k].kind == SiteKind::Mbs) {
+            return refuse("only RRHs, or one MBS alone");
+        }
+        if let Some(pilot) = user.pilot {
+            Invalid::unless_within(format_args!("users[{m}].pilot"), pilot, 0..=limits::PILOTS.end() - 1)?;
+        }
+        if user.weight != 0.0 {
+            Invalid::unless_within(format_args!("users[{m}].weight, unless 0"), user.weight, limits::WEIGHT)?;
+        }
+        check_position(format_args!("users[{m}].position_m"), user.position_m)
+    }
+}
+
+fn check_position(field: std::fmt::Arguments<'_>, position_m: Option<[f64; 2]>) -> Result<(), Invalid> {
+    position_m.into_iter().flatten().try_for_each(|metres| Invalid::unless_within(field, metres, limits::POSITION_M))
+}

@@ -1,0 +1,39 @@
+//! The sizes and values past which input is refused.
+
+use std::ops::RangeInclusive;
+
+use crate::Invalid;
+
+pub const USERS: RangeInclusive<usize> = 1..=10_000;
+pub const SITES: RangeInclusive<usize> = 0..=25_000;
+pub const MBSS: RangeInclusive<usize> = 0..=1_000;
+pub const ANTENNAS: RangeInclusive<usize> = 1..=1_024;
+pub const PILOTS: RangeInclusive<usize> = 1..=10_000;
+pub const COHERENCE: RangeInclusive<usize> = 2..=1_000_000_000;
+/// Users × sites: 400 MB of gains.
+pub const GAINS: usize = 50_000_000;
+/// Users (or pilots, if they are more) × antennas of all sites: 3.2 GB of channels.
+pub const CHANNEL_ENTRIES: usize = 200_000_000;
+/// Users × pairs of a user and a serving site, which is the work of one round.
+pub const COUPLINGS: usize = 200_000_000;
+/// Entries of one node's QCQP matrices: 3.2 GB with their factors.
+pub const MATRIX_ENTRIES: usize = 100_000_000;
+pub const DRAWS: RangeInclusive<usize> = 0..=10_000_000;
+
+pub const POWER_DBM: RangeInclusive<f64> = -150.0..=100.0;
+pub const NOISE_DBM: RangeInclusive<f64> = -250.0..=100.0;
+pub const GAIN_DB: RangeInclusive<f64> = -500.0..=100.0;
+/// Gain × power / noise on any link. Double precision cannot tell the noise from rounding beyond it.
+pub const SNR_DB: f64 = 200.0;
+pub const WEIGHT: RangeInclusive<f64> = 1e-9..=1e9;
+pub const POSITION_M: RangeInclusive<f64> = -1e9..=1e9;
+
+/// Refuses a network that is too large. Call it before allocating one.
+pub fn check_size(users: usize, pilots: usize, sites: usize, antennas: usize) -> Result<(), Invalid> {
+    Invalid::unless_within("number of users", users, USERS)?;
+    Invalid::unless_within("number of sites", sites, SITES)?;
+    Invalid::unless_within("pilots", pilots, PILOTS)?;
+    Invalid::unless_within("users × sites", users * sites, 0..=GAINS)?;
+    let entries = users.max(pilots).saturating_mul(antennas);
+    Invalid::unless_within("users (or pilots) × antennas of all sites", entries, 0..=CHANNEL_ENTRIES)
+}

@@ -1,0 +1,134 @@
+//! Sites, users and their large-scale gains: all that the coordinator knows.
+
+mod channels;
+mod layout;
+pub mod limits;
+mod placement;
+mod roster;
+mod scenario;
+
+pub use channels::{GivenChannels, NetworkDrop, SiteChannels};
+pub use layout::{Layout, Site, SiteKind, User};
+pub use roster::{NodeId, Roster};
+pub use scenario::Scenario;
+
+use crate::Invalid;
+
+/// A [`Layout`] that has passed every check, with its gains and powers in linear units.
+#[derive(Clone, Debug)]
+pub struct Network {
+    layout: Layout,
+    roster: Roster,
+    served: Vec<Vec<usize>>,
+    gains: Vec<Vec<f64>>,
+    max_power_w: Vec<f64>,
+    pilot_power_w: Vec<f64>,
+    noise_w: f64,
+}
+
+impl Network {
+    /// Checks `layout`. An error names the field as a drop file spells it.
+    pub fn new(layout: Layout) -> Result<Self, Invalid> {
+        layout.check()?;
+        let mut served = vec![Vec::new(); layout.sites.len()];
+        for (m, user) in layout.users.iter().enumerate() {
+            user.serving.iter().for_each(|&k| served[k].push(m));
+        }
+        let linear = |site: &Site| site.gain_db.iter().copied().map(from_db).collect();
+        let gains = std::iter::zip(&layout.sites, &served)
+            .map(|(site, users)| if users.is_empty() { Vec::new() } else { linear(site) })
+            .collect();
+        let [rue_w, bue_w] = [layout.rue_pilot_dbm, layout.bue_pilot_dbm].map(watts);
+        let pilot_power_w = (layout.users.iter())
+            .map(|user| match user.serving.first().map(|&k| layout.sites[k].kind) {
+                Some(SiteKind::Rrh) => rue_w,
+                Some(SiteKind::Mbs) => bue_w,
+                None => 0.0,
+            })
+            .collect();
+        Ok(Self {
+            roster: Roster::new(&layout, &served),
+            max_power_w: layout.sites.iter().map(|site| watts(site.max_power_dbm)).collect(),
+            noise_w: watts(layout.noise_dbm),
+            layout,
+            served,
+            gains,
+            pilot_power_w,
+        })
+    }
+
+    pub fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    pub fn sites(&self) -> &[Site] {
+        &self.layout.sites
+    }
+
+    pub fn users(&self) -> &[User] {
+        &self.layout.users
+    }
+
+    /// Which node holds which sites and users.
+    pub fn roster(&self) -> &Roster {
+        &self.roster
+    }
+
+    /// Mₖ, the users that `site` serves, ascending.
+    pub fn served_by(&self, site: usize) -> &[usize] {
+        &self.served[site]
+    }
+
+    /// The kind of site that serves `user`: RRHs for an RUE, an MBS for a BUE, `None` if it is unserved.
+    pub fn tier(&self, user: usize) -> Option<SiteKind> {
+        self.users()[user].serving.first().map(|&k| self.sites()[k].kind)
+    }
+
+    /// Each serving site of `user`, with the entries of the user's beam that belong to it.
+    pub fn beam_spans(&self, user: usize) -> impl Iterator<Item = (usize, std::ops::Range<usize>)> {
+        self.users()[user].serving.iter().scan(0, |end, &k| {
+            let start = std::mem::replace(end, *end + self.sites()[k].antennas);
+            Some((k, start..*end))
+        })
+    }
+
+    /// The number of antennas that serve `user`.
+    pub fn beam_length(&self, user: usize) -> usize {
+        self.beam_spans(user).last().map_or(0, |(_, span)| span.end)
+    }
+
+    /// The length of all beams of `node` together.
+    pub fn node_beam_length(&self, node: NodeId) -> usize {
+        self.roster.users_of(node).iter().map(|&m| self.beam_length(m)).sum()
+    }
+
+    /// Pₖ.
+    pub fn max_power_w(&self, site: usize) -> f64 {
+        self.max_power_w[site]
+    }
+
+    /// N₀.
+    pub fn noise_w(&self) -> f64 {
+        self.noise_w
+    }
+
+    /// αₖₘ for every user m. Empty for an idle site, which neither estimates nor transmits.
+    pub(crate) fn gains(&self, site: usize) -> &[f64] {
+        &self.gains[site]
+    }
+
+    /// pₘ for every user m. An unserved user sends no pilot.
+    pub(crate) fn pilot_power_w(&self) -> &[f64] {
+        &self.pilot_power_w
+    }
+}
+
+/// 10^(dB/10). No path, −∞ dB, gives 0.
+#[inline]
+pub(crate) fn from_db(db: f64) -> f64 {
+    (db * (std::f64::consts::LN_10 / 10.0)).exp()
+}
+
+fn watts(dbm: f64) -> f64 {
+    from_db(dbm - 30.0)
+}

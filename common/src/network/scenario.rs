@@ -1,0 +1,140 @@
+//! The parameters from which random networks are drawn.
+
+use super::{Layout, Network, NetworkDrop, Site, User, limits, placement};
+use crate::Invalid;
+
+/// A scenario value that can be set from a number in a file or on the command line.
+trait Number: Sized + PartialOrd + std::fmt::Debug {
+    fn exactly(value: f64) -> Option<Self>;
+}
+
+impl Number for f64 {
+    fn exactly(value: f64) -> Option<Self> {
+        Some(value)
+    }
+}
+
+impl Number for usize {
+    fn exactly(value: f64) -> Option<Self> {
+        (value >= 0.0 && value.fract() == 0.0).then_some(value as usize)
+    }
+}
+
+/// States each key once: its meaning, type, default and range.
+macro_rules! scenario {
+    ($($(#[$doc:meta])* $key:ident: $type:ty = $default:literal, $range:expr;)+) => {
+        /// The paper's simulation set-up. The defaults are its Table I.
+        #[derive(Clone, Copy, Debug, PartialEq)]
+        #[non_exhaustive]
+        pub struct Scenario {
+            $($(#[$doc])* pub $key: $type,)+
+        }
+
+        impl Default for Scenario {
+            fn default() -> Self {
+                Self { $($key: $default,)+ }
+            }
+        }
+
+        impl Scenario {
+            /// Every key.
+            pub const KEYS: &[&str] = &[$(stringify!($key)),+];
+
+            /// Sets one key, in any letter case, and checks its range.
+            pub fn set(&mut self, key: &str, value: f64) -> Result<(), Invalid> {
+                match key.trim().to_lowercase().as_str() {
+                    $(stringify!($key) => {
+                        let whole = || Invalid::field(key, value, "a whole number, 0 or more");
+                        let value = <$type>::exactly(value).ok_or_else(whole)?;
+                        Invalid::unless_within(key, value, $range)?;
+                        self.$key = value;
+                    })+
+                    _ => return Err(Invalid::unknown_key(key, Self::KEYS)),
+                }
+                Ok(())
+            }
+
+            /// Every key with its value.
+            pub fn entries(&self) -> Vec<(&'static str, f64)> {
+                vec![$((stringify!($key), self.$key as f64)),+]
+            }
+
+            fn check_ranges(&self) -> Result<(), Invalid> {
+                $(Invalid::unless_within(stringify!($key), self.$key, $range)?;)+
+                Ok(())
+            }
+        }
+    };
+}
+
+scenario! {
+    /// M, per cell.
+    users: usize = 10, limits::USERS;
+    /// K, per cell.
+    rrhs: usize = 25, limits::SITES;
+    /// N.
+    rrh_antennas: usize = 4, limits::ANTENNAS;
+    /// B.
+    mbs_antennas: usize = 10, limits::ANTENNAS;
+    /// Dmax, how far an RRH reaches.
+    cover_m: f64 = 100.0, 0.0..=1e6;
+    /// The most users that one RRH serves.
+    users_per_rrh: usize = 3, limits::USERS;
+    /// The τ asked for.
+    pilots: usize = 5, limits::PILOTS;
+    /// T, in symbols.
+    coherence: usize = 50, limits::COHERENCE;
+    /// From the MBS to the edge of a lone cell, or to the corner of a hexagon.
+    radius_m: f64 = 500.0, 1e-3..=1e6;
+    /// No RRH is nearer to its MBS.
+    inner_radius_m: f64 = 200.0, 0.0..=1e6;
+    /// Shorter distances count as this.
+    min_distance_m: f64 = 10.0, 1e-3..=1e6;
+    /// The path-loss intercept.
+    loss_at_1m_db: f64 = 17.1, -100.0..=300.0;
+    /// The path-loss exponent.
+    loss_exponent: f64 = 3.7, 0.0..=10.0;
+    /// The standard deviation of log-normal shadowing.
+    shadowing_db: f64 = 8.0, 0.0..=30.0;
+    /// N₀.
+    noise_dbm: f64 = -100.0, limits::NOISE_DBM;
+    /// The pilot power of an RUE.
+    rue_pilot_dbm: f64 = 17.0, limits::POWER_DBM;
+    /// The pilot power of a BUE.
+    bue_pilot_dbm: f64 = 20.0, limits::POWER_DBM;
+    /// The power limit of each RRH.
+    rrh_power_dbm: f64 = 27.0, limits::POWER_DBM;
+    /// The power limit of each MBS.
+    mbs_power_dbm: f64 = 30.0, limits::POWER_DBM;
+    /// Hexagonal cells, in a spiral.
+    cells: usize = 1, 1..=*limits::MBSS.end();
+}
+
+impl Scenario {
+    /// Refuses values out of range, keys that contradict each other and networks that are too large.
+    pub fn check(&self) -> Result<(), Invalid> {
+        self.check_ranges()?;
+        // A hexagon has room for RRHs only in its corners beyond 0.87 of its radius.
+        let room_m = if self.cells == 1 { self.radius_m } else { 0.95 * self.radius_m };
+        if self.inner_radius_m > room_m {
+            let expected = format_args!("at most {room_m}, to leave room for RRHs within radius_m");
+            return Err(Invalid::field("inner_radius_m", self.inner_radius_m, expected));
+        }
+        let antennas = self.rrhs * self.rrh_antennas + self.mbs_antennas;
+        limits::check_size(self.cells * self.users, self.pilots, self.cells * (self.rrhs + 1), self.cells * antennas)
+    }
+
+    /// Draws one network: placement, path loss, shadowing and clusters. The fading follows from `seed` too.
+    pub fn draw(&self, seed: u64) -> Result<NetworkDrop, Invalid> {
+        self.check()?;
+        let (sites, users) = placement::place(self, seed);
+        let network = Network::new(self.layout(sites, users));
+        Ok(NetworkDrop::drawn(network.map_err(|error| error.within("the network drawn from this scenario"))?, seed))
+    }
+
+    /// The given sites and users under this scenario's frame, noise and pilot powers.
+    pub fn layout(&self, sites: Vec<Site>, users: Vec<User>) -> Layout {
+        let Self { coherence, pilots, noise_dbm, rue_pilot_dbm, bue_pilot_dbm, .. } = *self;
+        Layout { coherence, pilots, noise_dbm, rue_pilot_dbm, bue_pilot_dbm, sites, users }
+    }
+}

@@ -1,0 +1,82 @@
+//! The graph of users that may not share a pilot, and its Dsatur colouring.
+
+use crate::network::{Network, NodeId};
+
+/// Equation 11, extended to BUEs: two users conflict when one site serves both.
+pub(super) struct Conflicts {
+    /// Ascending, by slot.
+    neighbours: Vec<Vec<usize>>,
+    rues: usize,
+}
+
+impl Conflicts {
+    pub fn new(network: &Network) -> Self {
+        let roster = network.roster();
+        let mut slot_of = vec![0; network.users().len()];
+        roster.users().iter().enumerate().for_each(|(slot, &m)| slot_of[m] = slot);
+        let neighbours_of = |&m: &usize| {
+            let sharing = network.users()[m].serving.iter().flat_map(|&k| network.served_by(k));
+            let mut slots: Vec<usize> = sharing.filter(|&&other| other != m).map(|&other| slot_of[other]).collect();
+            slots.sort_unstable();
+            slots.dedup();
+            slots
+        };
+        Self {
+            neighbours: roster.users().iter().map(neighbours_of).collect(),
+            rues: roster.users_of(NodeId::BBU_POOL).len(),
+        }
+    }
+
+    pub fn users(&self) -> usize {
+        self.neighbours.len()
+    }
+
+    /// The RUEs have the slots below this.
+    pub fn rues(&self) -> usize {
+        self.rues
+    }
+
+    pub fn of(&self, user: usize) -> &[usize] {
+        &self.neighbours[user]
+    }
+
+    pub fn between(&self, a: usize, b: usize) -> bool {
+        self.neighbours[a].binary_search(&b).is_ok()
+    }
+
+    /// The BUEs of the busiest MBS.
+    pub fn most_bues(&self) -> usize {
+        self.neighbours[self.rues..].iter().map(|others| others.len() + 1).max().unwrap_or(0)
+    }
+
+    /// Sets `taken[π]` to whether a neighbour of `user` has pilot π: the paper's Xᵢ.
+    pub fn mark_taken(&self, user: usize, pilot_of: &[usize], taken: &mut [bool]) {
+        taken.fill(false);
+        self.of(user).iter().for_each(|&other| taken[pilot_of[other]] = true);
+    }
+
+    /// A colour per RUE. Next is the RUE with the most colours around it, then the most neighbours, then the lowest
+    /// index; it takes the lowest free colour.
+    pub fn dsatur(&self) -> Vec<usize> {
+        let mut colours = vec![0; self.rues];
+        let mut around = vec![Vec::new(); self.rues];
+        let mut waiting: Vec<usize> = (0..self.rues).collect();
+        let urgency = |around: &[Vec<usize>], i: usize| (around[i].len(), self.of(i).len(), std::cmp::Reverse(i));
+        while let Some(next) = (0..waiting.len()).max_by_key(|&place| urgency(&around, waiting[place])) {
+            let rue = waiting.swap_remove(next);
+            let colour = around[rue].iter().zip(0..).take_while(|&(&seen, rank)| seen == rank).count();
+            colours[rue] = colour;
+            for &other in self.of(rue) {
+                if let Err(place) = around[other].binary_search(&colour) {
+                    around[other].insert(place, colour);
+                }
+            }
+        }
+        colours
+    }
+}
+
+/// How many colours or pilots `labels` spans.
+pub(super) fn count(labels: &[usize]) -> usize {
+    labels.iter().max().map_or(0, |highest| highest + 1)
+}

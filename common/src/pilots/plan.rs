@@ -1,0 +1,124 @@
+//! The outcome of Stage I.
+
+use crate::network::Network;
+use crate::{Csi, Invalid};
+
+/// A legal assignment of pilots to the served users.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Plan {
+    min_pilots: usize,
+    pilots: usize,
+    of_user: Vec<Option<usize>>,
+}
+
+impl Plan {
+    /// Checks that τ < T, that exactly the served users have a pilot, and that no site's users share one.
+    pub fn new(
+        network: &Network,
+        min_pilots: usize,
+        pilots: usize,
+        of_user: Vec<Option<usize>>,
+    ) -> Result<Self, Invalid> {
+        Self::check_length(network, pilots)?;
+        let most = network.layout().pilots.max(network.users().len());
+        Invalid::unless_within("pilots", pilots, 1..=most)?;
+        Invalid::unless_length("pilots of the users", of_user.len(), network.users().len(), "user")?;
+        for (m, (pilot, user)) in of_user.iter().zip(network.users()).enumerate() {
+            let refuse = |found: &dyn std::fmt::Display, expected: &str| {
+                Err(Invalid::field(format_args!("users[{m}].pilot"), found, expected))
+            };
+            match (pilot, user.serving.is_empty()) {
+                (None, false) => return refuse(&"none", "one, as the user is served"),
+                (Some(pilot), true) => return refuse(pilot, "none, as the user is unserved"),
+                (Some(pilot), _) if *pilot >= pilots => return refuse(pilot, &format!("one below τ = {pilots}")),
+                _ => {}
+            }
+        }
+        let mut last_sender = vec![None; pilots];
+        for &k in network.roster().sites() {
+            for (m, pilot) in network.served_by(k).iter().filter_map(|&m| Some((m, of_user[m]?))) {
+                if let Some((_, other)) = last_sender[pilot].replace((k, m)).filter(|&(site, _)| site == k) {
+                    return Err(Invalid::field(
+                        format_args!("users[{m}].pilot"),
+                        format_args!("{pilot}, the same as users[{other}].pilot"),
+                        format_args!("orthogonal pilots, since site {k} serves both"),
+                    ));
+                }
+            }
+        }
+        Ok(Self { min_pilots, pilots, of_user })
+    }
+
+    /// t, the colours that the RUEs need.
+    pub fn min_pilots(&self) -> usize {
+        self.min_pilots
+    }
+
+    /// τ in force.
+    pub fn pilots(&self) -> usize {
+        self.pilots
+    }
+
+    /// πₘ for every user m; `None` for an unserved one.
+    pub fn of_user(&self) -> &[Option<usize>] {
+        &self.of_user
+    }
+
+    /// (T − τ)/T, the share of a coherence interval that carries data.
+    pub fn pre_log(&self, network: &Network) -> f64 {
+        let coherence = network.layout().coherence;
+        (coherence - self.pilots) as f64 / coherence as f64
+    }
+
+    /// Equation 8: Σₖ Σ_{m ∈ Mₖ} Nₖ·δₖₘ, a power gain. It is 0 with perfect CSI.
+    pub fn sum_mse(&self, network: &Network, csi: Csi) -> f64 {
+        if csi == Csi::Perfect {
+            return 0.0;
+        }
+        let of_site = |&k: &usize| {
+            let errors = crate::training::errors(network, self, k);
+            network.sites()[k].antennas as f64 * network.served_by(k).iter().map(|&m| errors.variance[m]).sum::<f64>()
+        };
+        network.roster().sites().iter().map(of_site).fold(0.0, |sum, mse| sum + mse)
+    }
+
+    /// Whether the drop fixes the pilot of every served user.
+    pub fn is_fixed(network: &Network) -> bool {
+        network.roster().users().iter().all(|&m| network.users()[m].pilot.is_some())
+    }
+
+    /// The drop's own pilots. τ stays as asked if they fit into it, and is `needed` otherwise.
+    pub(super) fn fixed(network: &Network, min_pilots: usize, needed: usize) -> Result<Self, Invalid> {
+        let of_user: Vec<_> =
+            network.users().iter().map(|user| user.pilot.filter(|_| !user.serving.is_empty())).collect();
+        let asked = network.layout().pilots;
+        let pilots = if of_user.iter().flatten().all(|&pilot| pilot < asked) { asked } else { needed };
+        Self::new(network, min_pilots, pilots, of_user)
+    }
+
+    pub(super) fn from_slots(
+        network: &Network,
+        min_pilots: usize,
+        pilots: usize,
+        by_slot: &[usize],
+    ) -> Result<Self, Invalid> {
+        let mut of_user = vec![None; network.users().len()];
+        for (&m, &pilot) in network.roster().users().iter().zip(by_slot) {
+            of_user[m] = Some(pilot);
+        }
+        Self::new(network, min_pilots, pilots, of_user)
+    }
+
+    pub(super) fn check_length(network: &Network, pilots: usize) -> Result<(), Invalid> {
+        let (asked, coherence) = (network.layout().pilots, network.layout().coherence);
+        if pilots < coherence {
+            return Ok(());
+        }
+        let origin = if pilots == asked { String::new() } else { format!(" (the users need it; `pilots` is {asked})") };
+        Err(Invalid::field(
+            "pilots",
+            format_args!("τ = {pilots} in force{origin}"),
+            format_args!("fewer than coherence T = {coherence}, or no symbol is left for data"),
+        ))
+    }
+}

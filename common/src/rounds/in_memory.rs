@@ -1,0 +1,114 @@
+//! All nodes in one process, joined through shared lists instead of messages.
+
+use rayon::prelude::*;
+
+use super::{Design, Node, Order, Referee, Report};
+use crate::network::{NetworkDrop, NodeId, Roster};
+use crate::pilots::Plan;
+use crate::{Invalid, Key, Settings, training};
+
+/// Fewer nodes than this are done before another thread wakes.
+const PARALLEL_NODES: usize = 24;
+
+/// Trains every node and runs Stage II. `out_of_time` is asked before each round.
+pub fn solve(
+    drop: &NetworkDrop,
+    plan: &Plan,
+    settings: &Settings,
+    key: Key,
+    mut out_of_time: impl FnMut() -> bool,
+) -> Result<Design, Invalid> {
+    let mut ensemble = Ensemble::new(drop, plan, settings, key)?;
+    let mut referee = Referee::new(drop.network(), plan, settings);
+    while let Some(order) = referee.order().filter(|_| !out_of_time()) {
+        ensemble.open(&order);
+        ensemble.design();
+        referee.judge(ensemble.assess());
+    }
+    let best_round = referee.best_round();
+    referee.conclude(drop.network(), ensemble.nodes.iter().filter_map(|node| node.share(best_round)))
+}
+
+/// The nodes of one network, with the three steps of a round open to a caller that wants to watch them.
+pub struct Ensemble<'a> {
+    roster: &'a Roster,
+    sends_leaks: bool,
+    nodes: Vec<Node>,
+    /// By user slot.
+    prices: Vec<f64>,
+    /// Leaks by user slot, or powers by site slot.
+    heard_w: Vec<f64>,
+    reports: Vec<Report>,
+}
+
+impl<'a> Ensemble<'a> {
+    /// Gives each node what its own sites observe.
+    pub fn new(drop: &'a NetworkDrop, plan: &Plan, settings: &Settings, key: Key) -> Result<Self, Invalid> {
+        let (network, roster) = (drop.network(), drop.network().roster());
+        let node = |id: NodeId| {
+            let observed = training::observe_sites(drop, plan, settings.csi, roster.sites_of(id))?;
+            Node::new(network, plan, settings, key, id, observed)
+        };
+        let sends_leaks = settings.sends_leaks();
+        Ok(Self {
+            roster,
+            sends_leaks,
+            nodes: roster.nodes().map(node).collect::<Result<_, _>>()?,
+            prices: vec![0.0; roster.users().len()],
+            heard_w: vec![0.0; if sends_leaks { roster.users().len() } else { roster.sites().len() }],
+            reports: vec![Report::default(); roster.nodes().len()],
+        })
+    }
+
+    pub fn nodes(&self) -> &[Node] {
+        &self.nodes
+    }
+
+    /// The first exchange.
+    pub fn open(&mut self, order: &Order) {
+        for (id, node) in self.roster.nodes().zip(&mut self.nodes) {
+            node.open(order);
+            self.prices[self.roster.user_slots(id)].copy_from_slice(node.prices());
+        }
+    }
+
+    /// Every node's QCQP step.
+    pub fn design(&mut self) {
+        if self.nodes.len() >= PARALLEL_NODES {
+            self.nodes.par_iter_mut().for_each(|node| node.design(&self.prices));
+        } else {
+            self.nodes.iter_mut().for_each(|node| node.design(&self.prices));
+        }
+    }
+
+    /// The second exchange, and the nodes' reports.
+    pub fn assess(&mut self) -> &[Report] {
+        self.heard_w.fill(0.0);
+        for (id, node) in self.roster.nodes().zip(&self.nodes) {
+            if self.sends_leaks {
+                let own = self.roster.user_slots(id);
+                for others in [0..own.start, own.end..self.heard_w.len()] {
+                    self.heard_w[others.clone()]
+                        .iter_mut()
+                        .zip(&node.leaks_w()[others])
+                        .for_each(|(sum, leak)| *sum += leak);
+                }
+            } else {
+                self.heard_w[self.roster.site_slots(id)].copy_from_slice(node.power_w());
+            }
+        }
+        let assess = |(id, (node, report)): (usize, (&mut Node, &mut Report))| {
+            *report = if self.sends_leaks {
+                node.assess_leaks(&self.heard_w[self.roster.user_slots(NodeId(id))])
+            } else {
+                node.assess_powers(&self.heard_w)
+            };
+        };
+        if self.nodes.len() >= PARALLEL_NODES {
+            self.nodes.par_iter_mut().zip(&mut self.reports).enumerate().for_each(assess);
+        } else {
+            self.nodes.iter_mut().zip(&mut self.reports).enumerate().for_each(assess);
+        }
+        &self.reports
+    }
+}

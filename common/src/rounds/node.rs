@@ -1,0 +1,251 @@
+//! One node's side of a round.
+
+use super::ascent::Ascent;
+use super::referee::{Action, Order, Report};
+use super::start;
+use super::utility::{self, Reception, Utility};
+use crate::beams::{Demand, Effects, Moments, PeerGains, Qcqp};
+use crate::network::{Network, NodeId};
+use crate::pilots::Plan;
+use crate::{C64, Invalid, Key, Protocol, Settings};
+
+/// The KKT residual to which Algorithm 2's QCQPs are solved.
+pub(super) const TOLERANCE: f64 = 1e-9;
+
+/// A node's beams with all that follows from them.
+#[derive(Clone)]
+pub(super) struct Point {
+    pub beams: Vec<C64>,
+    pub effects: Effects,
+    /// Per own user: the noise, and the interference from other nodes when they last spoke.
+    pub outside_w: Vec<f64>,
+}
+
+impl Point {
+    pub fn reception(&self, moments: &Moments, user: usize) -> Reception {
+        let disturbance_w = self.effects.leaks_w[moments.own.start + user] + self.outside_w[user];
+        Reception { signal: self.effects.signal[user], disturbance_w }
+    }
+
+    fn copy_from(&mut self, other: &Self) {
+        self.beams.copy_from_slice(&other.beams);
+        self.effects.signal.copy_from_slice(&other.effects.signal);
+        self.effects.power_w.copy_from_slice(&other.effects.power_w);
+        self.effects.leaks_w.copy_from_slice(&other.effects.leaks_w);
+        self.outside_w.copy_from_slice(&other.outside_w);
+    }
+}
+
+/// A node's part of the result, as it stood after one round.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Share {
+    pub round: u32,
+    /// In √W: user after user, and within a user site after site.
+    pub beams: Vec<C64>,
+    /// Theorem 1 per own user, in bit/s/Hz.
+    pub se_bound: Vec<f64>,
+}
+
+impl Share {
+    /// Refuses a share that does not fit `node`.
+    pub fn check(&self, network: &Network, node: NodeId) -> Result<(), Invalid> {
+        let users = network.roster().users_of(node);
+        Invalid::unless_length("beams", self.beams.len(), network.node_beam_length(node), "serving antenna")?;
+        Invalid::unless_length("se_bound", self.se_bound.len(), users.len(), "user")?;
+        self.se_bound.iter().try_for_each(|&se| Invalid::unless_within("se_bound", se, 0.0..=f64::MAX))
+    }
+}
+
+/// What a node optimises with: its estimates, its solver and its users' utilities.
+pub(super) struct Problem {
+    pub moments: Moments,
+    pub qcqp: Qcqp,
+    pub utilities: Vec<Utility>,
+    pub demands: Vec<Demand>,
+}
+
+/// The BBU pool or an MBS. A round is [`open`](Self::open), [`design`](Self::design), then `assess`.
+pub struct Node {
+    settings: Settings,
+    key: Key,
+    noise_w: f64,
+    /// Turns nats into bit/s/Hz, pre-log included.
+    se_per_nat: f64,
+    problem: Problem,
+    peer_gains: PeerGains,
+    /// Only the priced protocol has one.
+    ascent: Option<Ascent>,
+    round: u32,
+    point: Point,
+    /// The point from which this round set out.
+    origin: Point,
+    equalisers: Vec<(C64, f64)>,
+    prices: Vec<f64>,
+    kkt_residual: f64,
+    /// After the last finished round, and after the best one.
+    latest: Share,
+    kept: Share,
+}
+
+impl Node {
+    /// `observed` is [`observe`](crate::training::observe) for each active site of node `id`, and for no other.
+    pub fn new(
+        network: &Network,
+        plan: &Plan,
+        settings: &Settings,
+        key: Key,
+        id: NodeId,
+        observed: Vec<Vec<C64>>,
+    ) -> Result<Self, Invalid> {
+        settings.check()?;
+        let moments = Moments::new(network, plan, settings, id, observed)?;
+        let (users, objective) = (network.roster().users_of(id), settings.objective);
+        let beams = vec![C64::ZERO; moments.beam_length()];
+        let silent = Share { round: 0, beams: beams.clone(), se_bound: vec![0.0; users.len()] };
+        let point = Point { beams, effects: moments.silence(), outside_w: vec![network.noise_w(); users.len()] };
+        Ok(Self {
+            settings: *settings,
+            key,
+            noise_w: network.noise_w(),
+            se_per_nat: plan.pre_log(network) / std::f64::consts::LN_2,
+            peer_gains: PeerGains::new(network, id),
+            ascent: (settings.protocol == Protocol::Priced).then(|| Ascent::new(&point)),
+            problem: Problem {
+                qcqp: Qcqp::new(&moments)?,
+                utilities: users.iter().map(|&m| Utility { objective, weight: network.users()[m].weight }).collect(),
+                demands: vec![Demand::default(); users.len()],
+                moments,
+            },
+            round: 0,
+            origin: point.clone(),
+            point,
+            equalisers: vec![(C64::ZERO, 1.0); users.len()],
+            prices: vec![0.0; users.len()],
+            kkt_residual: 0.0,
+            latest: silent.clone(),
+            kept: silent,
+        })
+    }
+
+    /// Begins a round. Afterwards [`equalisers`](Self::equalisers) and [`prices`](Self::prices) are ready to send.
+    pub fn open(&mut self, order: &Order) {
+        self.round = order.round;
+        if order.best_round == self.latest.round {
+            self.kept.round = self.latest.round;
+            self.kept.beams.copy_from_slice(&self.latest.beams);
+            self.kept.se_bound.copy_from_slice(&self.latest.se_bound);
+        }
+        if let Some(ascent) = &mut self.ascent {
+            ascent.heed(order.action);
+        }
+        match order.action {
+            Action::Start(0) if self.ascent.is_none() => return self.start_as_in_the_paper(),
+            Action::Start(start) => self.start_from_matched_filters(start),
+            Action::Continue => {}
+            Action::Retreat => self.point.copy_from(&self.origin),
+        }
+        let Problem { moments, utilities, demands, .. } = &mut self.problem;
+        for (user, utility) in utilities.iter().enumerate() {
+            let reception = self.point.reception(moments, user);
+            (self.prices[user], demands[user]) = utility.terms(&reception, 0.0);
+            if self.ascent.is_none() {
+                // The very number that a peer works out from (f, u).
+                let (f, u) = utility.equaliser(&reception);
+                (self.equalisers[user], self.prices[user]) = ((f, u), utility::price(f, u));
+            }
+        }
+    }
+
+    /// Line 1 of Algorithm 2: w = 0, f = 1 and u = 1, which a weight turns into 1 + ln(weight).
+    fn start_as_in_the_paper(&mut self) {
+        self.point.beams.fill(C64::ZERO);
+        for (user, &Utility { weight, .. }) in self.problem.utilities.iter().enumerate() {
+            let (f, u) =
+                if weight > 0.0 { (self.settings.first_equaliser.into(), 1.0 + weight.ln()) } else { (C64::ZERO, 1.0) };
+            (self.equalisers[user], self.prices[user]) = ((f, u), utility::price(f, u));
+            self.problem.demands[user] = Demand { curvature: self.prices[user], drive: f * weight };
+        }
+    }
+
+    /// No peer has spoken yet, so the node assumes that they all send at full power.
+    fn start_from_matched_filters(&mut self, start: u32) {
+        let (moments, point) = (&self.problem.moments, &mut self.point);
+        start::matched_filters(moments, self.key, start, &mut point.beams);
+        moments.apply(&point.beams, 0..moments.pilot_of.len(), &mut point.effects);
+        for (outside_w, peers_w) in point.outside_w.iter_mut().zip(&self.peer_gains.at_full_power_w) {
+            *outside_w = self.noise_w + peers_w;
+        }
+    }
+
+    /// (f, u) per own user, in the paper's protocol.
+    pub fn equalisers(&self) -> &[(C64, f64)] {
+        &self.equalisers
+    }
+
+    /// What a watt of interference costs each own user.
+    pub fn prices(&self) -> &[f64] {
+        &self.prices
+    }
+
+    /// Designs the beams for the `prices` of all user slots: one QCQP, or the priced protocol's local steps.
+    pub fn design(&mut self, prices: &[f64]) {
+        if let Some(ascent) = &mut self.ascent {
+            self.origin.copy_from(&self.point);
+            self.kkt_residual = ascent.climb(&mut self.problem, prices, &mut self.point);
+            return;
+        }
+        let Problem { moments, qcqp, demands, .. } = &mut self.problem;
+        self.origin.beams.copy_from_slice(&self.point.beams);
+        self.kkt_residual = qcqp.solve(moments, prices, demands, TOLERANCE, &mut self.point.beams);
+        let reach = if self.settings.sends_leaks() { 0..prices.len() } else { moments.own.clone() };
+        moments.apply(&self.point.beams, reach, &mut self.point.effects);
+    }
+
+    /// The node's beams in √W: user after user, and within a user site after site.
+    pub fn beams(&self) -> &[C64] {
+        &self.point.beams
+    }
+
+    /// The power of each own site.
+    pub(super) fn power_w(&self) -> &[f64] {
+        &self.point.effects.power_w
+    }
+
+    /// The interference that the node causes in each user slot, if the settings send leaks.
+    pub(super) fn leaks_w(&self) -> &[f64] {
+        &self.point.effects.leaks_w
+    }
+
+    /// Ends a round, given the power in every site slot.
+    pub(super) fn assess_powers(&mut self, power_w: &[f64]) -> Report {
+        self.peer_gains.interference(power_w, &mut self.point.outside_w);
+        self.assess()
+    }
+
+    /// Ends a round, given the sum of the other nodes' leaks to each own user.
+    pub(super) fn assess_leaks(&mut self, leaks_w: &[f64]) -> Report {
+        self.point.outside_w.copy_from_slice(leaks_w);
+        self.assess()
+    }
+
+    fn assess(&mut self) -> Report {
+        self.point.outside_w.iter_mut().for_each(|outside_w| *outside_w += self.noise_w);
+        let moves = self.point.beams.iter().zip(&self.origin.beams).map(|(new, old)| (new - old).norm_sqr());
+        let step_w = moves.fold(0.0, |sum, squared| sum + squared);
+        let mut report = Report { step_w, sum_se_bound: 0.0, utility: 0.0, kkt_residual: self.kkt_residual };
+        for (user, utility) in self.problem.utilities.iter().enumerate() {
+            let rate = self.point.reception(&self.problem.moments, user).rate();
+            self.latest.se_bound[user] = self.se_per_nat * rate;
+            report.sum_se_bound += self.se_per_nat * rate;
+            report.utility += utility.of(rate);
+        }
+        self.latest.round = self.round;
+        self.latest.beams.copy_from_slice(&self.point.beams);
+        report
+    }
+
+    /// The node's share after `round`, if that is the last finished round or the best one. Round 0 is w = 0.
+    pub fn share(&self, round: u32) -> Option<&Share> {
+        [&self.latest, &self.kept].into_iter().find(|share| share.round == round)
+    }
+}

@@ -1,0 +1,264 @@
+//! One node driven by messages that may come late, early, twice or out of order.
+
+use std::sync::Arc;
+
+use super::utility::price;
+use super::{Action, Node, Order, Report, Share};
+use crate::beams::energy;
+use crate::network::{Network, NodeId};
+use crate::{C64, Invalid, Protocol, Settings};
+
+/// No price, leak or power that a real run produces comes near this, and no sum of them overflows.
+const LARGEST: f64 = 1e100;
+
+/// What one node tells another. Lists run over the users of one node, ascending.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Signal {
+    /// (f, u) of the sender's users.
+    Equalisers(Vec<(C64, f64)>),
+    /// The sender's beams. Under the exact model, also its leaks to the receiver's users.
+    Beams { weights: Vec<C64>, leaks_w: Vec<f64> },
+    /// c of the sender's users.
+    Prices(Vec<f64>),
+    /// The interference that the sender causes to the receiver's users.
+    Leaks(Vec<f64>),
+}
+
+/// Why a message was not applied.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// Its content is wrong.
+    Malformed(Invalid),
+    /// It belongs to a round that is over, or that cannot have begun.
+    OutOfTurn { round: u32, current: u32 },
+}
+
+impl From<Invalid> for Refusal {
+    fn from(error: Invalid) -> Self {
+        Self::Malformed(error)
+    }
+}
+
+/// Whether an accepted message was new.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Arrival {
+    First,
+    Repeat,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Phase {
+    /// Ordered, and nothing is sent yet.
+    Opening(Order),
+    AwaitingPrices,
+    AwaitingEffects,
+    Done(Report),
+}
+
+/// What the peers said in one round, per exchange and node: prices, then powers or leaks.
+type Inbox = [Vec<Option<Vec<f64>>>; 2];
+
+/// A [`Node`] as a state machine: orders and signals go in, signals and a report come out.
+pub struct Session {
+    network: Arc<Network>,
+    settings: Settings,
+    id: NodeId,
+    node: Node,
+    round: u32,
+    phase: Phase,
+    /// This round's, and the next one's: a peer may get its order first.
+    inboxes: [Inbox; 2],
+}
+
+impl Session {
+    pub fn new(network: Arc<Network>, settings: Settings, id: NodeId, node: Node) -> Self {
+        let inbox = || [(); 2].map(|()| vec![None; network.roster().nodes().len()]);
+        Self {
+            inboxes: [inbox(), inbox()],
+            network,
+            settings,
+            id,
+            node,
+            round: 0,
+            phase: Phase::Done(Report::default()),
+        }
+    }
+
+    /// The last round ordered.
+    pub fn round(&self) -> u32 {
+        self.round
+    }
+
+    /// The one check of round numbers: 0 for the current round, 1 for the next.
+    fn lead(&self, round: u32) -> Result<usize, Refusal> {
+        match round.checked_sub(self.round) {
+            Some(lead @ (0 | 1)) if round > 0 => Ok(lead as usize),
+            _ => Err(Refusal::OutOfTurn { round, current: self.round }),
+        }
+    }
+
+    /// Takes the coordinator's order.
+    pub fn order(&mut self, order: Order) -> Result<Arrival, Refusal> {
+        if self.lead(order.round)? == 0 {
+            return Ok(Arrival::Repeat);
+        }
+        if self.report().is_none() {
+            return Err(Refusal::OutOfTurn { round: order.round, current: self.round });
+        }
+        let possible = match order.action {
+            Action::Start(_) => true,
+            Action::Continue => order.round > 1,
+            Action::Retreat => order.round > 1 && self.settings.protocol == Protocol::Priced,
+        };
+        if !possible || self.node.share(order.best_round).is_none() {
+            return Err(
+                Invalid::field("order", format_args!("{order:?}"), "one that follows from the last round").into()
+            );
+        }
+        self.inboxes.swap(0, 1);
+        self.inboxes[1].iter_mut().for_each(|exchange| exchange.fill(None));
+        (self.round, self.phase) = (order.round, Phase::Opening(order));
+        Ok(Arrival::First)
+    }
+
+    /// Takes a peer's signal.
+    pub fn deliver(&mut self, from: NodeId, round: u32, signal: Signal) -> Result<Arrival, Refusal> {
+        if !self.peers().any(|peer| peer == from) {
+            return Err(
+                Invalid::field("sender", format_args!("node {}", from.0), "another node of this network").into()
+            );
+        }
+        let (exchange, values) = self.digest(from, signal)?;
+        let slot = &mut self.inboxes[self.lead(round)?][exchange][from.0];
+        let arrival = if slot.is_some() { Arrival::Repeat } else { Arrival::First };
+        slot.get_or_insert(values);
+        Ok(arrival)
+    }
+
+    /// Checks a signal and reduces it to the numbers that the node needs.
+    fn digest(&self, from: NodeId, signal: Signal) -> Result<(usize, Vec<f64>), Invalid> {
+        let users = |node: NodeId| self.network.roster().users_of(node).len();
+        let checked = |field: &str, values: Vec<f64>, length: usize| {
+            Invalid::unless_length(field, values.len(), length, "user")?;
+            values.iter().try_for_each(|&value| Invalid::unless_within(field, value, 0.0..=LARGEST)).map(|()| values)
+        };
+        match (self.settings.protocol, signal) {
+            (Protocol::Paper, Signal::Equalisers(equalisers)) => {
+                equalisers.iter().try_for_each(|&(_, u)| Invalid::unless_within("u", u, -1e3..=1e3))?;
+                let prices = equalisers.into_iter().map(|(f, u)| price(f, u)).collect();
+                Ok((0, checked("exp(u − 1)·|f|²", prices, users(from))?))
+            }
+            (Protocol::Paper, Signal::Beams { weights, leaks_w }) => {
+                let power_w = self.site_powers(from, &weights)?;
+                let leaks_w = checked("leaks", leaks_w, if self.settings.sends_leaks() { users(self.id) } else { 0 })?;
+                Ok((1, if self.settings.sends_leaks() { leaks_w } else { power_w }))
+            }
+            (Protocol::Priced, Signal::Prices(prices)) => Ok((0, checked("prices", prices, users(from))?)),
+            (Protocol::Priced, Signal::Leaks(leaks_w)) => Ok((1, checked("leaks", leaks_w, users(self.id))?)),
+            (protocol, _) => Err(Invalid::new(format_args!("the {protocol} protocol has no such message"))),
+        }
+    }
+
+    /// Σᵢ‖wₖᵢ‖² for each site of a peer, which is all that the paper's model needs of its beams.
+    fn site_powers(&self, from: NodeId, weights: &[C64]) -> Result<Vec<f64>, Invalid> {
+        let (users, sites) = (self.network.roster().users_of(from), self.network.roster().sites_of(from));
+        Invalid::unless_length("beams", weights.len(), self.network.node_beam_length(from), "serving antenna")?;
+        let (mut power_w, mut rest) = (vec![0.0; sites.len()], weights);
+        for (k, span) in users.iter().flat_map(|&m| self.network.beam_spans(m)) {
+            let (beam, later) = rest.split_at(span.len());
+            power_w[sites.partition_point(|&other| other < k)] += energy(beam);
+            rest = later;
+        }
+        for (&k, &power_w) in sites.iter().zip(&power_w) {
+            Invalid::unless_within(
+                format_args!("power of site {k}"),
+                power_w,
+                0.0..=1.000_001 * self.network.max_power_w(k),
+            )?;
+        }
+        Ok(power_w)
+    }
+
+    /// Whether [`advance`](Self::advance) has work to do.
+    pub fn is_ready(&self) -> bool {
+        self.report().is_none() && self.awaited().next().is_none()
+    }
+
+    /// The peers whose signal holds up the round.
+    pub fn awaited(&self) -> impl Iterator<Item = NodeId> {
+        let exchange = match self.phase {
+            Phase::AwaitingPrices => Some(&self.inboxes[0][0]),
+            Phase::AwaitingEffects => Some(&self.inboxes[0][1]),
+            Phase::Opening(_) | Phase::Done(_) => None,
+        };
+        self.peers().filter(move |peer| exchange.is_some_and(|heard| heard[peer.0].is_none()))
+    }
+
+    /// Takes the round one step further, if it is ready, and returns the signals to send.
+    pub fn advance(&mut self) -> Vec<(NodeId, Signal)> {
+        match self.phase {
+            _ if !self.is_ready() => Vec::new(),
+            Phase::Opening(order) => self.open(&order),
+            Phase::AwaitingPrices => self.design(),
+            Phase::AwaitingEffects | Phase::Done(_) => {
+                self.phase = Phase::Done(self.assess());
+                Vec::new()
+            }
+        }
+    }
+
+    fn open(&mut self, order: &Order) -> Vec<(NodeId, Signal)> {
+        self.node.open(order);
+        self.phase = Phase::AwaitingPrices;
+        let signal = match self.settings.protocol {
+            Protocol::Paper => Signal::Equalisers(self.node.equalisers().to_vec()),
+            Protocol::Priced => Signal::Prices(self.node.prices().to_vec()),
+        };
+        self.peers().map(|peer| (peer, signal.clone())).collect()
+    }
+
+    fn design(&mut self) -> Vec<(NodeId, Signal)> {
+        self.node.design(&self.joined(0, self.node.prices()));
+        self.phase = Phase::AwaitingEffects;
+        let signal = |peer: NodeId| {
+            let slots = if self.settings.sends_leaks() { self.network.roster().user_slots(peer) } else { 0..0 };
+            let leaks_w = self.node.leaks_w()[slots].to_vec();
+            match self.settings.protocol {
+                Protocol::Paper => Signal::Beams { weights: self.node.beams().to_vec(), leaks_w },
+                Protocol::Priced => Signal::Leaks(leaks_w),
+            }
+        };
+        self.peers().map(|peer| (peer, signal(peer))).collect()
+    }
+
+    fn assess(&mut self) -> Report {
+        if !self.settings.sends_leaks() {
+            return self.node.assess_powers(&self.joined(1, self.node.power_w()));
+        }
+        // In node order, not in order of arrival, so that the rounding is always the same.
+        let mut sum_w = vec![0.0; self.node.prices().len()];
+        for leaks_w in self.inboxes[0][1].iter().flatten() {
+            sum_w.iter_mut().zip(leaks_w).for_each(|(sum, leak)| *sum += leak);
+        }
+        self.node.assess_leaks(&sum_w)
+    }
+
+    /// The lists of one exchange in node order, with the node's `own` in its place.
+    fn joined(&self, exchange: usize, own: &[f64]) -> Vec<f64> {
+        self.inboxes[0][exchange].iter().flat_map(|heard| heard.as_deref().unwrap_or(own)).copied().collect()
+    }
+
+    /// The current round's report, once it is over.
+    pub fn report(&self) -> Option<Report> {
+        if let Phase::Done(report) = self.phase { Some(report) } else { None }
+    }
+
+    /// See [`Node::share`].
+    pub fn share(&self, round: u32) -> Result<&Share, Refusal> {
+        self.node.share(round).ok_or(Refusal::OutOfTurn { round, current: self.round })
+    }
+
+    fn peers(&self) -> impl Iterator<Item = NodeId> {
+        self.network.roster().nodes().filter(|&node| node != self.id)
+    }
+}

@@ -1,0 +1,81 @@
+//! Uplink training: what a site receives, and the MMSE estimates that follow from it.
+
+use crate::network::{Network, NetworkDrop, SiteChannels};
+use crate::pilots::Plan;
+use crate::{C64, Csi, Invalid};
+
+/// What one site observes, as `[pilot][antenna]`.
+///
+/// With estimated CSI this is z_π = Y·q_π = Σ_{m on π} √pₘ·hₘ + N·q_π, in √W (equations 2 and 5). With perfect CSI each
+/// row is the channel of the one user on that pilot. The row of a pilot that nobody sends is 0.
+pub fn observe(network: &Network, plan: &Plan, csi: Csi, site: usize, air: &SiteChannels) -> Result<Vec<C64>, Invalid> {
+    let antennas = network.sites()[site].antennas;
+    let mut observed = vec![C64::ZERO; plan.pilots() * antennas];
+    let mut heard = vec![false; plan.pilots()];
+    for (m, (pilot, channel)) in plan.of_user().iter().zip(air.channel.chunks_exact(antennas)).enumerate() {
+        let Some(pilot) = *pilot else { continue };
+        let span = pilot * antennas..(pilot + 1) * antennas;
+        if csi == Csi::Perfect {
+            observed[span].copy_from_slice(channel);
+            continue;
+        }
+        if !std::mem::replace(&mut heard[pilot], true) {
+            let too_few = || {
+                let (found, field) = (air.pilot_noise.len() / antennas, format!("sites[{site}].pilot_noise"));
+                Invalid::field(
+                    field,
+                    format_args!("{found} rows"),
+                    format_args!("one per pilot, τ = {}", plan.pilots()),
+                )
+            };
+            observed[span.clone()].copy_from_slice(air.pilot_noise.get(span.clone()).ok_or_else(too_few)?);
+        }
+        let amplitude = network.pilot_power_w()[m].sqrt();
+        observed[span].iter_mut().zip(channel).for_each(|(sum, h)| *sum += h * amplitude);
+    }
+    Ok(observed)
+}
+
+/// [`observe`] for each of `sites`, on the channels of a whole drop.
+pub fn observe_sites(drop: &NetworkDrop, plan: &Plan, csi: Csi, sites: &[usize]) -> Result<Vec<Vec<C64>>, Invalid> {
+    sites.iter().map(|&k| observe(drop.network(), plan, csi, k, &drop.site_channels(k, plan.pilots()))).collect()
+}
+
+/// Given its observation z, a site's channel to user m is CN(sₘ·z_πₘ, δₘ·I).
+pub(crate) struct Errors {
+    /// sₘ per user.
+    pub scale: Vec<f64>,
+    /// δₘ per user, a power gain.
+    pub variance: Vec<f64>,
+}
+
+/// Equations 3 and 4, for every user: sₘ = √pₘ·αₘ / (pₘαₘ + xₘ) and δₘ = αₘ·xₘ / (pₘαₘ + xₘ), where
+/// xₘ = N₀ + Σ pα over the other users on its pilot.
+pub(crate) fn errors(network: &Network, plan: &Plan, site: usize) -> Errors {
+    let (gains, powers) = (network.gains(site), network.pilot_power_w());
+    let (mut scale, mut variance) = (vec![0.0; gains.len()], vec![0.0; gains.len()]);
+    let senders = || plan.of_user().iter().enumerate().filter_map(|(m, pilot)| Some((m, (*pilot)?)));
+    // xₘ is the users before m plus the users after it. Taking m from the total would cancel.
+    let mut received = vec![network.noise_w(); plan.pilots()];
+    for (m, pilot) in senders() {
+        variance[m] = received[pilot];
+        received[pilot] += powers[m] * gains[m];
+    }
+    received.fill(0.0);
+    for (m, pilot) in senders().rev() {
+        let (own, others) = (powers[m] * gains[m], variance[m] + received[pilot]);
+        let share = gains[m] / (own + others);
+        (scale[m], variance[m]) = (powers[m].sqrt() * share, others * share);
+        received[pilot] += own;
+    }
+    Errors { scale, variance }
+}
+
+/// [`errors`], or s = 1 and δ = 0 with perfect CSI.
+pub(crate) fn errors_under(csi: Csi, network: &Network, plan: &Plan, site: usize) -> Errors {
+    let users = network.users().len();
+    match csi {
+        Csi::Estimated => errors(network, plan, site),
+        Csi::Perfect => Errors { scale: vec![1.0; users], variance: vec![0.0; users] },
+    }
+}
