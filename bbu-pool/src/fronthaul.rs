@@ -1,0 +1,226 @@
+//! The BBU pool's end of the fronthaul. It keeps the ledger for both ends.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use hcran_common::network::{NodeId, limits};
+use hcran_common::{C64, Csi, Invalid, quantise};
+use hcran_files::NodeFile;
+use hcran_node::{Radio, Run};
+use hcran_proto::convert::{invalid, pack, pack_plan, required, unpack};
+use hcran_proto::v1::fronthaul_service_server::FronthaulService;
+use hcran_proto::{Kind, Party, Role, v1};
+use prost::Message;
+use tokio::sync::watch;
+use tonic::{Request, Response, Status};
+
+type Answer<T> = Result<Response<T>, Status>;
+
+pub(crate) struct Fronthaul {
+    file: Arc<NodeFile>,
+    /// Oldest first. A closed run stays until the next one opens, so that an RRH can ask again for its weights.
+    exchanges: watch::Sender<Vec<Exchange>>,
+}
+
+/// One run's dealings with every active RRH, in the order of the roster.
+struct Exchange {
+    run_id: u64,
+    run: Weak<Run>,
+    rrhs: Vec<Dealings>,
+}
+
+#[derive(Clone, Default)]
+struct Dealings {
+    has_plan: bool,
+    received: Option<Vec<C64>>,
+    weights: Option<v1::GetWeightsResponse>,
+    has_weights: bool,
+}
+
+impl Fronthaul {
+    pub fn new(file: Arc<NodeFile>) -> Self {
+        Self { file, exchanges: watch::Sender::default() }
+    }
+
+    fn sites(&self) -> &[usize] {
+        self.file.network.roster().sites_of(NodeId::BBU_POOL)
+    }
+
+    /// The calling RRH's site, and its place among the active ones.
+    fn caller<T>(&self, request: &Request<T>, site: Option<u32>) -> Result<(usize, usize), Status> {
+        Role::Rrh.require(request)?;
+        if !self.file.needs_fronthaul() {
+            return Err(Status::failed_precondition(
+                "this BBU pool has its channels in its file; split with --fronthaul",
+            ));
+        }
+        let site = required("site", site).map_err(invalid)? as usize;
+        let place = self.sites().binary_search(&site);
+        place.map(|place| (site, place)).map_err(|_| invalid(Invalid::field("site", site, "an RRH that serves a user")))
+    }
+
+    /// Waits until `look` finds something. It also looks now and then unprompted, since a run can lapse silently.
+    async fn wait<T>(&self, mut look: impl FnMut(&[Exchange]) -> Option<T>) -> T {
+        let mut changes = self.exchanges.subscribe();
+        loop {
+            if let Some(found) = look(&changes.borrow_and_update()) {
+                return found;
+            }
+            drop(tokio::time::timeout(Duration::from_millis(250), changes.changed()).await);
+        }
+    }
+
+    /// Changes the dealings of one run, if it is known.
+    fn update<T>(&self, run_id: u64, change: impl FnOnce(&mut Exchange) -> T) -> Result<T, Status> {
+        let mut changed = None;
+        self.exchanges.send_modify(|exchanges| changed = exchanges.iter_mut().find(|e| e.run_id == run_id).map(change));
+        changed.ok_or_else(|| not_open(run_id))
+    }
+
+    /// Waits until every RRH is `done`, and meanwhile tells the run who is not.
+    async fn wait_for_all(&self, run: &Run, done: impl Fn(&Dealings) -> bool) {
+        let all_done = |exchanges: &[Exchange]| {
+            let rrhs = &exchanges.iter().find(|exchange| exchange.run_id == run.id)?.rrhs;
+            run.set_awaited(
+                rrhs.iter().zip(self.sites()).filter(|(rrh, _)| !done(rrh)).map(|(_, &site)| Party::Rrh(site)),
+            );
+            rrhs.iter().all(&done).then_some(())
+        };
+        self.wait(all_done).await;
+    }
+
+    /// Each RRH's part of the node's `beams`.
+    fn weights(&self, beams: &[C64], bits: Option<u32>) -> Result<Vec<v1::GetWeightsResponse>, Invalid> {
+        let network = &self.file.network;
+        let (mut at_site, mut rest) = (vec![Vec::new(); network.sites().len()], beams);
+        for (site, span) in network.roster().users_of(NodeId::BBU_POOL).iter().flat_map(|&m| network.beam_spans(m)) {
+            at_site[site].extend(rest.split_off(..span.len()));
+        }
+        let response = |&site: &usize| {
+            let users = network.served_by(site).iter().map(|&m| m as u32).collect();
+            let Some(bits) = bits else {
+                return Ok(v1::GetWeightsResponse {
+                    users,
+                    w: pack(at_site[site].iter().copied().flatten()),
+                    ..Default::default()
+                });
+            };
+            let blocks = quantise::site_weights(network, site, &at_site[site], bits)?;
+            Ok(v1::GetWeightsResponse {
+                users,
+                bits,
+                blocks: blocks.iter().flat_map(|block| block.to_bytes(bits)).collect(),
+                w: vec![],
+            })
+        };
+        self.sites().iter().map(response).collect()
+    }
+
+    fn check_pilots(&self, run: &Run, site: usize, parts: &[f64]) -> Result<Vec<C64>, Invalid> {
+        let (mut received, antennas) = (unpack("received", parts)?, self.file.network.sites()[site].antennas);
+        Invalid::unless_length("received", received.len(), run.plan.pilots() * antennas, "pilot and antenna")?;
+        // Room for fading, and for every user on one pilot.
+        let ceiling_w = self.file.network.noise_w() * 10_f64.powf((limits::SNR_DB + 100.0) / 10.0);
+        received
+            .iter()
+            .try_for_each(|z| Invalid::unless_within("received power in W", z.norm_sqr(), 0.0..=ceiling_w))?;
+        for (pilot, row) in received.chunks_exact_mut(antennas).enumerate() {
+            if !run.plan.of_user().contains(&Some(pilot)) {
+                row.fill(C64::ZERO);
+            }
+        }
+        Ok(received)
+    }
+}
+
+fn not_open(run_id: u64) -> Status {
+    Status::not_found(format!("run {run_id:016x} is not open on this BBU pool"))
+}
+
+#[tonic::async_trait]
+impl Radio for Fronthaul {
+    async fn receive(&self, run: &Arc<Run>) -> Result<Vec<Vec<C64>>, Status> {
+        if run.settings.csi == Csi::Perfect {
+            return Err(Status::invalid_argument(
+                "perfect CSI makes no sense over the fronthaul, which carries noisy pilots",
+            ));
+        }
+        self.exchanges.send_modify(|exchanges| {
+            exchanges.retain(|exchange| exchange.run.strong_count() > 0);
+            exchanges.push(Exchange {
+                run_id: run.id,
+                run: Arc::downgrade(run),
+                rrhs: vec![Dealings::default(); self.sites().len()],
+            });
+        });
+        self.wait_for_all(run, |rrh| rrh.received.is_some()).await;
+        self.update(run.id, |exchange| {
+            exchange.rrhs.iter_mut().flat_map(|rrh| rrh.received.as_mut().map(std::mem::take)).collect()
+        })
+    }
+
+    async fn transmit(&self, run: &Run, beams: &[C64]) -> Result<(), Status> {
+        let weights = self.weights(beams, run.weight_bits).map_err(invalid)?;
+        self.update(run.id, |exchange| {
+            exchange.rrhs.iter_mut().zip(weights).for_each(|(rrh, weights)| rrh.weights = Some(weights))
+        })?;
+        self.wait_for_all(run, |rrh| rrh.has_weights).await;
+        Ok(())
+    }
+}
+
+#[tonic::async_trait]
+impl FronthaulService for Fronthaul {
+    async fn get_pilot_plan(&self, request: Request<v1::GetPilotPlanRequest>) -> Answer<v1::GetPilotPlanResponse> {
+        let (site, place) = self.caller(&request, request.get_ref().site)?;
+        let wanting = |exchanges: &[Exchange]| {
+            exchanges
+                .iter()
+                .filter(|exchange| exchange.rrhs[place].received.is_none())
+                .find_map(|exchange| exchange.run.upgrade())
+        };
+        let run = self.wait(wanting).await;
+        let response = v1::GetPilotPlanResponse {
+            run_id: run.id,
+            pilots: run.plan.pilots() as u32,
+            pilot_of_user: pack_plan(&run.plan),
+            drop_id: self.file.fingerprint.drop_id.clone(),
+        };
+        let again = self.update(run.id, |exchange| std::mem::replace(&mut exchange.rrhs[place].has_plan, true))?;
+        run.ledger.arrived(Kind::PlanRequest, Party::Rrh(site), request.get_ref().encoded_len(), again);
+        run.ledger.sent(Kind::PilotPlan, Party::Rrh(site), 0, response.encoded_len(), again);
+        Ok(response.into())
+    }
+
+    async fn send_pilots(&self, request: Request<v1::SendPilotsRequest>) -> Answer<v1::SendPilotsResponse> {
+        let (site, place) = self.caller(&request, request.get_ref().site)?;
+        let request = request.into_inner();
+        let store = |exchange: &mut Exchange| {
+            let run = exchange.run.upgrade().ok_or_else(|| not_open(request.run_id))?;
+            let received = self.check_pilots(&run, site, &request.received).map_err(invalid)?;
+            let slot = &mut exchange.rrhs[place].received;
+            run.ledger.arrived(Kind::Pilots, Party::Rrh(site), request.encoded_len(), slot.is_some());
+            slot.get_or_insert(received);
+            Ok(v1::SendPilotsResponse {}.into())
+        };
+        self.update(request.run_id, store)?
+    }
+
+    async fn get_weights(&self, request: Request<v1::GetWeightsRequest>) -> Answer<v1::GetWeightsResponse> {
+        let (site, place) = self.caller(&request, request.get_ref().site)?;
+        let run_id = request.get_ref().run_id;
+        let ready_or_gone = |exchanges: &[Exchange]| match exchanges.iter().find(|exchange| exchange.run_id == run_id) {
+            Some(exchange) if exchange.rrhs[place].weights.is_none() && exchange.run.strong_count() > 0 => None,
+            exchange => Some(exchange.and_then(|exchange| exchange.rrhs[place].weights.clone())),
+        };
+        let weights = self.wait(ready_or_gone).await.ok_or_else(|| not_open(run_id))?;
+        self.update(run_id, |exchange| {
+            let again = std::mem::replace(&mut exchange.rrhs[place].has_weights, true);
+            if let Some(run) = exchange.run.upgrade() {
+                run.ledger.arrived(Kind::WeightsRequest, Party::Rrh(site), request.get_ref().encoded_len(), again);
+                run.ledger.sent(Kind::Weights, Party::Rrh(site), 0, weights.encoded_len(), again);
+            }
+        })?;
+        Ok(weights.into())
+    }
+}

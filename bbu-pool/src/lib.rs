@@ -1,0 +1,34 @@
+//! The BBU pool: a node with many sites, and the fronthaul that joins them to it.
+
+mod fronthaul;
+mod rrh;
+
+pub use rrh::{Rrhs, Weights};
+
+use std::sync::Arc;
+
+use hcran_common::Invalid;
+use hcran_common::network::NodeId;
+use hcran_files::{Holder, NodeFile};
+use hcran_node::{Metrics, NodeService, OwnAntennas, Radio};
+use hcran_proto::v1::fronthaul_service_server::{self, FronthaulServiceServer};
+use hcran_proto::{Dialer, LARGEST_REQUEST};
+use tonic::service::Routes;
+
+use fronthaul::Fronthaul;
+
+/// The names of the services in [`routes`].
+pub const SERVICES: &[&str] = &[NodeService::NAMES[0], NodeService::NAMES[1], fronthaul_service_server::SERVICE_NAME];
+
+/// The gRPC services of the BBU pool. If its file has no channels, the received pilots come over the fronthaul.
+pub fn routes(file: NodeFile, dialer: Arc<dyn Dialer>, metrics: Metrics) -> Result<Routes, Invalid> {
+    if file.holder != Holder::Node(NodeId::BBU_POOL) {
+        return Err(Invalid::field("node", format_args!("`{}`", file.holder), "`bbu-pool`, the file of the BBU pool"));
+    }
+    let file = Arc::new(file);
+    let fronthaul = Arc::new(Fronthaul::new(file.clone()));
+    let radio: Arc<dyn Radio> =
+        if file.needs_fronthaul() { fronthaul.clone() } else { Arc::new(OwnAntennas(file.clone())) };
+    let fronthaul = FronthaulServiceServer::from_arc(fronthaul).max_decoding_message_size(LARGEST_REQUEST);
+    Ok(NodeService::new(file, radio, dialer, metrics).routes().add_service(fronthaul))
+}

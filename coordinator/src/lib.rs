@@ -1,0 +1,86 @@
+//! The coordinator: Stage I at start-up, then the rounds and the check of ρ. It never holds a channel.
+//!
+//! A run gives exactly what `solve` gives, or ends within its time-out with an error that names the node and the round.
+
+mod attempt;
+mod failure;
+mod link;
+mod traffic;
+mod watchdog;
+
+pub use failure::Failure;
+
+use std::time::Duration;
+
+use hcran_common::network::NodeId;
+use hcran_common::{Invalid, Settings, pilots};
+use hcran_files::{NetworkFile, Outcome};
+use hcran_proto::{Dialer, Pace, v1};
+use tokio::time::Instant;
+use tracing::Instrument;
+
+use attempt::Attempt;
+use failure::Fault;
+
+/// How often a run is begun before a node that keeps losing it counts as failed.
+const MOST_ATTEMPTS: u32 = 8;
+
+/// What to run, and on which nodes.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Job {
+    pub settings: Settings,
+    pub bbu_pool: String,
+    /// In any order.
+    pub mbss: Vec<String>,
+    pub pace: Pace,
+    /// Counted from the start of the first round.
+    pub deadline: Option<Duration>,
+    /// Whether to log every message.
+    pub trace: bool,
+    /// For the weights on the fronthaul.
+    pub weight_bits: Option<u32>,
+}
+
+impl Job {
+    pub fn new(settings: Settings, bbu_pool: String, mbss: Vec<String>, pace: Pace) -> Self {
+        Self { settings, bbu_pool, mbss, pace, deadline: None, trace: false, weight_bits: None }
+    }
+}
+
+/// Runs both stages. Returns the result, and every message in order of time if the job asks for a trace.
+pub async fn coordinate(
+    file: &NetworkFile,
+    job: &Job,
+    dialer: &dyn Dialer,
+) -> Result<(Outcome, Vec<v1::Event>), Failure> {
+    let mbss = file.network.roster().nodes().filter(|&node| node != NodeId::BBU_POOL).count();
+    Invalid::unless_length("--mbs", job.mbss.len(), mbss, "MBS of the network")?;
+    let began = Instant::now();
+    let plan = pilots::schedule(&file.network, &job.settings, file.key)?;
+    let stage1 = began.elapsed();
+    let mut outcome = Outcome::new(&file.network, &job.settings, &plan);
+    outcome.seconds.stage1 = stage1.as_secs_f64();
+
+    let (mut deadline, mut attempts) = (None, 0);
+    loop {
+        attempts += 1;
+        let mut attempt = Attempt::new(file, job, &plan, dialer)?;
+        let span = tracing::info_span!("run", id = %format_args!("{:016x}", attempt.id()));
+        match attempt.run(&mut deadline, &mut outcome).instrument(span.clone()).await {
+            Ok(trace) => {
+                outcome.attempts = Some(attempts);
+                return Ok((outcome, trace));
+            }
+            Err(fault) => {
+                attempt.abandon().await;
+                match fault {
+                    Fault::Lost(loss) if attempts < MOST_ATTEMPTS => {
+                        tracing::warn!(parent: &span, "{loss}; starting again")
+                    }
+                    Fault::Lost(failure) | Fault::Fatal(failure) => return Err(failure),
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Watches a step that takes long, and works out whose fault it is.
+//!
+//! When one node is stuck, every other waits for it, so a call that hangs proves nothing. Probes tell them apart.
+
+use futures_util::future::join_all;
+use hcran_proto::{Caller, Kind, Ledger, Pace, Party, v1};
+use prost::Message;
+use tokio::time::{Instant, sleep, timeout_at};
+use tonic::{Code, Status};
+
+use crate::failure::{Failure, Fault};
+use crate::link::Link;
+
+type Probed = Result<v1::ProbeResponse, Status>;
+
+pub(crate) struct Watchdog<'a> {
+    pub links: &'a [Link],
+    pub ledger: &'a Ledger,
+    pub pace: Pace,
+    pub run_id: u64,
+    /// What the step sends, and in which round.
+    pub step: (Kind, u32),
+}
+
+impl Watchdog<'_> {
+    /// Returns when a node has lost the run, or when none has made progress for the time-out.
+    pub async fn bark(&self) -> Fault {
+        let (kind, round) = self.step;
+        let (mut give_up, mut probed) = (Instant::now() + self.pace.patience(), Vec::new());
+        loop {
+            let probing = async {
+                sleep(self.pace.attempt()).await;
+                let links = if kind == Kind::Describe { &[] } else { self.links };
+                join_all(links.iter().map(|link| self.probe(link))).await
+            };
+            match timeout_at(give_up, probing).await {
+                Ok(answers) => probed = answers,
+                Err(_) => return Fault::Fatal(self.blame(&probed)),
+            }
+            // A node may not have the run yet at its start, and has closed it once it has finished.
+            let forgot =
+                |(_, answer): &(&Link, &Probed)| answer.as_ref().is_err_and(|status| status.code() == Code::NotFound);
+            if let Some((link, _)) = self.links.iter().zip(&probed).find(forgot).filter(|_| kind == Kind::Round) {
+                return Fault::Lost(link.failure(round, "it no longer knows the run"));
+            }
+            if probed.iter().flatten().any(|answer| answer.computing) {
+                give_up = Instant::now() + self.pace.patience();
+            }
+        }
+    }
+
+    async fn probe(&self, link: &Link) -> Probed {
+        let (node, request) = (Party::Node(link.node), v1::ProbeRequest { run_id: self.run_id });
+        self.ledger.sent(Kind::Probe, node, self.step.1, request.encoded_len(), false);
+        let answer =
+            Caller::new(self.pace).attempt(request, async |request| link.client.clone().probe(request).await).await;
+        answer.inspect(|response| self.ledger.arrived(Kind::ProbeReply, node, response.encoded_len(), false))
+    }
+
+    fn blame(&self, probed: &[Probed]) -> Failure {
+        let (round, waited) = (self.step.1, format!("no progress for {:?}", self.pace.timeout()));
+        let answer = |link: &Link| probed.get(link.node.0).and_then(|answer| answer.as_ref().ok());
+        let direct = |link: &Link| {
+            link.failure(round, format!("{waited} ({})", link.caller.trouble().as_deref().unwrap_or("no answer")))
+        };
+        if let Some(silent) = self.links.iter().find(|link| link.is_pending() && answer(link).is_none()) {
+            return direct(silent);
+        }
+        let waits = self.links.iter().filter_map(|link| Some((link, answer(link)?.awaited.first()?)));
+        let suspects =
+            waits.map(|(waiter, name)| (waiter, name, self.links.iter().find(|link| link.node.to_string() == *name)));
+        let trouble = |link: Option<&Link>| {
+            link.and_then(answer).map(|answer| answer.trouble.as_str()).filter(|text| !text.is_empty())
+        };
+        // The likeliest is one that does not answer, then one that says that it cannot send.
+        match suspects.min_by_key(|&(_, _, suspect)| (suspect.and_then(answer).is_some(), trouble(suspect).is_none())) {
+            Some((waiter, name, suspect)) => {
+                let detail = trouble(suspect).map(|trouble| format!(", and it {trouble}")).unwrap_or_default();
+                let cause = format!("{waited}: {} waits for it{detail}", waiter.node);
+                Failure::Node { node: suspect.map_or_else(|| name.clone(), Link::name), round, cause }
+            }
+            None => direct(self.links.iter().find(|link| link.is_pending()).unwrap_or(&self.links[0])),
+        }
+    }
+}

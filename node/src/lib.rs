@@ -1,0 +1,15 @@
+//! What the BBU pool and an MBS share: the control and backhaul services, and one actor per open run.
+
+mod actor;
+mod metrics;
+mod peer;
+mod radio;
+mod run;
+mod runs;
+mod service;
+
+pub use metrics::Metrics;
+pub use radio::{OwnAntennas, Radio};
+pub use run::Run;
+pub use runs::MOST_OPEN_RUNS;
+pub use service::NodeService;

@@ -1,0 +1,99 @@
+//! An open run: its terms, checked, and what can be said of it while its actor is busy.
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use hcran_common::network::NodeId;
+use hcran_common::pilots::Plan;
+use hcran_common::{Invalid, Key, Settings, quantise};
+use hcran_files::NodeFile;
+use hcran_proto::convert::{required, unpack_plan};
+use hcran_proto::{Dialer, Ledger, Pace, Party, lock, v1};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until};
+
+use crate::peer::Peer;
+
+#[non_exhaustive]
+pub struct Run {
+    pub id: u64,
+    pub settings: Settings,
+    pub plan: Plan,
+    pub weight_bits: Option<u32>,
+    pub ledger: Ledger,
+    pub(crate) node: NodeId,
+    pub(crate) key: Key,
+    pub(crate) pace: Pace,
+    /// By node; `None` in the node's own place.
+    pub(crate) peers: Vec<Option<Peer>>,
+    pub(crate) computing: AtomicBool,
+    awaited: Mutex<Vec<Party>>,
+    last_heard: Mutex<Instant>,
+    abandoned: Notify,
+}
+
+impl Run {
+    pub(crate) fn new(request: &v1::StartRequest, file: &NodeFile, dialer: &dyn Dialer) -> Result<Self, Invalid> {
+        let (node, nodes) = (file.holder.node(), file.network.roster().nodes());
+        Invalid::unless_within("run_id", request.run_id, 1..=u64::MAX)?;
+        Invalid::unless_length("urls", request.urls.len(), nodes.len(), "node")?;
+        let (settings, key) = required("method", request.method.clone())?.try_into()?;
+        let pace = Pace::new(Duration::from_micros(request.timeout_us), Duration::from_micros(request.delay_us))?;
+        let weight_bits = Some(request.weight_bits).filter(|&bits| bits > 0);
+        weight_bits.map_or(Ok(()), |bits| Invalid::unless_within("weight_bits", bits, quantise::BITS))?;
+        let peer =
+            |(peer, url): (NodeId, &String)| (peer != node).then(|| Peer::dial(dialer, peer, url, pace)).transpose();
+        Ok(Self {
+            id: request.run_id,
+            plan: unpack_plan(&file.network, request.pilots, &request.pilot_of_user)?,
+            peers: nodes.zip(&request.urls).map(peer).collect::<Result<_, _>>()?,
+            ledger: Ledger::new(Party::Node(node), request.trace),
+            computing: AtomicBool::new(false),
+            awaited: Mutex::default(),
+            last_heard: Mutex::new(Instant::now()),
+            abandoned: Notify::new(),
+            settings,
+            weight_bits,
+            node,
+            key,
+            pace,
+        })
+    }
+
+    /// Records who holds up the run, for the coordinator's probes.
+    pub fn set_awaited(&self, parties: impl IntoIterator<Item = Party>) {
+        let mut awaited = lock(&self.awaited);
+        awaited.clear();
+        awaited.extend(parties);
+    }
+
+    pub(crate) fn probe(&self) -> v1::ProbeResponse {
+        v1::ProbeResponse {
+            computing: self.computing.load(Ordering::Relaxed),
+            awaited: lock(&self.awaited).iter().map(Party::to_string).collect(),
+            trouble: self.peers.iter().flatten().find_map(Peer::trouble).unwrap_or_default(),
+        }
+    }
+
+    /// Notes a sign of life from the coordinator.
+    pub(crate) fn renew(&self) {
+        *lock(&self.last_heard) = Instant::now();
+    }
+
+    pub(crate) fn abandon(&self) {
+        self.abandoned.notify_one();
+    }
+
+    /// Returns when the coordinator has given the run up, or has been silent for the length of the lease.
+    pub(crate) async fn orphaned(&self) {
+        let end = || *lock(&self.last_heard) + self.pace.lease();
+        while Instant::now() < end() {
+            tokio::select! {
+                biased;
+                () = self.abandoned.notified() => return,
+                () = sleep_until(end()) => {}
+            }
+        }
+    }
+}

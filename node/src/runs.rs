@@ -1,0 +1,65 @@
+//! The runs that a node has open, and the last few that it closed.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+
+use hcran_proto::v1;
+use tokio::sync::{mpsc, oneshot};
+use tonic::Status;
+
+use crate::Run;
+use crate::actor::{Command, Reply};
+
+/// The most runs that a node has open at once.
+pub const MOST_OPEN_RUNS: usize = 64;
+
+/// The way to a run's actor.
+#[derive(Clone)]
+pub(crate) struct Handle {
+    pub run: Arc<Run>,
+    pub commands: mpsc::Sender<Command>,
+}
+
+impl Handle {
+    pub async fn ask<T>(&self, command: impl FnOnce(Reply<T>) -> Command) -> Result<T, Status> {
+        // A retry then finds the run's outcome, or learns that it is gone.
+        let closed = || Status::unavailable("the run has just closed");
+        let (reply, answer) = oneshot::channel();
+        self.commands.send(command(reply)).await.map_err(|_| closed())?;
+        answer.await.map_err(|_| closed())?
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Runs {
+    open: HashMap<u64, Handle>,
+    /// Kept so that a repeated Finish gets the same answer, and a late copy of Start opens nothing.
+    closed: VecDeque<(u64, Option<v1::FinishResponse>)>,
+}
+
+impl Runs {
+    pub fn get(&self, id: u64) -> Result<Handle, Status> {
+        self.open.get(&id).cloned().ok_or_else(|| Status::not_found(format!("run {id:016x} is not open on this node")))
+    }
+
+    pub fn insert(&mut self, handle: Handle) -> Result<(), Status> {
+        if self.closed.iter().any(|(id, _)| *id == handle.run.id) {
+            return Err(Status::failed_precondition(format!("run {:016x} is over", handle.run.id)));
+        }
+        if self.open.len() >= MOST_OPEN_RUNS {
+            return Err(Status::resource_exhausted(format!("{MOST_OPEN_RUNS} runs are open already")));
+        }
+        self.open.insert(handle.run.id, handle);
+        Ok(())
+    }
+
+    pub fn close(&mut self, id: u64, outcome: Option<v1::FinishResponse>) {
+        self.open.remove(&id);
+        self.closed.truncate(MOST_OPEN_RUNS - 1);
+        self.closed.push_front((id, outcome));
+    }
+
+    pub fn outcome(&self, id: u64) -> Option<v1::FinishResponse> {
+        self.closed.iter().find(|(closed, _)| *closed == id)?.1.clone()
+    }
+}

@@ -1,0 +1,185 @@
+//! The control and backhaul services: check a request, then hand it to its run's actor.
+
+use std::sync::{Arc, Mutex};
+
+use hcran_common::network::NodeId;
+use hcran_files::NodeFile;
+use hcran_proto::convert::{SignalRequest, invalid, required};
+use hcran_proto::v1::backhaul_service_server::{self, BackhaulService, BackhaulServiceServer};
+use hcran_proto::v1::control_service_server::{self, ControlService, ControlServiceServer};
+use hcran_proto::{Dialer, Kind, LARGEST_REQUEST, PROTOCOL_VERSION, Party, Role, lock, v1};
+use prost::Message;
+use tokio::sync::mpsc;
+use tonic::service::Routes;
+use tonic::{Request, Response, Status};
+use tracing::Instrument;
+
+use crate::actor::{Actor, Command, answer};
+use crate::runs::{Handle, Runs};
+use crate::{Metrics, Radio, Run};
+
+type Answer<T> = Result<Response<T>, Status>;
+
+/// One node. Its runs share nothing but the file, so several coordinators can use it at once.
+#[derive(Clone)]
+pub struct NodeService(Arc<Shared>);
+
+struct Shared {
+    file: Arc<NodeFile>,
+    radio: Arc<dyn Radio>,
+    dialer: Arc<dyn Dialer>,
+    metrics: Metrics,
+    runs: Mutex<Runs>,
+}
+
+impl NodeService {
+    /// The services in [`routes`](Self::routes).
+    pub const NAMES: [&str; 2] = [control_service_server::SERVICE_NAME, backhaul_service_server::SERVICE_NAME];
+
+    pub fn new(file: Arc<NodeFile>, radio: Arc<dyn Radio>, dialer: Arc<dyn Dialer>, metrics: Metrics) -> Self {
+        Self(Arc::new(Shared { file, radio, dialer, metrics, runs: Mutex::default() }))
+    }
+
+    pub fn routes(self) -> Routes {
+        Routes::new(ControlServiceServer::new(self.clone()).max_decoding_message_size(LARGEST_REQUEST))
+            .add_service(BackhaulServiceServer::new(self).max_decoding_message_size(LARGEST_REQUEST))
+    }
+
+    fn identity(&self) -> v1::Identity {
+        let fingerprint = self.0.file.fingerprint.clone();
+        v1::Identity {
+            node: self.0.file.holder.node().0 as u32,
+            drop_id: fingerprint.drop_id,
+            network_hash: fingerprint.network_hash,
+        }
+    }
+
+    /// The run of a coordinator's request, with its lease renewed.
+    fn controlled(&self, run_id: u64) -> Result<Handle, Status> {
+        lock(&self.0.runs).get(run_id).inspect(|handle| handle.run.renew())
+    }
+
+    fn open(&self, request: &v1::StartRequest) -> Result<Handle, Status> {
+        if request.protocol_version != PROTOCOL_VERSION {
+            let versions =
+                format!("protocol version {}, but this node speaks {PROTOCOL_VERSION}", request.protocol_version);
+            return Err(Status::failed_precondition(versions));
+        }
+        if request.identity != Some(self.identity()) {
+            return Err(Status::failed_precondition("the run is meant for another node or another drop"));
+        }
+        let mut runs = lock(&self.0.runs);
+        if let Ok(handle) = runs.get(request.run_id) {
+            handle.run.renew();
+            return Ok(handle);
+        }
+        let run = Arc::new(Run::new(request, &self.0.file, &*self.0.dialer).map_err(invalid)?);
+        run.ledger.received(Kind::Start, Party::Coordinator, request.encoded_len());
+        let (commands, queue) = mpsc::channel(64);
+        let handle = Handle { run: run.clone(), commands };
+        runs.insert(handle.clone())?;
+        let span = tracing::info_span!(parent: None, "run", id = %format_args!("{:016x}", run.id), node = %run.node);
+        tokio::spawn(self.clone().attend(run, queue).instrument(span));
+        Ok(handle)
+    }
+
+    /// Runs the actor until the run finishes or loses its coordinator, then frees it.
+    async fn attend(self, run: Arc<Run>, mut commands: mpsc::Receiver<Command>) {
+        let Shared { file, radio, metrics, runs, .. } = &*self.0;
+        metrics.count_opening();
+        tracing::info!("run opened");
+        let serving = async {
+            let actor = Actor::new(run.clone(), &file.network, metrics.clone());
+            let failure = match actor.serve(file.network.clone(), &**radio, &mut commands).await {
+                Ok(finished) => return Some(finished),
+                Err(failure) => failure,
+            };
+            tracing::warn!(cause = failure.message(), "run failed");
+            while let Some(command) = commands.recv().await {
+                command.refuse(failure.clone());
+            }
+            None
+        };
+        let finished = tokio::select! {
+            biased;
+            finished = serving => finished,
+            () = run.orphaned() => None,
+        };
+        lock(runs).close(run.id, finished.as_ref().map(|(outcome, _)| outcome.clone()));
+        metrics.count_closing(finished.is_some());
+        tracing::info!("run {}", if finished.is_some() { "finished" } else { "abandoned" });
+        finished.into_iter().for_each(|(outcome, reply)| answer(reply, Ok(outcome)));
+    }
+
+    async fn deliver<A: Default>(&self, request: Request<SignalRequest>) -> Answer<A> {
+        let (metadata, extensions, message) = request.into_parts();
+        let (kind, bytes) = message.measure();
+        let (header, signal): (v1::Header, _) = message.try_into().map_err(invalid)?;
+        let from = NodeId(required("sender", header.sender).map_err(invalid)? as usize);
+        Role::of(from).require(&Request::from_parts(metadata, extensions, ()))?;
+        let handle = lock(&self.0.runs).get(header.run_id)?;
+        handle.ask(|reply| Command::Deliver { from, round: header.round, signal, kind, bytes, reply }).await?;
+        Ok(Response::new(A::default()))
+    }
+}
+
+/// The message of a request that only a coordinator may make.
+fn from_coordinator<T>(request: Request<T>) -> Result<T, Status> {
+    Role::Coordinator.require(&request).map(|()| request.into_inner())
+}
+
+#[tonic::async_trait]
+impl ControlService for NodeService {
+    async fn describe(&self, request: Request<v1::DescribeRequest>) -> Answer<v1::DescribeResponse> {
+        from_coordinator(request)?;
+        Ok(v1::DescribeResponse { protocol_version: PROTOCOL_VERSION, identity: Some(self.identity()) }.into())
+    }
+
+    async fn start(&self, request: Request<v1::StartRequest>) -> Answer<v1::StartResponse> {
+        self.open(&from_coordinator(request)?)?.ask(Command::Ready).await?;
+        Ok(v1::StartResponse {}.into())
+    }
+
+    async fn round(&self, request: Request<v1::RoundRequest>) -> Answer<v1::RoundResponse> {
+        let request = from_coordinator(request)?;
+        let (order, bytes) = (request.try_into().map_err(invalid)?, request.encoded_len());
+        self.controlled(request.run_id)?.ask(|reply| Command::Round { order, bytes, reply }).await.map(Response::new)
+    }
+
+    async fn probe(&self, request: Request<v1::ProbeRequest>) -> Answer<v1::ProbeResponse> {
+        Ok(self.controlled(from_coordinator(request)?.run_id)?.run.probe().into())
+    }
+
+    async fn finish(&self, request: Request<v1::FinishRequest>) -> Answer<v1::FinishResponse> {
+        let request = from_coordinator(request)?;
+        let (round, bytes) = (required("round", request.round).map_err(invalid)?, request.encoded_len());
+        match self.controlled(request.run_id) {
+            Ok(handle) => handle.ask(|reply| Command::Finish { round, bytes, reply }).await.map(Response::new),
+            Err(closed) => lock(&self.0.runs).outcome(request.run_id).map(Response::new).ok_or(closed),
+        }
+    }
+
+    async fn abandon(&self, request: Request<v1::AbandonRequest>) -> Answer<v1::AbandonResponse> {
+        self.controlled(from_coordinator(request)?.run_id).iter().for_each(|handle| handle.run.abandon());
+        Ok(v1::AbandonResponse {}.into())
+    }
+}
+
+#[tonic::async_trait]
+impl BackhaulService for NodeService {
+    async fn equalisers(&self, request: Request<v1::EqualisersRequest>) -> Answer<v1::EqualisersResponse> {
+        self.deliver(request.map(SignalRequest::Equalisers)).await
+    }
+
+    async fn beams(&self, request: Request<v1::BeamsRequest>) -> Answer<v1::BeamsResponse> {
+        self.deliver(request.map(SignalRequest::Beams)).await
+    }
+
+    async fn prices(&self, request: Request<v1::PricesRequest>) -> Answer<v1::PricesResponse> {
+        self.deliver(request.map(SignalRequest::Prices)).await
+    }
+
+    async fn leaks(&self, request: Request<v1::LeaksRequest>) -> Answer<v1::LeaksResponse> {
+        self.deliver(request.map(SignalRequest::Leaks)).await
+    }
+}

@@ -1,0 +1,31 @@
+//! The gRPC protocol: generated code, checked conversions, calls with retries, server set-up, TLS and the ledger.
+
+mod caller;
+pub mod convert;
+mod dialer;
+mod ledger;
+pub mod server;
+mod tls;
+
+pub use caller::{Caller, Pace, describe_status};
+pub use dialer::{Dialer, GrpcDialer, Wire};
+pub use ledger::{Kind, Ledger, Party};
+pub use tls::{Credentials, Role};
+
+/// The code generated from `proto/hcran/v1`.
+pub mod v1 {
+    tonic::include_proto!("hcran.v1");
+}
+
+/// Nodes and a coordinator work together only if they agree on this. It changes when the numbers of a round do.
+pub const PROTOCOL_VERSION: u32 = 1;
+
+/// The largest request that a node accepts, in bytes.
+pub const LARGEST_REQUEST: usize = 16 << 20;
+/// The largest reply that the coordinator accepts, in bytes. A trace can be long.
+pub const LARGEST_REPLY: usize = 256 << 20;
+
+/// Locks a mutex whose data stays sound even if a holder panicked.
+pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}
