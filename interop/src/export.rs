@@ -1,0 +1,206 @@
+//! A result as `.npz`, `.mat` or CSV.
+//!
+//! The weights are a matrix W of `[site antenna, user]` in √W. Its rows run over all sites in order, idle ones too, so
+//! with H as `[user, site antenna]` and y = Hx, (HW)ₘᵢ is what user m receives of user i's symbol.
+
+use std::io::{self, Cursor, Write};
+use std::path::{Path, PathBuf};
+
+use hcran_common::network::{SiteKind, limits};
+use hcran_common::{C64, Invalid};
+use hcran_files::{Outcome, UserOutcome, atomic};
+use npyz::{AutoSerialize, Order, WriteOptions, WriterBuilder};
+use zip::ZipWriter;
+use zip::write::SimpleFileOptions;
+
+/// A file to export to. Its name gives the format.
+#[derive(Clone, Debug)]
+pub struct Target(PathBuf, Format);
+
+#[derive(Clone, Copy, Debug)]
+enum Format {
+    Npz,
+    Mat,
+    Csv,
+}
+
+impl std::str::FromStr for Target {
+    type Err = Invalid;
+
+    fn from_str(name: &str) -> Result<Self, Invalid> {
+        let format = match Path::new(name).extension().map(|end| end.to_string_lossy().to_lowercase()).as_deref() {
+            Some("npz") => Format::Npz,
+            Some("mat") => Format::Mat,
+            Some("csv") => Format::Csv,
+            _ => {
+                return Err(Invalid::field(
+                    "file name",
+                    format_args!("`{name}`"),
+                    "one that ends in .npz, .mat or .csv",
+                ));
+            }
+        };
+        Ok(Self(name.into(), format))
+    }
+}
+
+/// The arrays of one result.
+pub struct Export {
+    users: usize,
+    /// W, column after column.
+    weights: Vec<C64>,
+    /// The site and the antenna of each row of W.
+    rows: Vec<(usize, usize, SiteKind)>,
+    per_user: Vec<(&'static str, Vec<f64>)>,
+}
+
+impl Export {
+    pub fn new(outcome: &Outcome) -> Result<Self, Invalid> {
+        if outcome.sites.is_empty() || outcome.users.iter().any(|user| user.beam.is_none()) {
+            return Err(Invalid::new(
+                "found no sites or no beams, expected a result of `run`, `solve` or `coordinator`",
+            ));
+        }
+        outcome
+            .sites
+            .iter()
+            .try_for_each(|site| Invalid::unless_within("antennas", site.antennas, limits::ANTENNAS))?;
+        let antennas = outcome.sites.iter().map(|site| site.antennas).sum();
+        limits::check_size(outcome.users.len(), 1, outcome.sites.len(), antennas)?;
+        let rows: Vec<_> = outcome
+            .sites
+            .iter()
+            .enumerate()
+            .flat_map(|(k, site)| (0..site.antennas).map(move |n| (k, n, site.kind)))
+            .collect();
+
+        let mut weights = vec![C64::ZERO; antennas * outcome.users.len()];
+        for (m, (user, beam)) in outcome.users.iter().zip(outcome.beams()).enumerate() {
+            let rows_of = |&k: &usize| rows.partition_point(|row| row.0 < k)..rows.partition_point(|row| row.0 <= k);
+            let places: Vec<usize> = user.serving.iter().flat_map(rows_of).take(antennas + 1).collect();
+            Invalid::unless_length(format_args!("users[{m}].beam"), beam.len(), places.len(), "serving antenna")?;
+            places.into_iter().zip(beam).for_each(|(row, weight)| weights[m * antennas + row] = weight);
+        }
+        let column = |name, of: fn(&UserOutcome) -> Option<f64>| {
+            Some((name, outcome.users.iter().map(of).collect::<Option<_>>()?))
+        };
+        let per_user = [
+            column("pilot", |user| Some(user.pilot.map_or(-1.0, |pilot| pilot as f64))),
+            column("se_bound", |user| user.se_bound),
+            column("se_sampled", |user| user.se_sampled),
+            column("se_realised", |user| user.se_realised),
+        ];
+        Ok(Self { users: outcome.users.len(), weights, rows, per_user: per_user.into_iter().flatten().collect() })
+    }
+
+    /// Returns the files written. A CSV file holds the weights, and `NAME-users.csv` beside it the figures per user.
+    pub fn write(&self, Target(path, format): &Target) -> io::Result<Vec<PathBuf>> {
+        match format {
+            Format::Npz => atomic::write_bytes(path, self.npz()?)?,
+            Format::Mat => atomic::write(path, |out| self.mat(out))?,
+            Format::Csv => {
+                let users = path
+                    .with_file_name(format!("{}-users.csv", path.file_stem().unwrap_or_default().to_string_lossy()));
+                atomic::write(path, |out| self.weights_csv(out))?;
+                atomic::write(&users, |out| self.users_csv(out))?;
+                return Ok(vec![path.clone(), users]);
+            }
+        }
+        Ok(vec![path.clone()])
+    }
+
+    /// W whole, and its rows of each kind alone, since most tools keep RRHs and macro in two arrays.
+    fn matrices(&self) -> [(&'static str, Vec<C64>); 3] {
+        let of_kind = |kind| {
+            self.weights
+                .iter()
+                .zip(self.rows.iter().cycle())
+                .filter(|(_, row)| row.2 == kind)
+                .map(|(w, _)| *w)
+                .collect()
+        };
+        [("w", self.weights.clone()), ("w_rrh", of_kind(SiteKind::Rrh)), ("w_mbs", of_kind(SiteKind::Mbs))]
+    }
+
+    fn vectors(&self) -> impl Iterator<Item = (&'static str, Vec<f64>)> {
+        self.per_user.iter().cloned().chain([("site_of_row", self.rows.iter().map(|row| row.0 as f64).collect())])
+    }
+
+    fn npz(&self) -> io::Result<Vec<u8>> {
+        fn add<T: AutoSerialize>(
+            zip: &mut ZipWriter<Cursor<Vec<u8>>>,
+            name: &str,
+            shape: &[usize],
+            values: Vec<T>,
+        ) -> io::Result<()> {
+            zip.start_file(format!("{name}.npy"), SimpleFileOptions::default())?;
+            let shape: Vec<u64> = shape.iter().map(|&length| length as u64).collect();
+            let options = WriteOptions::new().default_dtype().shape(&shape).order(Order::Fortran);
+            let mut writer = options.writer(io::BufWriter::new(zip)).begin_nd()?;
+            writer.extend(values).and_then(|()| writer.finish())
+        }
+        let mut zip = ZipWriter::new(Cursor::new(Vec::new()));
+        self.matrices()
+            .into_iter()
+            .try_for_each(|(name, w)| add(&mut zip, name, &[w.len() / self.users, self.users], w))?;
+        self.vectors().try_for_each(|(name, values)| add(&mut zip, name, &[values.len()], values))?;
+        Ok(zip.finish()?.into_inner())
+    }
+
+    /// MATLAB's level 5 format, which SciPy and Octave read too.
+    fn mat(&self, out: &mut dyn Write) -> io::Result<()> {
+        write!(out, "{:116}\0\0\0\0\0\0\0\0\0\x01IM", "MATLAB 5.0 MAT-file, written by hcran")?;
+        for (name, w) in self.matrices() {
+            let parts = [w.iter().map(|w| w.re).collect(), w.iter().map(|w| w.im).collect()];
+            out.write_all(&mat_matrix(name, [w.len() / self.users, self.users], &parts))?;
+        }
+        self.vectors().try_for_each(|(name, values)| out.write_all(&mat_matrix(name, [values.len(), 1], &[values])))
+    }
+
+    fn weights_csv(&self, out: &mut dyn Write) -> io::Result<()> {
+        let users: String = (0..self.users).map(|m| format!(",user{m}_re,user{m}_im")).collect();
+        writeln!(out, "site,antenna{users}")?;
+        for (row, (site, antenna, _)) in self.rows.iter().enumerate() {
+            let weights: String = self.weights[row..]
+                .iter()
+                .step_by(self.rows.len())
+                .map(|w| format!(",{:?},{:?}", w.re, w.im))
+                .collect();
+            writeln!(out, "{site},{antenna}{weights}")?;
+        }
+        Ok(())
+    }
+
+    fn users_csv(&self, out: &mut dyn Write) -> io::Result<()> {
+        writeln!(out, "user{}", self.per_user.iter().map(|(name, _)| format!(",{name}")).collect::<String>())?;
+        (0..self.users).try_for_each(|m| {
+            writeln!(
+                out,
+                "{m}{}",
+                self.per_user.iter().map(|(_, values)| format!(",{}", values[m])).collect::<String>()
+            )
+        })
+    }
+}
+
+/// A variable of doubles, from its real part and perhaps an imaginary one.
+fn mat_matrix(name: &str, shape: [usize; 2], parts: &[Vec<f64>]) -> Vec<u8> {
+    const INT8: u32 = 1;
+    const INT32: u32 = 5;
+    const UINT32: u32 = 6;
+    const DOUBLE: u32 = 9;
+    const MATRIX: u32 = 14;
+    let element = |kind: u32, content: &[u8]| {
+        let mut bytes = [&kind.to_le_bytes(), &(content.len() as u32).to_le_bytes(), content].concat();
+        bytes.resize(bytes.len().next_multiple_of(8), 0);
+        bytes
+    };
+    let (double_class, complex_flag) = (6, if parts.len() == 2 { 0x08 } else { 0 });
+    let mut content = element(UINT32, &[double_class, complex_flag, 0, 0, 0, 0, 0, 0]);
+    content.extend(element(INT32, shape.map(|length| (length as u32).to_le_bytes()).as_flattened()));
+    content.extend(element(INT8, name.as_bytes()));
+    parts.iter().for_each(|part| {
+        content.extend(element(DOUBLE, &part.iter().flat_map(|x| x.to_le_bytes()).collect::<Vec<u8>>()))
+    });
+    element(MATRIX, &content)
+}

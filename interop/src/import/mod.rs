@@ -1,0 +1,217 @@
+//! A drop from a user's channel arrays or table of gains.
+
+mod axes;
+mod channels;
+mod clusters;
+mod gains;
+mod table;
+
+pub use axes::Axes;
+pub use gains::Unit;
+
+use std::path::{Path, PathBuf};
+
+use hcran_common::network::{GivenChannels, Network, NetworkDrop, Scenario, Site, SiteKind, User, limits};
+use hcran_common::{C64, Invalid};
+use hcran_files::Overrides;
+
+/// What to import, and how to read it. The fields are the flags of `hcran import`.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Request {
+    /// Each is `FILE` or `FILE:VAR`.
+    pub rrhs: Vec<String>,
+    pub mbss: Vec<String>,
+    pub axes: Option<Axes>,
+    /// Whether the arrays follow y = Hx. A named layout knows.
+    pub conjugate: Option<bool>,
+    pub users: Option<Vec<usize>>,
+    pub subcarrier: Option<usize>,
+    pub realisation: Option<usize>,
+    pub batch: Option<usize>,
+    pub user_antenna: Option<usize>,
+    /// The count by which DeepMIMO divided the power.
+    pub total_subcarriers: Option<usize>,
+    pub unit: Option<Unit>,
+    /// A link whose pilot SNR is below this serves nobody. The default is [`MIN_SNR_DB`].
+    pub min_snr_db: Option<f64>,
+    pub overrides: Overrides,
+    pub seed: u64,
+}
+
+pub const MIN_SNR_DB: f64 = -20.0;
+
+/// A drop, with what was understood on the way to it.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Imported {
+    pub drop: NetworkDrop,
+    pub notes: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+/// One site as a file gives it.
+struct FoundSite {
+    kind: SiteKind,
+    antennas: usize,
+    gain_db: Vec<f64>,
+    channel: Option<Vec<C64>>,
+    position_m: Option<[f64; 2]>,
+}
+
+/// The sites of one file, for the chosen users.
+#[derive(Default)]
+struct Found {
+    sites: Vec<FoundSite>,
+    /// How many users the file has, chosen or not.
+    users: usize,
+    user_positions_m: Option<Vec<[f64; 2]>>,
+    notes: Vec<String>,
+}
+
+impl Request {
+    /// The chosen users of a file that has `count`.
+    fn chosen_users(&self, count: usize) -> Result<Vec<usize>, Invalid> {
+        Invalid::unless_within(
+            "number of users (choose some with --users)",
+            self.users.as_ref().map_or(count, Vec::len),
+            limits::USERS,
+        )?;
+        let users = self.users.clone().unwrap_or_else(|| (0..count).collect());
+        let mut seen = std::collections::HashSet::new();
+        match users.iter().find(|&&m| m >= count || !seen.insert(m)) {
+            Some(m) => {
+                Err(Invalid::field("--users", m, format_args!("each user once, from 0 to {}", count.saturating_sub(1))))
+            }
+            None => Ok(users),
+        }
+    }
+}
+
+/// Reads the RRHs' files and then the MBSs', and forms the clusters.
+pub fn import(request: &Request) -> Result<Imported, Invalid> {
+    let mut scenario = request.overrides.apply(Scenario::default())?;
+    let over_noise = request.axes.as_ref().is_some_and(Axes::is_over_noise);
+    if over_noise && !request.overrides.has("noise_dbm") {
+        scenario.noise_dbm = 0.0;
+    }
+    let min_snr_db = request.min_snr_db.unwrap_or(MIN_SNR_DB);
+    Invalid::unless_within("--min-snr-db", min_snr_db, -1000.0..=limits::SNR_DB)?;
+    let Found { sites: found, user_positions_m, mut notes, .. } = read_all(request, &scenario)?;
+    if over_noise {
+        notes.push(format!("gains are over the noise in mW, so noise_dbm is {}", scenario.noise_dbm));
+    }
+
+    let (mut sites, mut given) = (Vec::new(), Vec::new());
+    for FoundSite { kind, antennas, gain_db, channel, position_m } in found {
+        let max_power_dbm = if kind == SiteKind::Rrh { scenario.rrh_power_dbm } else { scenario.mbs_power_dbm };
+        let floored = gain_db.into_iter().map(|db| if db < *limits::GAIN_DB.start() { f64::NEG_INFINITY } else { db });
+        let mut site = Site::new(kind, antennas, max_power_dbm, floored.collect());
+        site.position_m = position_m;
+        sites.push(site);
+        given.push(GivenChannels { channel, pilot_noise: None });
+    }
+    let mut users: Vec<User> = clusters::form(&sites, &scenario, min_snr_db).into_iter().map(User::new).collect();
+    users.iter_mut().zip(user_positions_m.into_iter().flatten()).for_each(|(user, at)| user.position_m = Some(at));
+    let network = Network::new(scenario.layout(sites, users)).map_err(|error| error.within("the imported drop"))?;
+    notes.extend(describe(&network, &scenario, min_snr_db));
+    let warnings = warnings(&network, over_noise);
+    Ok(Imported { drop: NetworkDrop::new(network, given, request.seed)?, notes, warnings })
+}
+
+fn read_all(request: &Request, scenario: &Scenario) -> Result<Found, Invalid> {
+    let mut all = Found::default();
+    let rrhs = request.rrhs.iter().map(|source| (source, SiteKind::Rrh));
+    for (source, kind) in rrhs.chain(request.mbss.iter().map(|source| (source, SiteKind::Mbs))) {
+        let (path, variable) = split_source(source);
+        let is_table = path
+            .extension()
+            .is_some_and(|end| ["csv", "tsv", "txt"].iter().any(|known| end.eq_ignore_ascii_case(known)));
+        let found = match is_table {
+            true => gains::read(&path, kind, request, scenario)?,
+            false => channels::read(&path, variable, kind, request, scenario)
+                .map_err(|error| error.within(path.display()))?,
+        };
+        if !all.sites.is_empty() && found.users != all.users {
+            return Err(Invalid::field(
+                source,
+                format_args!("{} users", found.users),
+                format_args!("{}, as in the files before it", all.users),
+            ));
+        }
+        all.users = found.users;
+        all.sites.extend(found.sites);
+        all.user_positions_m = all.user_positions_m.or(found.user_positions_m);
+        all.notes.extend(found.notes.iter().map(|note| format!("{source}: {note}")));
+    }
+    if all.sites.is_empty() {
+        Err(Invalid::new("nothing to import: give --rrh FILE, --mbs FILE or both"))
+    } else {
+        Ok(all)
+    }
+}
+
+/// `FILE:VAR`, unless the whole of it names a file.
+fn split_source(source: &str) -> (PathBuf, Option<&str>) {
+    match source.rsplit_once(':') {
+        Some((file, variable)) if !Path::new(source).exists() && !variable.contains(['/', '\\']) => {
+            (file.into(), Some(variable))
+        }
+        _ => (source.into(), None),
+    }
+}
+
+fn live_gains_db(network: &Network) -> impl Iterator<Item = f64> {
+    network.sites().iter().flat_map(|site| &site.gain_db).copied().filter(|db| db.is_finite())
+}
+
+fn describe(network: &Network, scenario: &Scenario, min_snr_db: f64) -> [String; 4] {
+    let (users, sites) = (network.users().len(), network.sites());
+    let of_kind = |kind: SiteKind| {
+        let of_kind = || sites.iter().filter(move |site| site.kind == kind);
+        (
+            of_kind().count(),
+            of_kind().map(|site| site.antennas).sum::<usize>(),
+            (0..users).filter(|&m| network.tier(m) == Some(kind)).count(),
+        )
+    };
+    let ((rrhs, rrh_antennas, rues), (mbss, mbs_antennas, bues)) = (of_kind(SiteKind::Rrh), of_kind(SiteKind::Mbs));
+    let range = live_gains_db(network).reduce(f64::min).zip(live_gains_db(network).reduce(f64::max));
+    let no_path = users * sites.len() - live_gains_db(network).count();
+    let dead = sites
+        .iter()
+        .map(|site| (0..users).filter(|&m| !clusters::is_alive(site, m, scenario, min_snr_db)).count())
+        .sum::<usize>();
+    let unserved: Vec<usize> = (0..users).filter(|&m| network.tier(m).is_none()).collect();
+    [
+        format!(
+            "sizes: {users} users; {rrhs} RRHs with {rrh_antennas} antennas in all; {mbss} MBSs with {mbs_antennas}"
+        ),
+        range.map_or_else(
+            || "gains: no link has a path".to_owned(),
+            |(low, high)| format!("gains: {low:.1} to {high:.1} dB"),
+        ),
+        format!(
+            "dead links: {dead} of {} ({no_path} with no path, the rest below {min_snr_db} dB of pilot SNR)",
+            users * sites.len()
+        ),
+        format!("clusters: {rues} RUEs, {bues} BUEs, {} unserved users {unserved:?}", unserved.len()),
+    ]
+}
+
+fn warnings(network: &Network, over_noise: bool) -> Vec<String> {
+    /// Even a metre of free space loses more.
+    const NORMALISED_DB: f64 = -20.0;
+    let strongest = live_gains_db(network).reduce(f64::max).filter(|&db| db > NORMALISED_DB && !over_noise);
+    let normalised = strongest.map(|db| {
+        format!(
+            "the gains reach {db:.1} dB, so they look normalised, but the noise is {} dBm. Export them with their path \
+             loss, or match the noise with --set noise_dbm=…",
+            network.layout().noise_dbm
+        )
+    });
+    let plan = hcran_common::pilots::schedule(network, &hcran_common::Settings::default(), hcran_common::Key::new(0));
+    let unusable =
+        plan.err().map(|error| format!("this drop cannot run as it is ({error}); use --set coherence=… or --users"));
+    normalised.into_iter().chain(unusable).collect()
+}

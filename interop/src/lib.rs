@@ -1,0 +1,6 @@
+//! Between hcran and other tools: channels and gains in, weights out.
+
+pub mod arrays;
+pub mod export;
+pub mod import;
+pub mod oran;
