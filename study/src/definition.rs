@@ -1,0 +1,198 @@
+//! What a study varies and compares.
+
+use std::collections::BTreeMap;
+
+use hcran_common::network::{Scenario, limits};
+use hcran_common::{Invalid, Settings};
+use hcran_files::text::excerpt;
+use hcran_files::{Overrides, scenario};
+use serde::{Deserialize, Serialize};
+use toml::Value;
+
+use crate::Scheme;
+use crate::plots::Plot;
+
+const KEYS: &[&str] = &["title", "drops", "seed", "draws", "stage1_only", "schemes", "plots", "scenario", "vary"];
+const MOST_POINTS: usize = 10_000;
+const MOST_DROPS: u64 = 1_000_000_000;
+const MOST_SCHEMES: usize = 32;
+
+/// A grid of scenarios, the schemes to compare on it, and the plots to draw.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Study {
+    pub title: String,
+    /// Per point. Every point and scheme uses the same seeds.
+    pub drops: u64,
+    pub seed: u64,
+    /// For the sampled SE; 0 skips it.
+    pub draws: usize,
+    pub stage1_only: bool,
+    pub schemes: Vec<Scheme>,
+    /// Empty for the usual ones.
+    pub plots: Vec<String>,
+    /// Every key of the scenario that the grid starts from.
+    scenario: BTreeMap<String, f64>,
+    /// The first key is the x axis of the plots, and changes slowest.
+    vary: Vec<(String, Vec<f64>)>,
+}
+
+impl Default for Study {
+    fn default() -> Self {
+        Self {
+            title: String::new(),
+            drops: 100,
+            seed: 0,
+            draws: 0,
+            stage1_only: false,
+            schemes: Vec::new(),
+            plots: Vec::new(),
+            scenario: entries(&Scenario::default()),
+            vary: Vec::new(),
+        }
+    }
+}
+
+fn entries(scenario: &Scenario) -> BTreeMap<String, f64> {
+    scenario.entries().into_iter().map(|(key, value)| (key.to_owned(), value)).collect()
+}
+
+impl Study {
+    /// Reads a study file. Scenario keys may also stand at its top level, so a scenario is a study with one point.
+    /// Its schemes change `base`.
+    pub fn parse(text: &str, base: &Settings) -> Result<Self, Invalid> {
+        let mut study = Self::default();
+        for (key, value) in scenario::parse_toml(text)? {
+            let refuse = |expected: &str| Invalid::field(&key, excerpt(&value.to_string()), expected);
+            let whole = || {
+                let number =
+                    scenario::number(&key, &value).ok().filter(|n| (0.0..9e15).contains(n) && n.fract() == 0.0);
+                number.map(|number| number as u64).ok_or_else(|| refuse("a whole number from 0 to 9e15"))
+            };
+            let texts =
+                || one_or_many(&value).iter().map(|text| text.as_str().ok_or_else(|| refuse("a list of strings")));
+            let table = || value.as_table().ok_or_else(|| refuse("a table of scenario keys"));
+            match key.as_str() {
+                "title" => value.as_str().ok_or_else(|| refuse("a string"))?.clone_into(&mut study.title),
+                "drops" => study.drops = whole()?,
+                "seed" => study.seed = whole()?,
+                "draws" => study.draws = whole()? as usize,
+                "stage1_only" => study.stage1_only = value.as_bool().ok_or_else(|| refuse("true or false"))?,
+                "schemes" => {
+                    study.schemes = texts().map(|text| Scheme::parse(text?, base)).collect::<Result<_, _>>()?
+                }
+                "plots" => study.plots = texts().map(|text| text.map(str::to_lowercase)).collect::<Result<_, _>>()?,
+                "scenario" => table()?.iter().try_for_each(|(key, value)| study.set(key, value))?,
+                "vary" => {
+                    for (key, values) in table()? {
+                        let values = one_or_many(values).iter().map(|value| scenario::number(key, value));
+                        study.vary(key, values.collect::<Result<_, _>>()?)?;
+                    }
+                }
+                _ if Scenario::KEYS.contains(&key.as_str()) => study.set(&key, &value)?,
+                _ => return Err(Invalid::unknown_key(&key, &[KEYS, Scenario::KEYS].concat())),
+            }
+        }
+        Ok(study)
+    }
+
+    fn set(&mut self, key: &str, value: &Value) -> Result<(), Invalid> {
+        let (key, mut scenario) = (scenario::known_key(key)?, self.base()?);
+        scenario.set(&key, scenario::number(&key, value)?)?;
+        self.scenario = entries(&scenario);
+        Ok(())
+    }
+
+    /// Fixes keys of the scenario, which are then no longer varied.
+    pub fn apply(&mut self, overrides: &Overrides) -> Result<(), Invalid> {
+        self.scenario = entries(&overrides.apply(self.base()?)?);
+        self.vary.retain(|(key, _)| !overrides.has(key));
+        Ok(())
+    }
+
+    /// Adds a key to the grid, or replaces its values.
+    pub fn vary(&mut self, key: &str, values: Vec<f64>) -> Result<(), Invalid> {
+        let key = scenario::known_key(key)?;
+        values.iter().try_for_each(|&value| Scenario::default().set(&key, value))?;
+        match self.vary.iter_mut().find(|(varied, _)| *varied == key) {
+            Some((_, old)) => *old = values,
+            None => self.vary.push((key, values)),
+        }
+        Ok(())
+    }
+
+    /// The varied keys, each with its values.
+    pub fn grid(&self) -> &[(String, Vec<f64>)] {
+        &self.vary
+    }
+
+    pub(crate) fn check(&self) -> Result<(), Invalid> {
+        Invalid::unless_within("drops", self.drops, 1..=MOST_DROPS)?;
+        Invalid::unless_within("draws", self.draws, limits::DRAWS)?;
+        Invalid::unless_within("number of schemes", self.schemes.len(), 1..=MOST_SCHEMES)?;
+        Invalid::unless_within("points in the grid", self.points(), 1..=MOST_POINTS)?;
+        for (place, scheme) in self.schemes.iter().enumerate() {
+            scheme.settings.check()?;
+            if self.schemes[..place].iter().any(|earlier| earlier.name == scheme.name) {
+                return Err(Invalid::field(
+                    "schemes",
+                    format_args!("{} twice", excerpt(&scheme.name)),
+                    "a name of its own for each",
+                ));
+            }
+        }
+        for (key, values) in &self.vary {
+            if let Some(place) = (0..values.len()).find(|&place| values[..place].contains(&values[place])) {
+                return Err(Invalid::field(key, format_args!("{} twice", values[place]), "each value once"));
+            }
+        }
+        Plot::all_of(self)?;
+        (0..self.points()).try_for_each(|point| self.scenario_at(point)?.check())
+    }
+
+    pub(crate) fn points(&self) -> usize {
+        self.vary.iter().fold(1, |points, (_, values)| points.saturating_mul(values.len()))
+    }
+
+    /// The value of each varied key at `point`.
+    pub(crate) fn values_at(&self, mut point: usize) -> Vec<f64> {
+        let mut chosen = Vec::new();
+        for (_, values) in self.vary.iter().rev() {
+            chosen.insert(0, values[point % values.len()]);
+            point /= values.len();
+        }
+        chosen
+    }
+
+    pub(crate) fn scenario_at(&self, point: usize) -> Result<Scenario, Invalid> {
+        let mut scenario = self.base()?;
+        self.vary.iter().zip(self.values_at(point)).try_for_each(|((key, _), value)| scenario.set(key, value))?;
+        Ok(scenario)
+    }
+
+    fn base(&self) -> Result<Scenario, Invalid> {
+        let mut scenario = Scenario::default();
+        self.scenario.iter().try_for_each(|(key, &value)| scenario.set(key, value))?;
+        Ok(scenario)
+    }
+
+    /// The first setting in which `other` differs, if it gives other rows or another summary.
+    pub(crate) fn difference(&self, other: &Self) -> Option<&'static str> {
+        let differences = [
+            ("scenario", self.base() != other.base()),
+            ("varied keys", self.vary != other.vary),
+            ("schemes", self.schemes != other.schemes),
+            ("drops", self.drops != other.drops),
+            ("seed", self.seed != other.seed),
+            ("draws", self.draws != other.draws),
+            ("stage1_only", self.stage1_only != other.stage1_only),
+            ("plots", self.plots != other.plots),
+        ];
+        differences.into_iter().find(|(_, differs)| *differs).map(|(name, _)| name)
+    }
+}
+
+fn one_or_many(value: &Value) -> &[Value] {
+    value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
+}

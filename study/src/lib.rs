@@ -1,0 +1,65 @@
+//! Monte Carlo studies, the paper's figures, and a page for one result.
+
+mod chart;
+mod definition;
+mod folder;
+mod measure;
+mod plots;
+pub mod report;
+mod scheme;
+mod summary;
+mod sweep;
+
+pub use definition::Study;
+pub use measure::{METRICS, backhaul_bytes_per_round};
+pub use scheme::Scheme;
+pub use summary::{Row, Summary};
+pub use sweep::{Shard, merge, sweep};
+
+use std::{fmt, io};
+
+use hcran_common::Invalid;
+
+/// The name and the study file of each figure.
+pub const FIGURES: &[(&str, &str)] = &[
+    ("figure3", include_str!("../figures/figure3.toml")),
+    ("figure4", include_str!("../figures/figure4.toml")),
+    ("figure5", include_str!("../figures/figure5.toml")),
+    ("figure6a", include_str!("../figures/figure6a.toml")),
+    ("figure6b", include_str!("../figures/figure6b.toml")),
+    ("figure7", include_str!("../figures/figure7.toml")),
+    ("figure8", include_str!("../figures/figure8.toml")),
+    ("figure9", include_str!("../figures/figure9.toml")),
+    ("options", include_str!("../figures/options.toml")),
+];
+
+/// Why a study did not finish.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Error {
+    Input(Invalid),
+    Output(io::Error),
+}
+
+impl From<Invalid> for Error {
+    fn from(error: Invalid) -> Self {
+        Self::Input(error)
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        Self::Output(error)
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Input(error) => error.fmt(f),
+            Self::Output(error) => error.fmt(f),
+        }
+    }
+}
+
+impl std::error::Error for Error {}

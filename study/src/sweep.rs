@@ -1,0 +1,147 @@
+//! Runs the batches that a folder lacks, and joins shards.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use hcran_common::{Invalid, drop_seed};
+use hcran_files::atomic;
+use hcran_files::text::inert_cell;
+use indicatif::{ProgressBar, ProgressStyle};
+use rayon::prelude::*;
+
+use crate::folder::{Batch, Folder};
+use crate::measure::{METRICS, Measurement, measure};
+use crate::plots::Plot;
+use crate::{Error, Study, Summary, summary};
+
+/// Part I of N. It takes the batches whose index is I modulo N, so I may count from 0 or from 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Shard {
+    count: u64,
+    /// From 1.
+    number: u64,
+}
+
+impl Shard {
+    fn of(batch: &Batch, count: u64) -> Self {
+        Self { count, number: (batch.index + count - 1) % count + 1 }
+    }
+}
+
+impl std::str::FromStr for Shard {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        match text.split_once('/').map(|(number, count)| (number.parse(), count.parse())) {
+            Some((Ok(0), Ok(count @ 1..=1_000_000))) => Ok(Self { count, number: count }),
+            Some((Ok(number), Ok(count @ 1..=1_000_000))) if number <= count => Ok(Self { count, number }),
+            _ => Err(Invalid::field("shard", format_args!("`{text}`"), "I/N with I from 1 to N, such as 3/8")),
+        }
+    }
+}
+
+impl fmt::Display for Shard {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.number, self.count)
+    }
+}
+
+/// Runs `study` into `path` on all threads. Unless it is only a `shard`, it then writes the tables and the plots.
+pub fn sweep(study: &Study, path: &Path, shard: Option<Shard>) -> Result<Option<Summary>, Error> {
+    study.check()?;
+    let folder = Folder::claim(path, study)?;
+    shard.map_or(Ok(()), |shard| folder.enrol(shard))?;
+    let is_ours = |batch: &Batch| shard.is_none_or(|shard| Shard::of(batch, shard.count) == shard);
+    let to_do = || Batch::all_of(study).filter(|batch| is_ours(batch) && !folder.batch_path(batch).exists());
+
+    let style = ProgressStyle::with_template("{msg} {wide_bar} {human_pos}/{human_len} drops, {eta} left");
+    let progress = ProgressBar::new(to_do().map(|batch| batch.drops.end - batch.drops.start).sum());
+    let progress = progress.with_style(style.map_err(std::io::Error::other)?).with_message(path.display().to_string());
+    // Each thread takes whole batches, and helps with the others' drops when none is left.
+    let queue = Mutex::new(to_do());
+    let take = || queue.lock().ok().and_then(|mut queue| queue.next());
+    let ends =
+        rayon::broadcast(|_| std::iter::from_fn(take).try_for_each(|batch| run_batch(&folder, &batch, &progress)));
+    progress.finish_and_clear();
+    ends.into_iter().collect::<Result<(), Error>>()?;
+    if shard.is_some() { Ok(None) } else { summary::conclude(&folder).map(Some) }
+}
+
+fn run_batch(folder: &Folder, batch: &Batch, progress: &ProgressBar) -> Result<(), Error> {
+    let (study, scenario) = (&folder.study, folder.study.scenario_at(batch.point)?);
+    let keeps_lists = Plot::all_of(study)?.iter().any(Plot::needs_lists);
+    let point: Vec<String> = study.values_at(batch.point).iter().map(f64::to_string).collect();
+    let rows_of = |index: u64| {
+        let seed = drop_seed(study.seed, index);
+        let drop = scenario.draw(seed);
+        let rows = study.schemes.iter().map(|scheme| {
+            let measured =
+                drop.as_ref().map_err(Clone::clone).and_then(|drop| measure(study, drop, &scheme.settings, seed));
+            let labels = [inert_cell(&scheme.name).into_owned(), index.to_string(), seed.to_string()];
+            point.iter().cloned().chain(labels).chain(cells(measured, keeps_lists)).collect()
+        });
+        let rows: Vec<Vec<String>> = rows.collect();
+        progress.inc(1);
+        rows
+    };
+    let rows: Vec<_> = batch.drops.clone().into_par_iter().flat_map_iter(rows_of).collect();
+    Ok(atomic::write(&folder.batch_path(batch), |out| {
+        let mut table = csv::Writer::from_writer(out);
+        table.write_record(summary::drop_columns(study))?;
+        rows.iter().try_for_each(|row| table.write_record(row))?;
+        table.flush()
+    })?)
+}
+
+/// The metrics, the trace, the users' SE and the error of one row.
+fn cells(measured: Result<Measurement, Invalid>, keeps_lists: bool) -> Vec<String> {
+    let error = measured.as_ref().err().map(|error| inert_cell(&error.to_string()).into_owned()).unwrap_or_default();
+    let Measurement { metrics, trace, user_se } = measured.unwrap_or_default();
+    let metric = |(name, _): &(&str, &str)| {
+        metrics.iter().find(|metric| metric.0 == *name).map(|metric| summary::number(metric.1))
+    };
+    let list = |values: Vec<f64>| {
+        values.iter().filter(|_| keeps_lists).map(|value| format!("{value:.4}")).collect::<Vec<_>>().join(" ")
+    };
+    METRICS.iter().map(|name| metric(name).unwrap_or_default()).chain([list(trace), list(user_se), error]).collect()
+}
+
+/// Writes the tables and the plots of a sweep that ran as shards. Batches in the `others` are copied to `path` first.
+pub fn merge(path: &Path, others: &[PathBuf]) -> Result<Summary, Error> {
+    let folder = Folder::open(path)?;
+    let others: Vec<Folder> = others.iter().map(|other| Folder::open(other)).collect::<Result<_, _>>()?;
+    others.iter().try_for_each(|other| other.check_holds(&folder.study))?;
+    let mut shards: Vec<(Shard, &Path)> = others
+        .iter()
+        .chain([&folder])
+        .flat_map(|folder| folder.shards().into_iter().map(|shard| (shard, &*folder.path)))
+        .collect();
+    shards.sort_unstable();
+    let repeats = shards.windows(2).filter(|pair| pair[0].0 == pair[1].0);
+    let mut faults: Vec<String> = repeats
+        .map(|pair| format!("shard {} is repeated, in {} and {}", pair[0].0, pair[0].1.display(), pair[1].1.display()))
+        .collect();
+
+    let (count, mut missing) = (shards.last().map_or(1, |(shard, _)| shard.count), BTreeSet::new());
+    let source = |batch: &Batch| {
+        std::iter::once(&folder).chain(&others).map(|folder| folder.batch_path(batch)).find(|path| path.exists())
+    };
+    missing.extend(
+        Batch::all_of(&folder.study).filter(|batch| source(batch).is_none()).map(|batch| Shard::of(&batch, count)),
+    );
+    faults.extend(missing.iter().map(|shard| {
+        let alias = if shard.number == count { format!(" (also written 0/{count})") } else { String::new() };
+        format!("shard {shard}{alias} is missing or unfinished")
+    }));
+    if !faults.is_empty() {
+        return Err(Invalid::new(faults.join("; ")).within(path.display()).into());
+    }
+    for batch in Batch::all_of(&folder.study) {
+        if let Some(source) = source(&batch).filter(|source| *source != folder.batch_path(&batch)) {
+            atomic::write_bytes(&folder.batch_path(&batch), std::fs::read(source)?)?;
+        }
+    }
+    summary::conclude(&folder)
+}
