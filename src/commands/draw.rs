@@ -1,0 +1,23 @@
+//! `hcran drop`.
+
+use std::path::PathBuf;
+
+use crate::flags::{InputFlags, JsonFlag};
+
+#[derive(clap::Args)]
+pub struct Flags {
+    #[command(flatten)]
+    input: InputFlags,
+    /// The drop to write
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+    #[command(flatten)]
+    json: JsonFlag,
+}
+
+impl Flags {
+    pub fn run(self) -> anyhow::Result<()> {
+        hcran_files::write_drop(&self.out, &self.input.load()?.drop)?;
+        self.json.wrote(&[self.out])
+    }
+}
