@@ -1,5 +1,6 @@
 //! The `hcran` command.
 
+mod child;
 mod commands;
 mod flags;
 mod results;
@@ -41,6 +42,9 @@ struct ProcessFlags {
     /// How logs are written to standard error
     #[arg(long, global = true, value_name = "FORMAT", default_value = "text")]
     log_format: LogFormat,
+    /// Marks a child of `run`
+    #[arg(long, global = true, hide = true)]
+    child: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -63,6 +67,9 @@ impl std::error::Error for AlreadyReported {}
 
 fn main() -> ExitCode {
     let Cli { command, process } = Cli::parse();
+    if process.child {
+        child::beat_while_parent_lives();
+    }
     start_logging(process.log_level.unwrap_or(command.log_level()), process.log_format);
     let Err(error) = start_threads(process.threads).and_then(|()| command.run(process)) else {
         return ExitCode::SUCCESS;

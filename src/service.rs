@@ -43,25 +43,6 @@ pub fn shutdown_signal() -> std::io::Result<impl Future<Output = ()>> {
     Ok(async { tokio::signal::ctrl_c().await.unwrap_or_default() })
 }
 
-#[derive(Args)]
-pub struct ChildFlag {
-    /// Exit when standard input closes, which is how a child of `run` learns that its parent is gone
-    #[arg(long, hide = true)]
-    exit_with_stdin: bool,
-}
-
-impl ChildFlag {
-    /// Call it once the process has read its file, which may come on standard input too.
-    pub fn follow_parent(&self) {
-        if self.exit_with_stdin {
-            std::thread::spawn(|| {
-                drop(std::io::copy(&mut std::io::stdin(), &mut std::io::sink()));
-                std::process::exit(1);
-            });
-        }
-    }
-}
-
 /// `HOST:PORT`, or a port alone for loopback.
 fn address(text: &str) -> Result<SocketAddr, String> {
     match text.trim_start_matches(':').parse::<u16>() {
@@ -89,8 +70,6 @@ pub struct NodeFlags {
     metrics: Option<SocketAddr>,
     #[command(flatten)]
     tls: TlsFlag,
-    #[command(flatten)]
-    child: ChildFlag,
 }
 
 type MakeRoutes = fn(NodeFile, Arc<dyn Dialer>, Metrics) -> Result<Routes, Invalid>;
@@ -99,7 +78,7 @@ impl NodeFlags {
     /// Serves the node until it is told to stop.
     pub fn serve(&self, role: Role, routes: MakeRoutes, services: &[&str]) -> anyhow::Result<()> {
         let file = NodeFile::read(&self.file)?;
-        self.child.follow_parent();
+
         let (credentials, metrics) = (self.tls.credentials(role)?, Metrics::default());
         let listen = self.listen.unwrap_or(([127, 0, 0, 1], 50_051 + file.holder.node().0 as u16).into());
         let bind =

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 use std::fs::File;
-use std::io::{self, BufRead, Read};
+use std::io::{self, Read};
 use std::path::Path;
 
 use hcran_common::Invalid;
@@ -12,7 +12,7 @@ pub const LARGEST_FILE: u64 = 2 << 30;
 
 /// Reads `path` and gives its text to `parse`. Any error is prefixed with the path.
 ///
-/// The path `-` is standard input, up to its end or a NUL byte.
+/// The path `-` is standard input.
 pub fn parse_file<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T, Invalid>) -> Result<T, Invalid> {
     let bytes = read(path).map_err(|error| Invalid::new(format_args!("cannot read it: {error}")));
     bytes.and_then(decode).and_then(|text| parse(&text)).map_err(|error| error.within(path.display()))
@@ -22,8 +22,7 @@ fn read(path: &Path) -> io::Result<Vec<u8>> {
     let too_large = || io::Error::other(format!("it is larger than the limit of {LARGEST_FILE} bytes"));
     let mut bytes = Vec::new();
     if path == Path::new("-") {
-        io::stdin().lock().take(LARGEST_FILE + 1).read_until(0, &mut bytes)?;
-        bytes.pop_if(|last| *last == 0);
+        io::stdin().lock().take(LARGEST_FILE + 1).read_to_end(&mut bytes)?;
     } else {
         let file = File::open(path)?;
         if file.metadata()?.len() > LARGEST_FILE {

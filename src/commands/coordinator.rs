@@ -10,7 +10,7 @@ use hcran_proto::{GrpcDialer, Role, v1};
 
 use crate::flags::{self, MethodFlags, TimingFlags, TlsFlag};
 use crate::results::OutputFlags;
-use crate::service::{ChildFlag, block_on, shutdown_signal};
+use crate::service::{block_on, shutdown_signal};
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -36,8 +36,7 @@ pub struct Flags {
     /// What to call the input in a message
     #[arg(long, hide = true)]
     input_name: Option<String>,
-    #[command(flatten)]
-    child: ChildFlag,
+
     #[command(flatten)]
     method: MethodFlags,
     #[command(flatten)]
@@ -51,7 +50,7 @@ impl Flags {
         let mut job = Job::new(self.method.settings()?, self.bbu_pool, self.mbs, self.timing.pace.pace()?);
         (job.deadline, job.trace, job.weight_bits) = (self.timing.deadline, self.trace.is_some(), self.weight_bits);
         let mut file = NetworkFile::read(&self.network)?;
-        self.child.follow_parent();
+
         file.key = self.seed.map_or(file.key, Key::new);
         let dialer = GrpcDialer::new(self.tls.credentials(Role::Coordinator)?);
         let name = self.input_name.unwrap_or_else(|| self.network.display().to_string());

@@ -1,5 +1,6 @@
 //! `hcran rrh`.
 
+use std::ops::ControlFlow;
 use std::path::PathBuf;
 
 use hcran_bbu_pool::{Rrhs, Weights};
@@ -8,7 +9,7 @@ use hcran_files::NodeFile;
 use hcran_proto::{Dialer, GrpcDialer, Role, describe_status};
 
 use crate::flags::{PaceFlags, TlsFlag};
-use crate::service::{ChildFlag, block_on, shutdown_signal};
+use crate::service::{block_on, shutdown_signal};
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -22,8 +23,7 @@ pub struct Flags {
     once: bool,
     #[command(flatten)]
     tls: TlsFlag,
-    #[command(flatten)]
-    child: ChildFlag,
+
     #[command(flatten)]
     pace: PaceFlags,
 }
@@ -31,7 +31,7 @@ pub struct Flags {
 impl Flags {
     pub fn run(self) -> anyhow::Result<()> {
         let file = NodeFile::read(&self.file)?;
-        self.child.follow_parent();
+
         block_on(async {
             let shutdown = shutdown_signal()?;
             let wire = GrpcDialer::new(self.tls.credentials(Role::Rrh)?).dial(&self.bbu_pool, Role::BbuPool)?;
@@ -44,18 +44,16 @@ impl Flags {
     }
 
     async fn take_part(&self, rrhs: &Rrhs) -> anyhow::Result<()> {
-        loop {
-            let refused = |status| Failure::Node {
-                node: format!("the fronthaul to {}", self.bbu_pool),
-                round: 0,
-                cause: describe_status(&status),
-            };
-            let weights = rrhs.next_run().await.map_err(refused)?;
+        let each_run = |weights: Vec<Weights>| {
             tracing::info!(rrhs = weights.len(), "weights received");
-            if self.once {
-                return Ok(crate::print(weights.iter().flat_map(links).collect::<serde_json::Value>())?);
-            }
-        }
+            if self.once { ControlFlow::Break(weights) } else { ControlFlow::Continue(()) }
+        };
+        let weights = rrhs.serve(each_run).await.map_err(|status| Failure::Node {
+            node: format!("the fronthaul to {}", self.bbu_pool),
+            round: 0,
+            cause: describe_status(&status),
+        })?;
+        Ok(crate::print(weights.iter().flat_map(links).collect::<serde_json::Value>())?)
     }
 }
 

@@ -1,22 +1,19 @@
-//! `hcran run`. Each child gets its file on standard input and exits when that closes, so no file and no process
-//! outlives this one, however it ends.
+//! `hcran run`.
 
 use std::ffi::OsString;
-use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::path::PathBuf;
-use std::process::{Child, ChildStdout, Command, Stdio};
+use std::time::Duration;
 
-use anyhow::Context;
 use hcran_common::network::NodeId;
 use hcran_common::{Csi, Invalid, Key};
 use hcran_coordinator::Failure;
 use hcran_files::{Holder, Outcome, Split};
-use tracing::level_filters::LevelFilter;
 
+use crate::child::{Child, Silence};
 use crate::flags::{self, InputFlags, MethodFlags, TimingFlags};
 use crate::results::EvaluationFlags;
 use crate::service::LISTENING;
-use crate::{AlreadyReported, LogFormat, ProcessFlags};
+use crate::{AlreadyReported, ProcessFlags};
 
 /// Every node connects to every other, and a process may usually have 1,024 descriptors.
 const MOST_NODES: usize = 128;
@@ -55,12 +52,11 @@ impl Flags {
         let (mut children, mut arguments) = (Vec::new(), flags::method_arguments(&settings));
         for node in nodes.clone() {
             let command = if node == NodeId::BBU_POOL { "bbu-pool" } else { "mbs-node" };
-            children.push(Process::start(command, ["--listen=0"], process, |out| {
-                split.write_node(Holder::Node(node), out)
-            })?);
+            children
+                .push(Child::start(command, ["--listen=0"], process, |out| split.write_node(Holder::Node(node), out))?);
         }
         let urls: Vec<String> =
-            nodes.zip(&mut children).map(|(node, child)| child.url(node)).collect::<Result<_, _>>()?;
+            nodes.zip(&mut children).map(|(node, child)| url(node, child, pace.timeout())).collect::<Result<_, _>>()?;
         arguments.extend(
             urls.iter()
                 .enumerate()
@@ -68,7 +64,7 @@ impl Flags {
         );
         if self.fronthaul {
             let arguments = flags::pace_arguments(pace).into_iter().chain([format!("--bbu-pool={}", urls[0])]);
-            children.push(Process::start("rrh", arguments, process, |out| split.write_node(Holder::Rrhs, out))?);
+            children.push(Child::start("rrh", arguments, process, |out| split.write_node(Holder::Rrhs, out))?);
         }
         arguments.extend(flags::pace_arguments(pace));
         arguments.extend(
@@ -78,76 +74,31 @@ impl Flags {
         arguments.extend(["--json".to_owned(), format!("--input-name={}", self.input.name())]);
         let trace = self.trace.iter().map(|path| OsString::from_iter(["--trace=".as_ref(), path.as_os_str()]));
         let arguments = arguments.into_iter().map(OsString::from).chain(trace);
-        let outcome = Process::start("coordinator", arguments, process, |out| split.write_network(out))?.outcome()?;
+        let coordinator = Child::start("coordinator", arguments, process, |out| split.write_network(out))?;
+        let outcome = outcome(coordinator, pace.timeout())?;
         drop(children);
         self.evaluation.conclude(outcome, &self.input, &input, &settings)
     }
 }
 
-/// A child that is killed when this is dropped.
-struct Process {
-    child: Child,
-    stdout: BufReader<ChildStdout>,
+/// Waits until the node listens.
+fn url(node: NodeId, child: &mut Child, timeout: Duration) -> Result<String, Failure> {
+    let url = child.line(timeout).ok().and_then(|line| Some(line.strip_prefix(LISTENING)?.to_owned()));
+    url.ok_or_else(|| Failure::Node { node: node.to_string(), round: 0, cause: "it never listened".to_owned() })
 }
 
-impl Process {
-    fn start(
-        subcommand: &str,
-        arguments: impl IntoIterator<Item = impl Into<OsString>>,
-        flags: ProcessFlags,
-        write_file: impl FnOnce(&mut dyn Write) -> io::Result<()>,
-    ) -> anyhow::Result<Self> {
-        let mut command = Command::new(std::env::current_exe()?);
-        command.args([subcommand, "-", "--exit-with-stdin"]).args(arguments.into_iter().map(Into::into));
-        command.arg(format!("--log-level={}", flags.log_level.unwrap_or(LevelFilter::WARN)));
-        command.args((flags.log_format == LogFormat::Json).then_some("--log-format=json"));
-        command.args(flags.threads.map(|threads| format!("--threads={threads}")));
-        // In a group of its own, a child does not get Ctrl-C, and the kernel hangs up on it if it is left frozen.
-        #[cfg(unix)]
-        std::os::unix::process::CommandExt::process_group(&mut command, 0);
-        let mut child = command
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .spawn()
-            .with_context(|| format!("cannot start {subcommand}"))?;
-        let mut process =
-            Self { stdout: BufReader::new(child.stdout.take().context("no pipe from the child")?), child };
-        let mut stdin =
-            BufWriter::with_capacity(1 << 16, process.child.stdin.as_mut().context("no pipe to the child")?);
-        // A child that has died shows that when it is next read.
-        drop(write_file(&mut stdin).and_then(|()| stdin.write_all(&[0])).and_then(|()| stdin.flush()));
-        drop(stdin);
-        Ok(process)
-    }
-
-    /// Waits until the node listens.
-    fn url(&mut self, node: NodeId) -> Result<String, Failure> {
-        let mut line = String::new();
-        let url = self.stdout.read_line(&mut line).ok().and_then(|_| line.trim().strip_prefix(LISTENING));
-        url.map(String::from).ok_or_else(|| Failure::Node {
-            node: node.to_string(),
-            round: 0,
-            cause: "it exited before it listened".to_owned(),
-        })
-    }
-
-    /// Waits for the coordinator's result.
-    fn outcome(mut self) -> anyhow::Result<Outcome> {
-        let mut json = String::new();
-        self.stdout.read_to_string(&mut json)?;
-        // `wait` would close it, and the child would take that for our death.
-        let _stdin = self.child.stdin.take();
-        let status = self.child.wait()?;
-        match status.code() {
-            Some(0) => Ok(Outcome::parse(&json)?),
-            Some(code @ 1..=3) => Err(AlreadyReported(code as u8).into()),
-            _ => anyhow::bail!("the coordinator ended without a result ({status})"),
+/// Waits for the coordinator's result, and then for its end, since it may still have a trace to write.
+fn outcome(mut coordinator: Child, timeout: Duration) -> anyhow::Result<Outcome> {
+    let mut json = String::new();
+    loop {
+        match coordinator.line(timeout) {
+            Ok(line) => json = line,
+            Err(Silence::Frozen) => anyhow::bail!("the coordinator has been silent for {timeout:?}"),
+            Err(Silence::Exited(status)) => match status.code() {
+                Some(0) => return Ok(Outcome::parse(&json)?),
+                Some(code @ 1..=3) => return Err(AlreadyReported(code as u8).into()),
+                _ => anyhow::bail!("the coordinator ended without a result ({status})"),
+            },
         }
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        drop(self.child.kill().and_then(|()| self.child.wait()));
     }
 }

@@ -1,13 +1,120 @@
-//! The two loops over all users that dominate a large network, in vector code chosen at run time.
+//! Vector code chosen at run time, and the two loops over all users that dominate a large network.
 //!
 //! The order of every addition is fixed and nothing is fused, so each instruction set gives the bits of the plain
 //! version. Nodes on different machines therefore agree exactly.
 
-use pulp::Arch;
-
-const LANES: usize = 16;
+/// Terms of a dot product that are summed side by side.
+const STRIPES: usize = 16;
 /// Shorter loops do not repay the dispatch.
-const SHORTEST: usize = 2 * LANES;
+const SHORTEST: usize = 2 * STRIPES;
+
+pub(crate) type Lanes = [f64; 4];
+
+/// Arithmetic on four doubles. Left to itself, the compiler pairs up the wrong lanes of complex numbers.
+pub(crate) trait Simd: Copy {
+    fn splat(self, x: f64) -> Lanes;
+    fn add(self, a: Lanes, b: Lanes) -> Lanes;
+    fn sub(self, a: Lanes, b: Lanes) -> Lanes;
+    fn mul(self, a: Lanes, b: Lanes) -> Lanes;
+}
+
+/// For any processor.
+#[derive(Clone, Copy)]
+pub(crate) struct Plain;
+
+macro_rules! implement_simd {
+    ($($method:ident $operator:tt $avx:ident,)+) => {
+        impl Simd for Plain {
+            #[inline(always)]
+            fn splat(self, x: f64) -> Lanes {
+                [x; 4]
+            }
+            $(#[inline(always)]
+            fn $method(self, a: Lanes, b: Lanes) -> Lanes {
+                [a[0] $operator b[0], a[1] $operator b[1], a[2] $operator b[2], a[3] $operator b[3]]
+            })+
+        }
+
+        #[cfg(target_arch = "x86_64")]
+        impl Simd for pulp::x86::V3 {
+            #[inline(always)]
+            fn splat(self, x: f64) -> Lanes {
+                pulp::cast(self.splat_f64x4(x))
+            }
+            $(#[inline(always)]
+            fn $method(self, a: Lanes, b: Lanes) -> Lanes {
+                pulp::cast(self.$avx(pulp::cast(a), pulp::cast(b)))
+            })+
+        }
+    };
+}
+
+implement_simd! {
+    add + add_f64x4,
+    sub - sub_f64x4,
+    mul * mul_f64x4,
+}
+
+/// Runs `$body`, with all that it inlines, in AVX2 if this processor has it and in plain code otherwise.
+macro_rules! vectorised {
+    (|$simd:pat_param| $body:expr) => {
+        match $crate::beams::kernels::avx2() {
+            #[cfg(target_arch = "x86_64")]
+            Some(avx2) => $crate::beams::kernels::with_avx2(
+                avx2,
+                #[inline(always)]
+                |$simd| $body,
+            ),
+            _ => $crate::beams::kernels::with_plain(|$simd| $body),
+        }
+    };
+}
+
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+pub(super) fn avx2() -> Option<pulp::x86::V3> {
+    #[cfg(test)]
+    if tests::PLAIN.get() {
+        return None;
+    }
+    pulp::x86::V3::try_new()
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+pub(super) fn avx2() -> Option<Plain> {
+    None
+}
+
+/// The `FnOnce` bound matters: a closure of another kind is called through a shim that is not inlined, and so is
+/// compiled without the wider instructions.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+pub(super) fn with_avx2<T>(avx2: pulp::x86::V3, body: impl FnOnce(pulp::x86::V3) -> T) -> T {
+    avx2.vectorize(
+        #[inline(always)]
+        move || body(avx2),
+    )
+}
+
+#[inline(never)]
+pub(super) fn with_plain<T>(body: impl FnOnce(Plain) -> T) -> T {
+    body(Plain)
+}
+
+/// Runs `$body` with `$n` as a constant where it is small, so that the compiler unrolls its loops.
+macro_rules! unrolled {
+    ($size:expr, |$n:ident| $body:expr) => {
+        unrolled!($size, |$n| $body, 1 2 3 4 5 6 7 8)
+    };
+    ($size:expr, |$n:ident| $body:expr, $($small:literal)+) => {
+        match $size {
+            $($small => { let $n = $small; $body })+
+            $n => $body,
+        }
+    };
+}
+
+pub(crate) use {unrolled, vectorised};
 
 /// Σ aᵢbᵢ.
 #[inline]
@@ -15,10 +122,7 @@ pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
     if a.len() < SHORTEST {
         return a.iter().zip(b).fold(0.0, |sum, (a, b)| sum + a * b);
     }
-    Arch::new().dispatch(
-        #[inline(always)]
-        || plain_dot(a, b),
-    )
+    vectorised!(|_| plain_dot(a, b))
 }
 
 /// y += factor·x.
@@ -27,18 +131,15 @@ pub(crate) fn add_scaled(y: &mut [f64], factor: f64, x: &[f64]) {
     if y.len() < SHORTEST {
         return plain_add_scaled(y, factor, x);
     }
-    Arch::new().dispatch(
-        #[inline(always)]
-        || plain_add_scaled(y, factor, x),
-    );
+    vectorised!(|_| plain_add_scaled(y, factor, x));
 }
 
 #[inline(always)]
 fn plain_dot(a: &[f64], b: &[f64]) -> f64 {
-    let ((a_chunks, a_rest), (b_chunks, b_rest)) = (a.as_chunks::<LANES>(), b.as_chunks::<LANES>());
-    let mut sums = [0.0; LANES];
+    let ((a_chunks, a_rest), (b_chunks, b_rest)) = (a.as_chunks::<STRIPES>(), b.as_chunks::<STRIPES>());
+    let mut sums = [0.0; STRIPES];
     for (a, b) in a_chunks.iter().zip(b_chunks) {
-        for lane in 0..LANES {
+        for lane in 0..STRIPES {
             sums[lane] += a[lane] * b[lane];
         }
     }
@@ -52,24 +153,31 @@ fn plain_add_scaled(y: &mut [f64], factor: f64, x: &[f64]) {
 
 #[cfg(test)]
 mod tests {
-    use rand::RngExt;
+    use std::cell::Cell;
 
-    use super::*;
-    use crate::random::{Purpose, stream};
+    use crate::network::Scenario;
+    use crate::{Key, Settings, pilots, rounds};
+
+    thread_local!(pub static PLAIN: Cell<bool> = const { Cell::new(false) });
 
     #[test]
     fn vector_code_gives_the_bits_of_the_plain_code() {
-        let mut rng = stream(0, Purpose::Sampling, 0);
-        for length in SHORTEST..200 {
-            let [a, b]: [Vec<f64>; 2] = [(); 2].map(|()| (0..length).map(|_| rng.random()).collect());
-            assert_eq!(dot(&a, &b), plain_dot(&a, &b));
-            let in_order: f64 = a.iter().zip(&b).map(|(a, b)| a * b).sum();
-            assert!((dot(&a, &b) - in_order).abs() < 1e-13 * in_order);
+        for (seed, settings) in (0..10).flat_map(|seed| [(seed, Settings::default()), (seed, Settings::best())]) {
+            let drop = Scenario { cells: 1 + seed as usize % 5, ..Scenario::default() }.draw(seed).unwrap();
+            let plan = pilots::schedule(drop.network(), &settings, Key(seed)).unwrap();
+            let [plain, vector] = [true, false].map(|plain| {
+                PLAIN.set(plain);
+                rounds::solve(&drop, &plan, &settings, Key(seed), || false).unwrap()
+            });
+            assert_eq!(plain, vector);
+        }
+    }
 
-            let (mut vector, mut plain) = (a.clone(), a);
-            add_scaled(&mut vector, 0.3, &b);
-            plain_add_scaled(&mut plain, 0.3, &b);
-            assert_eq!(vector, plain);
+    #[test]
+    fn a_dot_product_has_every_term_whatever_its_length() {
+        for length in 0..100_u32 {
+            let counts: Vec<f64> = (1..=length).map(f64::from).collect();
+            assert_eq!(super::dot(&counts, &counts), f64::from(length * (length + 1) * (2 * length + 1) / 6));
         }
     }
 }

@@ -11,14 +11,21 @@ pub(crate) use qcqp::{Demand, Qcqp};
 
 use crate::C64;
 
-/// aᴴb.
+/// aᴴb. The four products are summed apart, which maps onto vector lanes with no shuffle in the loop. Sums start
+/// from −0, which the compiler may drop since it changes no number.
 #[inline(always)]
 pub(crate) fn inner(a: &[C64], b: &[C64]) -> C64 {
-    a.iter().zip(b).fold(C64::ZERO, |sum, (a, b)| sum + C64::new(a.re * b.re + a.im * b.im, a.re * b.im - a.im * b.re))
+    let add = |[rr, ri, ir, ii]: [f64; 4], (a, b): (&C64, &C64)| {
+        [rr + a.re * b.re, ri + a.re * b.im, ir + a.im * b.re, ii + a.im * b.im]
+    };
+    let [rr, ri, ir, ii] = a.iter().zip(b).fold([-0.0; 4], add);
+    C64::new(rr + ii, ri - ir)
 }
 
 /// ‖a‖².
 #[inline(always)]
 pub(crate) fn energy(a: &[C64]) -> f64 {
-    a.iter().fold(0.0, |sum, a| sum + a.norm_sqr())
+    let [real, imaginary] =
+        a.iter().fold([-0.0; 2], |[real, imaginary], a| [real + a.re * a.re, imaginary + a.im * a.im]);
+    real + imaginary
 }

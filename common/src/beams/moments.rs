@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::{energy, inner, kernels};
+use super::kernels::{self, unrolled, vectorised};
+use super::{energy, inner};
 use crate::network::{Network, NodeId};
 use crate::pilots::Plan;
 use crate::{C64, Invalid, Settings, training};
@@ -139,10 +140,27 @@ impl Moments {
             *power_w = site.links.iter().fold(0.0, |sum, &link| sum + energy(&beams[self.links[link].span.clone()]));
             kernels::add_scaled(&mut effects.leaks_w[reach.clone()], *power_w, &site.variance[reach.clone()]);
         }
-        if self.coherent { self.add_coherent(beams, effects) } else { self.add_site_by_site(beams, effects) }
+        if self.coherent {
+            vectorised!(|_| self.add_coherent(beams, effects))
+        } else {
+            vectorised!(|_| self.add_site_by_site(beams, effects))
+        }
+    }
+
+    /// Σ_{m on π} cₘsₖₘsₗₘ for each pilot π, under the exact model, leaving out the user slot `without`.
+    #[inline(always)]
+    pub fn sum_by_pilot(&self, prices: &[f64], [k, l]: [usize; 2], without: Option<usize>, sums: &mut [f64]) {
+        sums.fill(0.0);
+        let scales = self.sites[k].scale.iter().zip(&self.sites[l].scale);
+        for (slot, ((&pilot, price), (s_k, s_l))) in self.pilot_of.iter().zip(prices).zip(scales).enumerate() {
+            if Some(slot) != without {
+                sums[pilot] += price * s_k * s_l;
+            }
+        }
     }
 
     /// Equation 41: each site adds |ĥₖₘᴴwₖᵢ|² to the other users that it serves.
+    #[inline(always)]
     fn add_site_by_site(&self, beams: &[C64], effects: &mut Effects) {
         effects.signal.fill(C64::ZERO);
         for link in &self.links {
@@ -159,15 +177,16 @@ impl Moments {
     }
 
     /// Each beam adds |Σₖ ĥₖₘᴴwₖᵢ|² to every other user. One product per pilot serves all who send it.
+    #[inline(always)]
     fn add_coherent(&self, beams: &[C64], effects: &mut Effects) {
         let Effects { signal, leaks_w, per_pilot, per_user, .. } = effects;
         for (user, links) in self.links_of.iter().enumerate() {
             per_user.fill(C64::ZERO);
             for link in &self.links[links.clone()] {
                 let (site, beam) = (&self.sites[link.site], &beams[link.span.clone()]);
-                for (product, direction) in per_pilot.iter_mut().zip(site.observed.chunks_exact(site.antennas)) {
-                    *product = inner(direction, beam);
-                }
+                unrolled!(site.antennas, |n| for (pilot, product) in per_pilot.iter_mut().enumerate() {
+                    *product = inner(&site.observed[pilot * n..][..n], &beam[..n]);
+                });
                 for ((amplitude, scale), &pilot) in per_user.iter_mut().zip(&site.scale).zip(&self.pilot_of) {
                     *amplitude += per_pilot[pilot] * scale;
                 }

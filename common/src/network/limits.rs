@@ -16,8 +16,8 @@ pub const GAINS: usize = 50_000_000;
 pub const CHANNEL_ENTRIES: usize = 200_000_000;
 /// Users × pairs of a user and a serving site, which is the work of one round.
 pub const COUPLINGS: usize = 200_000_000;
-/// Entries of one node's QCQP matrices: 3.2 GB with their factors.
-pub const MATRIX_ENTRIES: usize = 100_000_000;
+/// Entries of one node's QCQP matrices and vectors: 3.2 GB.
+pub const MATRIX_ENTRIES: usize = 200_000_000;
 pub const DRAWS: RangeInclusive<usize> = 0..=10_000_000;
 
 pub const POWER_DBM: RangeInclusive<f64> = -150.0..=100.0;

@@ -23,6 +23,9 @@ use contamination::Contamination;
 /// Assigns pilots with the scheduler of `settings`. τ is raised to what the constraints need.
 pub fn schedule(network: &Network, settings: &Settings, key: Key) -> Result<Plan, Invalid> {
     settings.check()?;
+    // The conflict graph of a site with thousands of users is not worth building to find that they do not fit.
+    let busiest = network.roster().sites().iter().map(|&k| network.served_by(k).len()).max();
+    busiest.filter(|&users| users > 1_000).map_or(Ok(()), |users| Plan::check_length(network, users))?;
     let mut rng = key.stream(Purpose::Schedule, 0);
     let conflicts = Conflicts::new(network);
     let mut colours = conflicts.dsatur();

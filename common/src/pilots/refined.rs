@@ -11,8 +11,8 @@ use crate::random::Stream;
 
 /// A step is about one evaluation of one user's cost.
 const DESCENT_STEPS: u64 = 50_000_000;
-const PROOF_STEPS: u64 = 300_000;
-const KICK_STEPS: u64 = 300_000;
+const PROOF_STEPS: u64 = 100_000;
+const KICK_STEPS: u64 = 60_000;
 const EXHAUSTIVE_STEPS: u64 = 1_000_000_000;
 /// More plans than this are not worth trying to search whole.
 const MOST_PLANS: f64 = 1e15;

@@ -47,19 +47,25 @@ impl Basis {
         Self { rank, vectors, coordinates }
     }
 
+    #[inline(always)]
     pub fn direction(&self, pilot: usize) -> &[C64] {
         &self.coordinates[pilot * self.rank..][..self.rank]
     }
 
     /// Writes the antenna weights of `gain`·`coordinates`.
-    pub fn expand(&self, gain: C64, coordinates: &[C64], weights: &mut [C64]) {
+    #[inline(always)]
+    pub fn expand(&self, gain: C64, coordinates: impl Iterator<Item = C64>, weights: &mut [C64]) {
         if self.vectors.is_empty() {
             return weights.iter_mut().zip(coordinates).for_each(|(weight, coordinate)| *weight = gain * coordinate);
         }
-        weights.fill(C64::ZERO);
-        for (coordinate, vector) in coordinates.iter().zip(self.vectors.chunks_exact(weights.len())) {
-            let share = gain * coordinate;
-            weights.iter_mut().zip(vector).for_each(|(weight, entry)| *weight += share * entry);
+        let antennas = weights.len();
+        for (place, coordinate) in coordinates.enumerate() {
+            let (share, vector) = (gain * coordinate, &self.vectors[place * antennas..][..antennas]);
+            if place == 0 {
+                weights.iter_mut().zip(vector).for_each(|(weight, entry)| *weight = share * entry);
+            } else {
+                weights.iter_mut().zip(vector).for_each(|(weight, entry)| *weight += share * entry);
+            }
         }
     }
 }

@@ -8,22 +8,11 @@ use std::ops::Range;
 
 use super::basis::Basis;
 use super::envelope::Envelope;
-use super::hermitian;
-use crate::C64;
-use crate::beams::{Moments, energy, inner};
-
-/// Runs `$body` with `$n` as a constant where it is small, so that the compiler unrolls its loops.
-macro_rules! unrolled {
-    ($dimension:expr, |$n:ident| $body:expr) => {
-        unrolled!($dimension, $n, $body, 1 2 3 4 5 6 8)
-    };
-    ($dimension:expr, $n:ident, $body:expr, $($small:literal)+) => {
-        match $dimension {
-            $($small => { let $n = $small; $body })+
-            $n => $body,
-        }
-    };
-}
+use super::hermitian::{self, Factor};
+use super::quad::{self, LANES, Quad};
+use crate::beams::Moments;
+use crate::beams::kernels::{Simd, unrolled};
+use crate::{C64, Invalid};
 
 /// One site's rows of a block.
 pub(super) struct Rows {
@@ -31,6 +20,13 @@ pub(super) struct Rows {
     pub site: usize,
     pub node_site: usize,
     pub span: Range<usize>,
+}
+
+impl Rows {
+    /// The bands that these rows touch.
+    fn bands(&self) -> Range<usize> {
+        self.span.start / LANES..self.span.end.div_ceil(LANES)
+    }
 }
 
 /// A user's place in a block.
@@ -56,170 +52,270 @@ pub(super) struct Block {
     pub rows: Vec<Rows>,
     pub seats: Vec<Seat>,
     dimension: usize,
-    matrix: Vec<C64>,
-    factor: Vec<C64>,
-    /// ĝ and y, each as `[seat][dimension]`.
-    estimates: Vec<C64>,
-    solutions: Vec<C64>,
-    /// ‖yₖ‖² as `[seat][site]`.
-    energies: Vec<f64>,
-    /// `[site][dimension]`.
-    scratch: Vec<C64>,
+    /// The terms of A that have a direction: one per pilot under the exact model, one per seat under the paper's.
+    terms: usize,
+    /// The [`Space`], in one allocation.
+    quads: Vec<Quad>,
+    /// The inverse of the factor's diagonal, then ‖yₖ‖² as `[seat][site]`.
+    reals: Vec<f64>,
+}
+
+/// A block's matrices and vectors.
+struct Space<'a> {
+    matrix: &'a mut [Quad],
+    factor: &'a mut [Quad],
+    /// y and ĝ as `[group of seats][row]`, with a seat per lane.
+    solutions: &'a mut [Quad],
+    estimates: &'a mut [Quad],
+    /// `[group of sites][row]`.
+    scratch: &'a mut [Quad],
+    /// The terms' directions as `[site][band][term]`, with 0 in the lanes of other sites.
+    directions: &'a mut [Quad],
+}
+
+impl<'a> Space<'a> {
+    #[inline(always)]
+    fn of(quads: &'a mut [Quad], n: usize, seats: usize, sites: usize) -> Self {
+        let (solutions, rest) = quads.split_at_mut(n * seats.div_ceil(LANES));
+        let (estimates, rest) = rest.split_at_mut(n * seats.div_ceil(LANES));
+        let (matrix, rest) = rest.split_at_mut(n * n.div_ceil(LANES));
+        let (factor, rest) = rest.split_at_mut(n * n.div_ceil(LANES));
+        let (scratch, directions) = rest.split_at_mut(n * sites.div_ceil(LANES));
+        Self { matrix, factor, solutions, estimates, scratch, directions }
+    }
 }
 
 impl Block {
-    /// `links` holds the first link of each seat.
-    pub fn new(moments: &Moments, bases: &[Basis], rows: Vec<Rows>, links: &[usize]) -> Self {
-        let dimension = rows.last().map_or(0, |last| last.span.end);
-        let mut estimates = Vec::with_capacity(links.len() * dimension);
-        for link in links.iter().flat_map(|&first| &moments.links[first..][..rows.len()]) {
-            estimates.extend(bases[link.site].direction(link.pilot).iter().map(|entry| entry * link.scale));
+    /// `links` holds the first link of each seat. `reserve` may refuse the number of entries that the block needs.
+    pub fn new(
+        moments: &Moments,
+        bases: &[Basis],
+        rows: Vec<Rows>,
+        links: impl Iterator<Item = usize>,
+        reserve: impl FnOnce(usize) -> Result<(), Invalid>,
+    ) -> Result<Self, Invalid> {
+        let seats: Vec<Seat> = links.map(|link| Seat { link, ..Seat::default() }).collect();
+        let n = rows.last().map_or(0, |last| last.span.end);
+        let terms = if moments.coherent { moments.pilots } else { seats.len() };
+        let groups = 2 * seats.len().div_ceil(LANES) + 2 * n.div_ceil(LANES) + rows.len().div_ceil(LANES);
+        let size = n * groups + terms * rows.iter().map(|rows| rows.bands().len()).sum::<usize>();
+        reserve(size * LANES)?;
+
+        let mut quads = vec![Quad::default(); size];
+        let Space { estimates, mut directions, .. } = Space::of(&mut quads, n, seats.len(), rows.len());
+        for (offset, site) in rows.iter().enumerate() {
+            let (basis, own) =
+                (&bases[site.node_site], directions.split_off_mut(..terms * site.bands().len()).unwrap_or_default());
+            for (place, link) in seats.iter().map(|seat| &moments.links[seat.link + offset]).enumerate() {
+                for (i, z) in site.span.clone().zip(basis.direction(link.pilot)) {
+                    estimates[place / LANES * n + i].set(place, z * link.scale);
+                }
+            }
+            for term in 0..terms {
+                let pilot = if moments.coherent { term } else { moments.links[seats[term].link].pilot };
+                for (i, &z) in site.span.clone().zip(basis.direction(pilot)) {
+                    own[(i / LANES - site.bands().start) * terms + term].set(i, z);
+                }
+            }
         }
-        Self {
-            seats: links.iter().map(|&link| Seat { link, ..Seat::default() }).collect(),
-            matrix: vec![C64::ZERO; dimension * dimension],
-            factor: vec![C64::ZERO; dimension * dimension],
-            solutions: vec![C64::ZERO; estimates.len()],
-            energies: vec![0.0; links.len() * rows.len()],
-            scratch: vec![C64::ZERO; rows.len() * dimension],
-            rows,
-            dimension,
-            estimates,
-        }
+        Ok(Self { reals: vec![0.0; n + seats.len() * rows.len()], dimension: n, rows, seats, terms, quads })
+    }
+
+    /// The entries of one seat's vector on one site's rows: y from `start` 0, and ĝ after all the y's.
+    #[inline(always)]
+    fn entries(&self, start: usize, seat: usize, rows: &Rows) -> impl Iterator<Item = C64> {
+        self.quads[start + seat / LANES * self.dimension..][rows.span.clone()].iter().map(move |quad| quad.get(seat))
+    }
+
+    #[inline(always)]
+    pub fn solution(&self, seat: usize, rows: &Rows) -> impl Iterator<Item = C64> {
+        self.entries(0, seat, rows)
     }
 
     /// ‖ĝ‖² of one seat on one site's rows.
+    #[inline(always)]
     pub fn estimate_energy(&self, seat: usize, rows: &Rows) -> f64 {
-        energy(&self.estimates[seat * self.dimension..][rows.span.clone()])
+        self.entries(self.dimension * self.seats.len().div_ceil(LANES), seat, rows).map(|entry| entry.norm_sqr()).sum()
     }
 
     /// ‖yₖ‖² of one seat, for each site.
-    #[inline]
+    #[inline(always)]
     pub fn energies(&self, seat: usize) -> &[f64] {
-        &self.energies[seat * self.rows.len()..][..self.rows.len()]
+        &self.reals[self.dimension + seat * self.rows.len()..][..self.rows.len()]
     }
 
-    pub fn solution(&self, seat: usize, rows: &Rows) -> &[C64] {
-        &self.solutions[seat * self.dimension..][rows.span.clone()]
-    }
-
-    /// Forms A. `diffuse` is Σₘ cₘvₖₘ per site of the part, and `per_pilot` is scratch space.
+    /// Forms A. `diffuse` is Σₘ cₘvₖₘ per site of the part, and `weights` is scratch space with an entry per pilot.
+    #[inline(always)]
     pub fn assemble(
         &mut self,
+        simd: impl Simd,
         moments: &Moments,
-        bases: &[Basis],
         prices: &[f64],
         diffuse: &[f64],
-        per_pilot: &mut [f64],
+        weights: &mut [f64],
     ) {
-        let n = self.dimension;
         let slot = |seat: &Seat| moments.own.start + moments.links[seat.link].user;
         let alone = (self.seats.len() == 1).then(|| slot(&self.seats[0]));
         for seat in &mut self.seats {
             seat.included = if alone.is_some() { 0.0 } else { prices[slot(seat)] };
         }
-        self.matrix.fill(C64::ZERO);
-        if moments.coherent {
-            self.add_every_user(moments, bases, prices, alone, per_pilot);
-        } else if alone.is_none() {
-            for (seat, estimate) in self.seats.iter().zip(self.estimates.chunks_exact(n)) {
-                hermitian::add_outer(n, &mut self.matrix, (0, 0), seat.included, estimate, estimate);
-            }
+        if self.dimension == 1 && alone.is_some() && !moments.coherent {
+            // The commonest block by far: an RRH with one user, whose A is the diffuse term alone.
+            Space::of(&mut self.quads, 1, 1, 1).matrix[0] = Quad::default();
+        } else {
+            self.sum_terms(simd, moments, prices, alone, &mut weights[..self.terms]);
         }
+        let n = self.dimension;
         for rows in &self.rows {
             // With perfect CSI nothing is diffuse and A can be singular. The floor keeps it definite in doubles.
-            let own = alone.map_or(0.0, |slot| prices[slot] * energy(&self.estimates[rows.span.clone()]));
-            let trace = rows.span.clone().fold(own, |sum, i| sum + self.matrix[i * n + i].re);
-            let floor = (1e-13 * trace).max(1e-50 / moments.sites[rows.node_site].max_power_w);
-            rows.span.clone().for_each(|i| self.matrix[i * n + i].re += diffuse[rows.site].max(floor));
+            let own = alone.map_or(0.0, |slot| prices[slot] * self.estimate_energy(0, rows));
+            let matrix = Space::of(&mut self.quads, n, self.seats.len(), self.rows.len()).matrix;
+            let trace = rows.span.clone().fold(own, |sum, i| sum + matrix[hermitian::place(n, i, i)].get(i).re);
+            let floor = 1e-13 * trace + 1e-50 / moments.sites[rows.node_site].max_power_w;
+            rows.span
+                .clone()
+                .for_each(|i| matrix[hermitian::place(n, i, i)].re[i % LANES] += diffuse[rows.site].max(floor));
         }
     }
 
-    /// Adds Σₘ cₘĝₘĝₘᴴ. Between sites k and l that is Σ_π (Σ_{m on π} cₘsₖₘsₗₘ)·zₖ,π·zₗ,πᴴ.
-    fn add_every_user(
+    /// A ← Σₘ cₘĝₘĝₘᴴ. Between sites k and l that is Σ_π (Σ_{m on π} cₘsₖₘsₗₘ)·zₖ,π·zₗ,πᴴ.
+    #[inline(always)]
+    fn sum_terms(
         &mut self,
+        simd: impl Simd,
         moments: &Moments,
-        bases: &[Basis],
         prices: &[f64],
         without: Option<usize>,
-        per_pilot: &mut [f64],
+        weights: &mut [f64],
     ) {
-        for (place, k) in self.rows.iter().enumerate() {
-            for l in &self.rows[..=place] {
-                per_pilot.fill(0.0);
-                let scales = moments.sites[k.node_site].scale.iter().zip(&moments.sites[l.node_site].scale);
-                for (slot, ((&pilot, price), (s_k, s_l))) in moments.pilot_of.iter().zip(prices).zip(scales).enumerate()
-                {
-                    if Some(slot) != without {
-                        per_pilot[pilot] += price * s_k * s_l;
+        let (n, terms) = (self.dimension, weights.len());
+        let Space { matrix, directions, .. } = Space::of(&mut self.quads, n, self.seats.len(), self.rows.len());
+        matrix.fill(Quad::default());
+        let mut of_l: &[Quad] = directions;
+        for (first, l) in self.rows.iter().enumerate() {
+            let mut of_k = of_l;
+            for k in &self.rows[first..] {
+                if moments.coherent {
+                    moments.sum_by_pilot(prices, [k.node_site, l.node_site], without, weights);
+                } else {
+                    weights
+                        .iter_mut()
+                        .zip(&self.seats)
+                        .for_each(|(weight, seat)| *weight = seat.included * moments.links[seat.link].scale.powi(2));
+                }
+                for j in l.span.clone() {
+                    let z_l = &of_l[(j / LANES - l.bands().start) * terms..][..terms];
+                    for band in k.bands().start.max(j / LANES)..k.bands().end {
+                        let (z_k, entry) =
+                            (&of_k[(band - k.bands().start) * terms..][..terms], &mut matrix[band * n + j]);
+                        let mut sum = *entry;
+                        for ((weight, z_l), z_k) in weights.iter().zip(z_l).zip(z_k) {
+                            sum = sum.minus_conjugate(simd, z_l.get(j) * -weight, z_k);
+                        }
+                        *entry = sum;
                     }
                 }
-                for (pilot, &weight) in per_pilot.iter().enumerate().filter(|(_, weight)| **weight > 0.0) {
-                    let (z_k, z_l) = (bases[k.node_site].direction(pilot), bases[l.node_site].direction(pilot));
-                    hermitian::add_outer(
-                        self.dimension,
-                        &mut self.matrix,
-                        (k.span.start, l.span.start),
-                        weight,
-                        z_k,
-                        z_l,
-                    );
-                }
+                of_k = &of_k[terms * k.bands().len()..];
             }
+            of_l = &of_l[terms * l.bands().len()..];
         }
     }
 
     /// Finds y, t and s of every seat at the part's `multipliers`.
-    pub fn solve(&mut self, multipliers: &[f64]) {
-        unrolled!(self.dimension, |n| self.solve_sized(n, multipliers));
+    #[inline(always)]
+    pub fn solve(&mut self, simd: impl Simd, multipliers: &[f64]) {
+        unrolled!(self.dimension, |n| self.solve_sized(simd, n, multipliers));
     }
 
     #[inline(always)]
-    fn solve_sized(&mut self, n: usize, multipliers: &[f64]) {
-        let factor = &mut self.factor[..n * n];
-        factor.copy_from_slice(&self.matrix[..n * n]);
-        for rows in &self.rows {
-            rows.span.clone().for_each(|i| factor[i * n + i].re += multipliers[rows.site]);
-        }
-        hermitian::factorise(n, factor);
-        for (place, seat) in self.seats.iter_mut().enumerate().filter(|(_, seat)| seat.live) {
-            let y = &mut self.solutions[place * n..][..n];
-            y.copy_from_slice(&self.estimates[place * n..][..n]);
-            hermitian::forward(n, factor, 0, y);
-            seat.response = energy(y);
-            seat.slack = (1.0 - seat.included * seat.response).max(1e-16);
-            hermitian::backward(n, factor, y);
-            for (energy_k, rows) in self.energies[place * self.rows.len()..].iter_mut().zip(&self.rows) {
-                *energy_k = energy(&y[rows.span.clone()]);
+    fn solve_sized(&mut self, simd: impl Simd, n: usize, multipliers: &[f64]) {
+        let Space { matrix, factor, solutions, estimates, .. } =
+            Space::of(&mut self.quads, n, self.seats.len(), self.rows.len());
+        let (inverses, energies) = self.reals.split_at_mut(n);
+        self.rows.iter().for_each(|rows| inverses[rows.span.clone()].fill(multipliers[rows.site]));
+        let mut factor = Factor { bands: factor, inverses };
+        factor.compute(simd, n, matrix);
+        for (group, seats) in self.seats.chunks_mut(LANES).enumerate() {
+            let (y, g) = (&mut solutions[group * n..][..n], &estimates[group * n..][..n]);
+            y.copy_from_slice(g);
+            factor.forward(simd, n, y);
+            for (seat, response) in seats.iter_mut().zip(quad::energies(simd, y)) {
+                (seat.response, seat.slack) = (response, (1.0 - seat.included * response).max(1e-16));
+            }
+            factor.backward(simd, n, y);
+            for (k, rows) in self.rows.iter().enumerate() {
+                for (lane, energy) in
+                    quad::energies(simd, &y[rows.span.clone()]).into_iter().enumerate().take(seats.len())
+                {
+                    energies[(group * LANES + lane) * self.rows.len() + k] = energy;
+                }
             }
         }
     }
 
     /// Adds −∂powerₖ/∂λₗ = 2·Re Σᵢ wₖᵢᴴ[(Fᵢ + Λ)⁻¹]ₖₗwₗᵢ for the block's sites that are not `held`.
-    pub fn add_curvature(&mut self, held: &[bool], hessian: &mut Envelope) {
-        unrolled!(self.dimension, |n| self.add_curvature_sized(n, held, hessian));
+    #[inline(always)]
+    pub fn add_curvature(&mut self, simd: impl Simd, held: &[bool], hessian: &mut Envelope) {
+        match &self.rows[..] {
+            rows if rows.iter().all(|rows| held[rows.site]) => {}
+            &[Rows { site, .. }] => {
+                hessian.add(site, site, unrolled!(self.dimension, |n| self.curvature_of_one_site(simd, n)))
+            }
+            _ => unrolled!(self.dimension, |n| self.add_curvature_between_sites(simd, n, held, hessian), 8 12),
+        }
     }
 
+    /// With a seat per lane.
     #[inline(always)]
-    fn add_curvature_sized(&mut self, n: usize, held: &[bool], hessian: &mut Envelope) {
+    fn curvature_of_one_site(&mut self, simd: impl Simd, n: usize) -> f64 {
+        let Space { factor, solutions, scratch, .. } = Space::of(&mut self.quads, n, self.seats.len(), 1);
+        let (inverses, energies) = self.reals.split_at_mut(n);
+        let (factor, mut sum) = (Factor { bands: factor, inverses }, 0.0);
+        for (group, seats) in self.seats.chunks(LANES).enumerate() {
+            scratch.copy_from_slice(&solutions[group * n..][..n]);
+            factor.forward(simd, n, scratch);
+            for ((seat, through_a), energy) in
+                seats.iter().zip(quad::energies(simd, scratch)).zip(&energies[group * LANES..])
+            {
+                sum += if seat.live {
+                    2.0 * seat.gain.norm_sqr() * (through_a + seat.bend * energy * energy)
+                } else {
+                    0.0
+                };
+            }
+        }
+        sum
+    }
+
+    /// With a site per lane: its part of y, and 0 on the other rows.
+    #[inline(always)]
+    fn add_curvature_between_sites(&mut self, simd: impl Simd, n: usize, held: &[bool], hessian: &mut Envelope) {
+        let Space { factor, solutions, scratch, .. } = Space::of(&mut self.quads, n, self.seats.len(), self.rows.len());
+        let (inverses, energies) = self.reals.split_at_mut(n);
+        let factor = Factor { bands: factor, inverses };
         let free = || self.rows.iter().enumerate().filter(|(_, rows)| !held[rows.site]);
         for (place, seat) in self.seats.iter().enumerate().filter(|(_, seat)| seat.live) {
-            let (y, energies) = (&self.solutions[place * n..][..n], &self.energies[place * self.rows.len()..]);
-            let weight = 2.0 * seat.gain.norm_sqr();
+            let (y, energies) = (&solutions[place / LANES * n..][..n], &energies[place * self.rows.len()..]);
+            scratch.fill(Quad::default());
+            free().for_each(|(k, rows)| {
+                rows.span.clone().for_each(|i| scratch[k / LANES * n + i].set(k, y[i].get(place)))
+            });
+            for x in scratch.chunks_exact_mut(n) {
+                factor.forward(simd, n, x);
+            }
             for (k, rows_k) in free() {
-                let (earlier, x_k) = self.scratch[..(k + 1) * n].split_at_mut(k * n);
-                if self.rows.len() == 1 {
-                    x_k.copy_from_slice(y);
-                    hermitian::forward(n, &self.factor[..n * n], 0, x_k);
-                } else {
-                    x_k.fill(C64::ZERO);
-                    x_k[rows_k.span.clone()].copy_from_slice(&y[rows_k.span.clone()]);
-                    hermitian::forward(n, &self.factor[..n * n], rows_k.span.start, x_k);
-                }
-                hessian.add(rows_k.site, rows_k.site, weight * (energy(x_k) + seat.bend * energies[k] * energies[k]));
-                for (l, rows_l) in free().take_while(|&(l, _)| l < k) {
-                    let product = inner(x_k, &earlier[l * n..][..n]).re;
-                    hessian.add(rows_k.site, rows_l.site, weight * (product + seat.bend * energies[k] * energies[l]));
+                for (l, rows_l) in free().take_while(|&(l, _)| l <= k) {
+                    let (x_k, x_l) = (
+                        &scratch[k / LANES * n..][rows_k.span.start..n],
+                        &scratch[l / LANES * n..][rows_k.span.start..n],
+                    );
+                    let through_a: f64 =
+                        x_k.iter().zip(x_l).map(|(x_k, x_l)| (x_k.get(k).conj() * x_l.get(l)).re).sum();
+                    hessian.add(
+                        rows_k.site,
+                        rows_l.site,
+                        2.0 * seat.gain.norm_sqr() * (through_a + seat.bend * energies[k] * energies[l]),
+                    );
                 }
             }
         }

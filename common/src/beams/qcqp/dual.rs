@@ -41,7 +41,9 @@ impl Form {
 
 impl Search {
     pub fn new(first_column: Vec<usize>, users: usize) -> Self {
-        let per_site = vec![0.0; first_column.len()];
+        // A lone site takes no Newton step.
+        let (sites, users) = if first_column.len() > 1 { (first_column.len(), users) } else { (0, 0) };
+        let per_site = vec![0.0; sites];
         Self {
             held: vec![false; first_column.len()],
             hessian: Envelope::new(first_column),

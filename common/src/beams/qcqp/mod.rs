@@ -12,10 +12,12 @@ mod dual;
 mod envelope;
 mod hermitian;
 mod part;
+mod quad;
 
 use rayon::prelude::*;
 
 use super::Moments;
+use super::kernels::vectorised;
 use crate::{C64, Invalid};
 use basis::Basis;
 use part::Part;
@@ -56,7 +58,7 @@ impl Qcqp {
         beams: &mut [C64],
     ) -> f64 {
         let solve = |part: &mut Part| {
-            part.assemble(moments, &self.bases, prices, demands);
+            part.assemble(moments, prices, demands);
             part.maximise_dual(tolerance)
         };
         let residual = if self.parallel {
@@ -64,7 +66,9 @@ impl Qcqp {
         } else {
             self.parts.iter_mut().map(solve).fold(0.0, f64::max)
         };
-        self.parts.iter().for_each(|part| part.write_beams(moments, &self.bases, beams));
+        vectorised!(|_| for part in &self.parts {
+            part.write_beams(moments, &self.bases, beams);
+        });
         residual
     }
 }

@@ -7,7 +7,8 @@ use super::basis::Basis;
 use super::block::{Block, Rows};
 use super::dual::Search;
 use super::envelope::Envelope;
-use crate::beams::{Moments, kernels};
+use crate::beams::Moments;
+use crate::beams::kernels::{self, vectorised};
 use crate::network::limits;
 use crate::{C64, Invalid};
 
@@ -36,7 +37,8 @@ pub(super) struct Part {
     seats: Vec<(usize, usize)>,
     diffuse: Vec<f64>,
     per_pilot: Vec<f64>,
-    warm: bool,
+    /// λ of the problem before the last one; empty before the first.
+    earlier: Vec<f64>,
 }
 
 /// The connected parts of a node.
@@ -84,8 +86,9 @@ impl Part {
             Invalid::unless_within("matrix entries that the clusters need", *entries, 0..=limits::MATRIX_ENTRIES)
         };
         let sites_of = |links: &Range<usize>| moments.links[links.clone()].iter().map(|link| link.site);
-        // A block as the links of its first seat, with the first link of every seat.
-        let mut groups: Vec<(Range<usize>, Vec<usize>)> = Vec::with_capacity(sites.len());
+        // Each block as the links of its first seat and its number of seats; each seat as its block and first link.
+        let mut groups: Vec<(Range<usize>, usize)> = Vec::with_capacity(sites.len());
+        let mut seat_links = Vec::with_capacity(2 * sites.len());
         let mut first_column: Vec<usize> = (0..sites.len()).collect();
         let (mut seats, mut part_users) = (Vec::with_capacity(2 * sites.len()), Vec::with_capacity(users.len()));
         for &index in users {
@@ -94,11 +97,12 @@ impl Part {
             for seat in links.clone().step_by(width).map(|first| first..first + width) {
                 let known = groups.iter().rposition(|group| sites_of(&group.0).eq(sites_of(&seat)));
                 let block = known.unwrap_or_else(|| {
-                    groups.push((seat.clone(), Vec::new()));
+                    groups.push((seat.clone(), 0));
                     groups.len() - 1
                 });
-                seats.push((block, groups[block].1.len()));
-                groups[block].1.push(seat.start);
+                seats.push((block, groups[block].1));
+                seat_links.push((block, seat.start));
+                groups[block].1 += 1;
             }
             let lowest = sites_of(&links).map(|site| place_of[site]).min().unwrap_or(0);
             sites_of(&links).for_each(|site| first_column[place_of[site]] = first_column[place_of[site]].min(lowest));
@@ -106,24 +110,24 @@ impl Part {
         }
 
         let mut blocks = Vec::with_capacity(groups.len());
-        for (links, first_links) in &groups {
+        for (block, (links, _)) in groups.iter().enumerate() {
             let rows = sites_of(links).scan(0, |end, node_site| {
                 let start = std::mem::replace(end, *end + bases[node_site].rank);
                 Some(Rows { site: place_of[node_site], node_site, span: start..*end })
             });
-            reserve(sites_of(links).map(|site| bases[site].rank).sum::<usize>().pow(2))?;
-            blocks.push(Block::new(moments, bases, rows.collect(), first_links));
+            let first_links = seat_links.iter().filter(|seat| seat.0 == block).map(|seat| seat.1);
+            blocks.push(Block::new(moments, bases, rows.collect(), first_links, &mut reserve)?);
         }
-        reserve(Envelope::size(&first_column) / 2)?;
+        reserve(Envelope::size(&first_column))?;
         Ok(Self {
             max_power_w: sites.iter().map(|&site| moments.sites[site].max_power_w).collect(),
             multipliers: vec![0.0; sites.len()],
             power_w: vec![0.0; sites.len()],
             diffuse: vec![0.0; sites.len()],
-            per_pilot: vec![0.0; if moments.coherent { moments.pilots } else { 0 }],
+            per_pilot: vec![0.0; moments.pilots],
             search: Search::new(first_column, part_users.len()),
             users: part_users,
-            warm: false,
+            earlier: Vec::new(),
             sites,
             blocks,
             seats,
@@ -131,7 +135,7 @@ impl Part {
     }
 
     /// Takes in a new problem.
-    pub fn assemble(&mut self, moments: &Moments, bases: &[Basis], prices: &[f64], demands: &[Demand]) {
+    pub fn assemble(&mut self, moments: &Moments, prices: &[f64], demands: &[Demand]) {
         for (diffuse, &site) in self.diffuse.iter_mut().zip(&self.sites) {
             *diffuse = kernels::dot(&moments.sites[site].variance, prices);
         }
@@ -141,11 +145,24 @@ impl Part {
                 self.blocks[block].seats[seat].live = user.demand.drive != C64::ZERO;
             }
         }
-        for block in &mut self.blocks {
-            block.assemble(moments, bases, prices, &self.diffuse, &mut self.per_pilot);
-        }
-        if !std::mem::replace(&mut self.warm, true) {
+        vectorised!(|simd| for block in &mut self.blocks {
+            block.assemble(simd, moments, prices, &self.diffuse, &mut self.per_pilot);
+        });
+        if self.earlier.is_empty() {
             self.guess_multipliers();
+            self.earlier.resize(self.sites.len(), 0.0);
+        } else {
+            self.extrapolate_multipliers();
+        }
+    }
+
+    /// Once Algorithm 2 has settled, each λ drifts by a steady factor. Following it saves a Newton step.
+    fn extrapolate_multipliers(&mut self) {
+        for (multiplier, earlier) in self.multipliers.iter_mut().zip(&mut self.earlier) {
+            let drift = *multiplier / std::mem::replace(earlier, *multiplier);
+            if (0.7..1.3).contains(&drift) {
+                *multiplier *= drift;
+            }
         }
     }
 
@@ -164,11 +181,11 @@ impl Part {
 
     /// Finds the beams and powers at the present multipliers. With `changed`, only that site's has moved.
     pub fn evaluate(&mut self, changed: Option<usize>) {
-        for block in &mut self.blocks {
+        vectorised!(|simd| for block in &mut self.blocks {
             if changed.is_none_or(|site| block.rows.iter().any(|rows| rows.site == site)) {
-                block.solve(&self.multipliers);
+                block.solve(simd, &self.multipliers);
             }
-        }
+        });
         self.power_w.fill(0.0);
         for user in self.users.iter_mut().filter(|user| user.demand.drive != C64::ZERO) {
             let seats = &self.seats[user.seats.clone()];
@@ -196,7 +213,9 @@ impl Part {
     pub fn form_hessian(&mut self) {
         let Search { hessian, held, .. } = &mut self.search;
         hessian.clear();
-        self.blocks.iter_mut().for_each(|block| block.add_curvature(held, hessian));
+        vectorised!(|simd| for block in &mut self.blocks {
+            block.add_curvature(simd, held, hessian);
+        });
         // Between two blocks of one user only its own κĝĝᴴ couples. Such blocks have one site each.
         for user in self.users.iter().filter(|user| user.seats.len() > 1 && user.demand.drive != C64::ZERO) {
             let Demand { curvature, drive } = user.demand;
@@ -216,6 +235,7 @@ impl Part {
     }
 
     /// Writes the part's beams, scaled down at any site that is over its limit.
+    #[inline(always)]
     pub fn write_beams(&self, moments: &Moments, bases: &[Basis], beams: &mut [C64]) {
         for block in &self.blocks {
             for (offset, rows) in block.rows.iter().enumerate() {

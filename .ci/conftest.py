@@ -1,0 +1,41 @@
+"""Fixtures for the checks that need tools other than Rust."""
+
+import json
+import os
+import subprocess
+from pathlib import Path
+
+import pytest
+
+BINARY = os.environ.get("HCRAN", str(Path(__file__).parent.parent / "target/debug/hcran"))
+
+
+class Hcran:
+    """The binary, run in the current folder."""
+
+    def __init__(self):
+        self.started = []
+
+    def __call__(self, words):
+        done = subprocess.run([BINARY, *words.split(), "--json"], capture_output=True, text=True, timeout=300)
+        assert done.returncode == 0, done.stderr
+        return json.loads(done.stdout)
+
+    def start(self, words):
+        self.started.append(subprocess.Popen([BINARY, *words.split()], stdout=subprocess.PIPE, text=True))
+        return self.started[-1]
+
+
+@pytest.fixture
+def hcran(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tool = Hcran()
+    yield tool
+    for process in tool.started:
+        process.kill()
+        process.wait()
+
+
+@pytest.fixture
+def project():
+    return Path(__file__).resolve().parent.parent

@@ -1,0 +1,62 @@
+"""Outside tools on our fronthaul: grpcio as the RRHs, and tshark on the capture."""
+
+import json
+import os
+import subprocess
+import sys
+import xml.etree.ElementTree as ElementTree
+
+import numpy as np
+import pytest
+
+
+def links_of(result):
+    """The weights of every RRH and user in a result."""
+    links = {}
+    for m, user in enumerate(result["users"]):
+        if result["sites"][user["serving"][0]]["kind"] == "rrh":
+            parts = np.split(np.array(user["beam"]) @ [1, 1j], len(user["serving"]))
+            links.update({(k, m): w for k, w in zip(user["serving"], parts, strict=True)})
+    return links
+
+
+@pytest.mark.parametrize("flags", ["", "--best"])
+def test_the_python_example_gets_the_weights_of_solve(hcran, project, flags):
+    protos = [str(path) for path in (project / "proto/proto").rglob("*.proto")]
+    generate = ["-m", "grpc_tools.protoc", f"-I{project}/proto/proto", "--python_out=.", "--grpc_python_out=."]
+    subprocess.run([sys.executable, *generate, *protos], check=True)
+    hcran("split --seed 3 --fronthaul --out parts")
+    nodes = [hcran.start(f"{node}.json --listen 0") for node in ("bbu-pool parts/bbu-pool", "mbs-node parts/mbs-0")]
+    pool, mbs = (node.stdout.readline().split("//")[1].strip() for node in nodes)
+    coordinator = hcran.start(f"coordinator parts/network.json --bbu-pool {pool} --mbs {mbs} {flags} --timeout 60s")
+
+    example = [sys.executable, project / "examples/python/rrh.py", "parts/rrhs.json", pool]
+    printed = subprocess.check_output(example, env={**os.environ, "PYTHONPATH": "."}, timeout=120)
+    assert coordinator.wait(timeout=60) == 0
+    got = {(link["site"], link["user"]): np.array(link["w"]) @ [1, 1j] for link in json.loads(printed)}
+    expected = links_of(hcran(f"solve --seed 3 {flags}"))
+    assert got.keys() == expected.keys() and len(got) > 5
+    assert all(np.allclose(got[link], expected[link], rtol=0, atol=1e-8) for link in expected)
+
+
+@pytest.mark.parametrize(("bits", "antennas"), [(9, 4), (16, 4), (5, 3), (12, 64)])
+def test_tshark_shows_our_integer_weights(hcran, bits, antennas):
+    result = hcran(f"solve --set rrh_antennas={antennas} --weight-bits {bits} --pcap weights.pcap")
+    expected = links_of(result)
+    packets = ElementTree.fromstring(subprocess.check_output(["tshark", "-r", "weights.pcap", "-T", "pdml"]))
+    assert len(packets) == len(expected) > 5
+    for packet in packets:
+        fields = {}
+        for field in packet.iter("field"):
+            fields.setdefault(field.get("name"), []).append(field.get("show"))
+        # At some widths, tshark 4.0 runs off the end of the frame while it looks for weights in the padding.
+        assert "_ws.expert" not in fields or bits == 5
+        site, user = int(fields["eth.dst"][0].replace(":", "")[-4:], 16), int(fields["oran_fh_cus.beamId"][0]) - 1
+        assert int(fields["oran_fh_cus.bfwCompHdr_iqWidth"][0], 0) % 16 == bits % 16
+        # The antenna count is not on the wire, so tshark may read more weights from the padding.
+        i, q = (np.array(fields[f"oran_fh_cus.bfw{part}"], dtype=float)[:antennas] for part in "IQ")
+        # tshark 4.0 shows mantissa * 2^exponent / 2^(bits - 1).
+        scale = 2 ** int(fields["oran_fh_cus.exponent"][0])
+        mantissas = np.round((i + 1j * q) * 2 ** (bits - 1) / scale)
+        ours = expected[site, user] / result["sites"][site]["max_power_w"] ** 0.5 * 2**15 / scale
+        assert np.allclose(mantissas, ours, rtol=0, atol=1e-6)

@@ -1,0 +1,61 @@
+//! Four complex numbers at a time.
+
+use crate::C64;
+use crate::beams::kernels::{Lanes, Simd};
+
+pub(super) const LANES: usize = 4;
+
+/// The real and the imaginary parts lie apart, so that a product needs no shuffle.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Quad {
+    pub re: Lanes,
+    pub im: Lanes,
+}
+
+impl Quad {
+    /// `lane` counts modulo 4, so a row or a seat can name its own.
+    #[inline(always)]
+    pub fn get(&self, lane: usize) -> C64 {
+        C64::new(self.re[lane % LANES], self.im[lane % LANES])
+    }
+
+    #[inline(always)]
+    pub fn set(&mut self, lane: usize, value: C64) {
+        (self.re[lane % LANES], self.im[lane % LANES]) = (value.re, value.im);
+    }
+
+    /// self − factor·x.
+    #[inline(always)]
+    pub fn minus(self, simd: impl Simd, factor: C64, x: &Self) -> Self {
+        let (a, b) = (simd.splat(factor.re), simd.splat(factor.im));
+        Self {
+            re: simd.sub(self.re, simd.sub(simd.mul(a, x.re), simd.mul(b, x.im))),
+            im: simd.sub(self.im, simd.add(simd.mul(a, x.im), simd.mul(b, x.re))),
+        }
+    }
+
+    /// self − conj(factor)·x.
+    #[inline(always)]
+    pub fn minus_conjugate(self, simd: impl Simd, factor: C64, x: &Self) -> Self {
+        let (a, b) = (simd.splat(factor.re), simd.splat(factor.im));
+        Self {
+            re: simd.sub(self.re, simd.add(simd.mul(a, x.re), simd.mul(b, x.im))),
+            im: simd.sub(self.im, simd.sub(simd.mul(a, x.im), simd.mul(b, x.re))),
+        }
+    }
+
+    #[inline(always)]
+    pub fn scaled(self, simd: impl Simd, factor: f64) -> Self {
+        Self { re: simd.mul(self.re, simd.splat(factor)), im: simd.mul(self.im, simd.splat(factor)) }
+    }
+}
+
+/// ‖x‖² in each lane.
+#[inline(always)]
+pub(super) fn energies(simd: impl Simd, x: &[Quad]) -> Lanes {
+    let mut sums = simd.splat(-0.0);
+    for x in x {
+        sums = simd.add(sums, simd.add(simd.mul(x.re, x.re), simd.mul(x.im, x.im)));
+    }
+    sums
+}

@@ -1,0 +1,5 @@
+//! What the tests and the benchmarks share.
+
+pub mod conic;
+pub mod dense;
+pub mod processes;

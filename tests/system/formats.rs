@@ -1,0 +1,30 @@
+//! Files stored by version 0.1.0 must open whole in every later one. Never regenerate `tests/stored`.
+
+use crate::checks::{assert_close, column, numbers, read_json};
+use crate::support::processes::Desk;
+
+#[test]
+fn stored_scenarios_drops_node_files_and_results_still_open() {
+    let desk = Desk::new();
+    desk.fetch("tests/stored/0.1.0", ".");
+    let stored = read_json(&desk.path("result.json"));
+    let nodes = ["bbu-pool", "mbs-0"].map(|name| desk.serve(name, ""));
+    let coordinator = format!("coordinator parts/network.json --bbu-pool {} --mbs {}", nodes[0].url, nodes[1].url);
+    for command in ["solve scenario.toml", "solve drop.json", &coordinator] {
+        let beams = numbers(&column(&desk.json(command)["users"], "beam"));
+        assert_close(&beams, &numbers(&column(&stored["users"], "beam")), 1e-6, command);
+    }
+    let reread = serde_json::to_value(hcran_files::Outcome::read(&desk.path("result.json")).unwrap()).unwrap();
+    stored.as_object().unwrap().iter().for_each(|(field, value)| assert_eq!(&reread[field], value, "{field}"));
+}
+
+#[test]
+fn a_stored_sweep_still_merges_and_resumes() {
+    let desk = Desk::new();
+    desk.fetch("tests/stored/0.1.0", ".");
+    let stored = desk.read("sweep/summary.csv");
+    for command in ["merge sweep", "sweep scenario.toml --vary pilots=2,3 --scheme paper,best --drops 3 --out sweep"] {
+        desk.ok(command);
+        assert_eq!(desk.read("sweep/summary.csv"), stored);
+    }
+}

@@ -1,0 +1,278 @@
+//! What must hold on every drop, tried on seeded random ones.
+
+use hcran_common::network::{Network, NetworkDrop};
+use hcran_common::rounds::{Ensemble, Referee};
+use hcran_common::{Key, Settings, pilots, quantise, rates};
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use crate::checks::{assert_close, method, scenario, solve};
+use crate::support::conic::Conic;
+use crate::support::dense::{Estimates, Qcqp};
+
+/// A drop of unusual shape, with some weights, links without a path and unserved users.
+fn odd_drop(seed: u64) -> NetworkDrop {
+    let mut rng = ChaCha8Rng::seed_from_u64(seed);
+    let choices: [(&str, &[i32]); 10] = [
+        ("loss_exponent", &[2, 4, 4]),
+        ("users", &[1, 3, 6, 10]),
+        ("rrhs", &[0, 3, 12, 25]),
+        ("rrh_antennas", &[1, 2, 4]),
+        ("mbs_antennas", &[1, 3, 8]),
+        ("cover_m", &[60, 120, 250]),
+        ("pilots", &[1, 3, 8]),
+        ("noise_dbm", &[-130, -100, -70]),
+        ("users_per_rrh", &[1, 3, 6]),
+        ("cells", &[1, 1, 2]),
+    ];
+    let words = choices.map(|(key, values)| format!("{key}={} ", values.choose(&mut rng).unwrap())).concat();
+    let mut layout = scenario(&words).draw(seed).unwrap().network().layout().clone();
+    layout
+        .sites
+        .iter_mut()
+        .flat_map(|site| &mut site.gain_db)
+        .filter(|_| rng.random_bool(0.05))
+        .for_each(|db| *db = f64::NEG_INFINITY);
+    for user in &mut layout.users {
+        user.weight = *[1.0, 1.0, 1.0, 1.0, 0.0, 0.3, 5.0].choose(&mut rng).unwrap();
+        user.serving.truncate(if rng.random_bool(0.05) { 0 } else { 4 });
+    }
+    NetworkDrop::drawn(Network::new(layout).unwrap(), seed)
+}
+
+/// Calls `check` with each QCQP of the first rounds and our solution of it.
+fn for_each_qcqp(drop: &NetworkDrop, settings: &Settings, mut check: impl FnMut(&Qcqp<'_>, &[hcran_common::C64])) {
+    let plan = pilots::schedule(drop.network(), settings, Key(0)).unwrap();
+    let estimates = Estimates::new(drop, &plan, settings);
+    let mut ensemble = Ensemble::new(drop, &plan, settings, Key(0)).unwrap();
+    let mut referee = Referee::new(drop.network(), &plan, settings);
+    while let Some(order) = referee.order().filter(|order| order.round <= 4) {
+        ensemble.open(&order);
+        ensemble.design();
+        for node in drop.network().roster().nodes().filter(|&node| !drop.network().roster().users_of(node).is_empty()) {
+            check(&estimates.qcqp(node, ensemble.nodes()), ensemble.nodes()[node.0].beams());
+        }
+        referee.judge(ensemble.assess());
+    }
+}
+
+#[test]
+fn every_round_keeps_the_power_limits_and_the_objective_never_falls() {
+    let methods = [
+        "paper",
+        "exact",
+        "perfect",
+        "priced",
+        "best",
+        "best+perfect+restarts=3",
+        "best+proportional-fair",
+        "restarts=3",
+    ];
+    for (seed, words) in (0..150).flat_map(|seed| methods.map(|words| (seed, words))) {
+        let (drop, settings) = (odd_drop(seed), method(words));
+        let (network, plan) = (drop.network(), pilots::schedule(drop.network(), &settings, Key(seed)).unwrap());
+        let mut ensemble = Ensemble::new(&drop, &plan, &settings, Key(seed)).unwrap();
+        let mut referee = Referee::new(network, &plan, &settings);
+        while let Some(order) = referee.order() {
+            ensemble.open(&order);
+            ensemble.design();
+            referee.judge(ensemble.assess());
+            let so_far = referee
+                .clone()
+                .conclude(network, ensemble.nodes().iter().map(|node| node.share(order.round).unwrap()))
+                .unwrap();
+            for (site, power_w) in rates::site_power_w(network, &so_far.beams).unwrap().into_iter().enumerate() {
+                assert!(
+                    power_w <= network.max_power_w(site) * (1.0 + 1e-12),
+                    "seed {seed}, {words}: {power_w} W at site {site}"
+                );
+            }
+            let slack = if words.contains("best") || words == "priced" { 0.0 } else { 1e-7 };
+            if let [.., before, now] = &so_far.trace[..] {
+                assert!(
+                    now.objective >= before.objective * (1.0 - slack),
+                    "seed {seed}, {words}: {before:?} then {now:?}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn the_beams_satisfy_the_kkt_conditions_of_the_dense_qcqp() {
+    for (seed, words) in (0..40).flat_map(|seed| [(seed, "paper"), (seed, "exact"), (seed, "perfect")]) {
+        for_each_qcqp(&odd_drop(seed), &method(words), |qcqp, beams| {
+            let residual = qcqp.kkt_residual(beams);
+            assert!(residual < 1e-6, "seed {seed}, {words}: residual {residual:e}");
+        });
+    }
+}
+
+#[test]
+fn the_dual_search_converges_where_a_user_has_several_sites_and_a_high_sinr() {
+    for (seed, words) in (0..500).flat_map(|seed| [(seed, ""), (seed, "cover_m=200 users=4")]) {
+        let (_, design) = solve(&scenario(words).draw(seed).unwrap(), &Settings::default(), seed);
+        assert!(design.trace.iter().all(|round| round.kkt_residual < 1e-7), "seed {seed} {words}");
+    }
+}
+
+#[test]
+fn the_solver_agrees_with_clarabel() {
+    for (seed, words) in (0..6).flat_map(|seed| [(seed, "paper"), (seed, "exact")]) {
+        for drop in [scenario("").draw(seed).unwrap(), odd_drop(seed)] {
+            for_each_qcqp(&drop, &method(words), |qcqp, beams| {
+                let conic = Conic::new(qcqp);
+                let theirs = qcqp.objective(&conic.solve(&mut conic.set_up()));
+                assert_close(&[qcqp.objective(beams)], &[theirs], 1e-5, &format!("seed {seed}, {words}"));
+            });
+        }
+    }
+}
+
+#[test]
+fn the_reported_bound_is_theorem_1_of_the_reported_beams() {
+    for (seed, words) in
+        (0..25).flat_map(|seed| ["paper", "priced+restarts=3", "best", "perfect"].map(|words| (seed, words)))
+    {
+        let (drop, settings) = (odd_drop(seed), method(words));
+        let (plan, design) = solve(&drop, &settings, seed);
+        let (estimates, network) = (Estimates::new(&drop, &plan, &settings), drop.network());
+        let dense = |m: usize| {
+            network
+                .tier(m)
+                .map_or(0.0, |_| plan.pre_log(network) * estimates.sinr(&design.beams, m).ln_1p() / 2_f64.ln())
+        };
+        assert_close(&design.se_bound, &(0..network.users().len()).map(dense).collect::<Vec<_>>(), 1e-6, words);
+        assert_close(&rates::bound(&drop, &plan, &settings, &design.beams).unwrap(), &design.se_bound, 1e-10, words);
+        assert_close(&[design.sum_se_bound()], &[design.se_bound.iter().sum()], 1e-12, words);
+        if words == "perfect" {
+            assert_close(&rates::realised(&drop, &plan, &design.beams).unwrap(), &design.se_bound, 1e-8, "realised");
+        }
+    }
+}
+
+#[test]
+fn scaling_gains_noise_and_the_start_together_changes_nothing() {
+    for (seed, shift_db) in (0..20).flat_map(|seed| [(seed, -60.0), (seed, 90.0)]) {
+        for mut settings in [method("paper"), method("exact"), method("best")] {
+            let (plan, design) = solve(&scenario("").draw(seed).unwrap(), &settings, seed);
+            let scaled = scenario(&format!("loss_at_1m_db={} noise_dbm={}", 17.1 - shift_db, shift_db - 100.0));
+            settings.first_equaliser = 10_f64.powf(-shift_db / 20.0);
+            let (scaled_plan, scaled) = solve(&scaled.draw(seed).unwrap(), &settings, seed);
+            assert_eq!((plan, design.trace.len()), (scaled_plan, scaled.trace.len()));
+            let [before, after] = [&design, &scaled]
+                .map(|design| design.beams.concat().iter().flat_map(|w| [w.re, w.im]).collect::<Vec<_>>());
+            assert_close(&after, &before, 1e-6, "beams");
+            assert_close(&scaled.se_bound, &design.se_bound, 1e-6, "bounds");
+        }
+    }
+}
+
+#[test]
+fn the_exact_bound_stays_under_each_sampled_rate_and_the_papers_does_not() {
+    const BATCHES: u64 = 16;
+    let violations = |words: &str| {
+        let of_drop = |seed: u64| {
+            let (drop, settings) = (scenario("").draw(seed).unwrap(), method(words));
+            let (plan, design) = solve(&drop, &settings, seed);
+            let batches: Vec<_> = (0..BATCHES)
+                .map(|batch| rates::sampled(&drop, &plan, settings.csi, &design.beams, 200, batch).unwrap())
+                .collect();
+            let exceeds = |&m: &usize| {
+                let mean = batches.iter().map(|se| se[m]).sum::<f64>() / BATCHES as f64;
+                let variance =
+                    batches.iter().map(|se| (se[m] - mean).powi(2)).sum::<f64>() / (BATCHES * (BATCHES - 1)) as f64;
+                design.se_bound[m] > mean + 5.0 * variance.sqrt() + 1e-12
+            };
+            (0..design.se_bound.len()).filter(exceeds).count()
+        };
+        (0..30).map(of_drop).sum::<usize>()
+    };
+    assert_eq!((violations("exact"), violations("best")), (0, 0));
+    assert!(violations("paper") > 0);
+}
+
+#[test]
+fn the_sampled_rate_is_the_mean_over_true_channels() {
+    // With pilots far below the noise nothing is learnt, so the interference is that of fresh channels.
+    let drop = scenario("users=1 rrhs=0 mbs_antennas=1 bue_pilot_dbm=-30 shadowing_db=0").draw(3).unwrap();
+    let settings = method("exact");
+    let (plan, design) = solve(&drop, &settings, 0);
+    let (gain, power_w) = (10_f64.powf(drop.network().sites()[0].gain_db[0] / 10.0), design.beams[0][0].norm_sqr());
+    let variance = gain * 1e-13 / (1e-13 + 1e-6 * gain);
+    let signal_w = Estimates::new(&drop, &plan, &settings).sinr(&design.beams, 0) * (variance * power_w + 1e-13);
+    // |error|² is exponential: integrate over its quantiles.
+    let rate = |quantile: f64| (1.0 + signal_w / (1e-13 - variance * power_w * quantile.ln())).log2();
+    let mean = (0..100_000).map(|step| rate((f64::from(step) + 0.5) / 1e5)).sum::<f64>() / 1e5;
+    let sampled = rates::sampled(&drop, &plan, settings.csi, &design.beams, 400_000, 0).unwrap();
+    assert_close(&sampled, &[plan.pre_log(drop.network()) * mean], 0.02, "sampled rate");
+}
+
+#[test]
+fn quantised_weights_keep_the_power_limits_and_survive_the_wire() {
+    for (seed, bits) in (0..20).flat_map(|seed| quantise::BITS.map(move |bits| (seed, bits))) {
+        let drop = odd_drop(seed);
+        let (network, exact) = (drop.network(), solve(&drop, &Settings::default(), seed).1.beams);
+        let mut beams = exact.clone();
+        let blocks = quantise::beams(network, &mut beams, bits).unwrap();
+        let power_w = rates::site_power_w(network, &beams).unwrap();
+        for of_site in blocks.chunk_by(|a, b| a.site == b.site) {
+            let (site, bytes) =
+                (of_site[0].site, of_site.iter().flat_map(|block| block.to_bytes(bits)).collect::<Vec<u8>>());
+            assert!(power_w[site] <= network.max_power_w(site));
+            assert_eq!(quantise::BlockFloat::from_bytes(network, site, bits, &bytes).unwrap(), of_site);
+        }
+        let error = beams.concat().iter().zip(exact.concat()).map(|(a, b)| (a - b).norm()).fold(0.0, f64::max);
+        assert!(error < 8.0 / f64::from(1 << bits), "{bits} bits: off by {error}");
+    }
+}
+
+#[test]
+fn extreme_powers_and_gains_give_finite_numbers() {
+    let extremes = [
+        "noise_dbm=-195",
+        "noise_dbm=100",
+        "loss_exponent=10 loss_at_1m_db=200",
+        "rrh_power_dbm=-150 rue_pilot_dbm=-150",
+        "mbs_power_dbm=100",
+    ];
+    for (words, method_words) in
+        extremes.into_iter().flat_map(|words| ["paper", "perfect", "best+proportional-fair"].map(|m| (words, m)))
+    {
+        for seed in 0..10 {
+            let drop = scenario(words).draw(seed).unwrap();
+            let (_, design) = solve(&drop, &method(method_words), seed);
+            let trace = design.trace.iter().flat_map(|round| [round.step, round.objective, round.kkt_residual]);
+            assert!(trace.chain(design.se_bound).all(f64::is_finite), "{words}, {method_words}, seed {seed}");
+            let power_w = rates::site_power_w(drop.network(), &design.beams).unwrap();
+            assert!(
+                power_w.iter().enumerate().all(|(k, &power_w)| power_w <= drop.network().max_power_w(k) * (1.0 + 1e-9))
+            );
+        }
+    }
+}
+
+#[test]
+fn every_scheduler_gives_legal_pilots() {
+    for (seed, scheduler) in
+        (0..100).flat_map(|seed| hcran_common::Scheduler::NAMES.iter().map(move |name| (seed, name)))
+    {
+        let drop = odd_drop(seed);
+        let network = drop.network();
+        if *scheduler == "exhaustive" && network.users().len() > 12 {
+            continue;
+        }
+        let plan = pilots::schedule(network, &method(scheduler), Key(seed)).unwrap();
+        assert!(plan.pilots() >= network.layout().pilots.max(plan.min_pilots()));
+        for (m, (user, pilot)) in network.users().iter().zip(plan.of_user()).enumerate() {
+            assert_eq!(pilot.is_some_and(|pilot| pilot < plan.pilots()), !user.serving.is_empty());
+            let shares_a_site =
+                |other: &usize| network.users()[*other].serving.iter().any(|site| user.serving.contains(site));
+            assert!(
+                (0..m).filter(shares_a_site).all(|other| plan.of_user()[other] != *pilot),
+                "seed {seed}, {scheduler}"
+            );
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! Studies: the same bytes whatever the threads, interruptions and shards.
+
+use crate::support::processes::{Desk, wait_until};
+
+const STUDY: &str = "sweep --vary users=4,6 --vary pilots=2,3 --scheme paper,best --drops 250";
+
+#[test]
+fn threads_shards_and_an_interruption_change_no_byte() {
+    let desk = Desk::new();
+    desk.ok(&format!("{STUDY} --out plain --threads 3"));
+    assert!(
+        desk.read("plain/summary.csv").starts_with("users,pilots,scheme,metric,drops,mean,standard_error\n4,2,paper,")
+    );
+
+    let mut killed = desk.command(&format!("{STUDY} --out resumed --threads 1")).spawn().unwrap();
+    let first_batch = desk.path("resumed/batches/000000.csv");
+    wait_until("a batch is done", || first_batch.exists());
+    killed.kill().and_then(|()| killed.wait()).unwrap();
+    assert!(!desk.path("resumed/summary.csv").exists(), "the kill came too late");
+    let written = first_batch.metadata().unwrap().modified().unwrap();
+    desk.ok(&format!("{STUDY} --out resumed"));
+    assert_eq!(first_batch.metadata().unwrap().modified().unwrap(), written);
+
+    desk.ok(&format!("{STUDY} --out sharded --shard 1/3"));
+    desk.refuses("merge sharded", &["shard 2/3 is missing", "shard 3/3"]);
+    desk.ok(&format!("{STUDY} --out sharded --shard 0/3"));
+    desk.ok(&format!("{STUDY} --out elsewhere --shard 2/3"));
+    desk.ok(&format!("{STUDY} --out again --shard 2/3"));
+    desk.refuses("merge sharded elsewhere again", &["shard 2/3 is repeated"]);
+    desk.ok("merge sharded elsewhere");
+    for (folder, file) in ["resumed", "sharded"]
+        .into_iter()
+        .flat_map(|folder| ["summary.csv", "drops.csv", "sum_se_bound.svg"].map(|file| (folder, file)))
+    {
+        assert!(
+            desk.read(&format!("{folder}/{file}")) == desk.read(&format!("plain/{file}")),
+            "{folder}/{file} differs"
+        );
+    }
+
+    desk.refuses(&format!("{STUDY} --out plain --seed 1"), &["different study", "seed"]);
+    std::fs::copy(desk.path("plain/batches/000000.csv"), desk.path("plain/batches/000001.csv")).unwrap();
+    desk.refuses("merge plain", &["000001.csv", "another batch"]);
+}
+
+#[test]
+fn a_row_is_what_solve_gives_for_its_seed_and_the_summary_is_their_mean() {
+    let desk = Desk::new();
+    let summary = desk.json("sweep --best --drops 3 --draws 50 --out study");
+    let text = desk.read("study/drops.csv");
+    let rows: Vec<Vec<&str>> = text.lines().map(|line| line.split(',').collect()).collect();
+    let cell = |row: usize, name: &str| rows[row][rows[0].iter().position(|column| *column == name).unwrap()];
+    let result = desk.json(&format!("solve --best --draws 50 --seed {}", cell(2, "seed")));
+    for metric in ["sum_mse", "iterations", "sum_se_bound", "sum_se_sampled", "sum_se_realised"] {
+        assert_eq!(cell(2, metric).parse().ok(), result[metric].as_f64(), "{metric}");
+    }
+    let values = [1, 2, 3].map(|row| cell(row, "sum_se_bound").parse::<f64>().unwrap());
+    let mean = values.iter().sum::<f64>() / 3.0;
+    let error = (values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / 6.0).sqrt();
+    let row = summary["rows"].as_array().unwrap().iter().find(|row| row["metric"] == "sum_se_bound").unwrap();
+    crate::checks::assert_close(
+        &[&row["mean"], &row["standard_error"]].map(|x| x.as_f64().unwrap()),
+        &[mean, error],
+        1e-12,
+        "summary",
+    );
+    assert_eq!(row["scheme"], "best");
+}
+
+#[test]
+fn drops_that_cannot_run_are_counted_and_users_text_stays_text() {
+    let desk = Desk::new();
+    desk.write(
+        "study.toml",
+        "title = '<script>'\ndrops = 40\nschemes = ['=cmd():paper']\npilots = 2\n[vary]\ncoherence = [2, 5, 50]",
+    );
+    let output = desk.command("sweep study.toml --out study").output().unwrap();
+    assert!(output.status.success() && String::from_utf8_lossy(&output.stderr).contains("runs failed"));
+    let summary = desk.read("study/summary.csv");
+    assert!(
+        summary.contains("\n2,'=cmd(),failed,40,1,0\n") && summary.contains("\n50,'=cmd(),failed,40,0,0\n"),
+        "{summary}"
+    );
+    assert_eq!(desk.read("study/drops.csv").lines().count(), 1 + 3 * 40);
+    assert!(desk.read("study/sum_se_bound.svg").contains("&lt;script&gt;"));
+
+    desk.refuses("sweep --vary user=1,2 --out other", &["did you mean `users`"]);
+    desk.refuses("sweep --scheme bset --out other", &["did you mean `best`"]);
+    assert!(!desk.path("other").exists());
+}
+
+#[test]
+fn every_figure_is_a_study_file_that_sweep_accepts() {
+    let desk = Desk::new();
+    assert_eq!(desk.json("figures --drops 2 --seed 5 --out figures")["files"].as_array().unwrap().len(), 10);
+    for (name, _) in hcran_study::FIGURES {
+        desk.ok(&format!("sweep figures/{name}/study.toml --out {name}"));
+        assert_eq!(desk.read(&format!("{name}/summary.csv")), desk.read(&format!("figures/{name}/summary.csv")));
+    }
+}
