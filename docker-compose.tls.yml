@@ -31,4 +31,4 @@ services:
       - ${HCRAN_CERTS:-./certs}/coordinator.pem:/certs/coordinator.pem:ro
       - ${HCRAN_CERTS:-./certs}/coordinator.key:/certs/coordinator.key:ro
     healthcheck:
-      disable: true
+      test: [CMD, /hcran, --version]

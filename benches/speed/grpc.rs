@@ -1,5 +1,7 @@
 //! Real processes on loopback.
 
+use std::process::Command;
+
 use hcran_common::Settings;
 use hcran_coordinator::coordinate;
 use hcran_files::NetworkFile;
@@ -31,10 +33,22 @@ pub fn iteration() {
         [empty_s, outcome.seconds.rounds.unwrap() / outcome.iterations.unwrap() as f64]
     };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    let samples: Vec<[f64; 2]> = (0..41).map(|_| runtime.block_on(sample())).collect();
-    let [empty, real] = [0, 1].map(|side| 1e6 * median(samples.iter().map(|sample| sample[side]).collect()));
-    let ratio = median(samples.iter().map(|[empty, real]| real / empty).collect());
-    println!("an iteration: {real:.0} µs; three empty calls in sequence: {empty:.0} µs; {ratio:.2} times");
+    let measure = |placement: &str| {
+        let samples: Vec<[f64; 2]> = (0..41).map(|_| runtime.block_on(sample())).collect();
+        let [empty, real] = [0, 1].map(|side| 1e6 * median(samples.iter().map(|sample| sample[side]).collect()));
+        let ratio = median(samples.iter().map(|[empty, real]| real / empty).collect());
+        println!(
+            "{placement}: an iteration {real:.0} µs; three empty calls in sequence {empty:.0} µs; {ratio:.2} times"
+        );
+    };
+    measure("placed by the kernel");
+    // An iteration has six calls, two at a time. They overlap only if the nodes do not take turns on one core.
+    let pin = |core: usize| {
+        Command::new("taskset").args(["-acp", &core.to_string(), &nodes[core].child.id().to_string()]).output()
+    };
+    if (0..2).all(|core| pin(core).is_ok_and(|output| output.status.success())) {
+        measure("each node on its own core");
+    }
 }
 
 /// The time of Stage II over gRPC, as a mean over default drops.

@@ -3,23 +3,39 @@
 use std::time::Instant;
 
 use hcran_common::{Key, Settings, pilots, rounds};
-use rayon::prelude::*;
 
-use crate::support::processes::{Desk, proc_kilobytes};
-use crate::{median, on_threads, timed, whole_drop, with_cells};
+use crate::support::processes::{Desk, proc_kilobytes, stdout};
+use crate::{median, on_threads, timed, with_cells};
 
+/// Real sweeps. Two processes that share nothing show what the machine's second core is worth.
 pub fn threads() {
-    const DROPS: u64 = 2000;
-    let (scenario, settings) = (with_cells(1), Settings::default());
-    let sum_se = |seed| whole_drop(&scenario, &settings, seed).sum_se_bound();
-    let run = |threads| on_threads(threads, || timed(|| (0..DROPS).into_par_iter().map(sum_se).collect::<Vec<_>>()));
-    let pairs: Vec<_> = (0..15).map(|_| (run(1), run(2))).collect();
-    assert!(pairs.iter().all(|(one, two)| one.0 == two.0), "the results differ");
-    let rate = |seconds: Vec<f64>| DROPS as f64 / median(seconds);
-    let (one, two) =
-        (rate(pairs.iter().map(|pair| pair.0.1).collect()), rate(pairs.iter().map(|pair| pair.1.1).collect()));
-    let ratio = median(pairs.iter().map(|(one, two)| one.1 / two.1).collect());
-    println!("drops per second: {one:.0} on one thread, {two:.0} on two; {ratio:.2} times, with identical results");
+    const DROPS: u32 = 5000;
+    let desk = Desk::new();
+    let start = |threads: u32, folder: String| {
+        desk.command(&format!("sweep --drops {DROPS} --threads {threads} --out {folder}")).spawn().unwrap()
+    };
+    let sample = |turn: u32| {
+        let rate = |name: &str, threads: u32, processes: u32| {
+            let (_, seconds) = timed(|| {
+                let children: Vec<_> =
+                    (0..processes).map(|process| start(threads, format!("{name}-{turn}-{process}"))).collect();
+                children.into_iter().for_each(|child| drop(stdout(child.wait_with_output().unwrap())));
+            });
+            f64::from(processes * DROPS) / seconds
+        };
+        [rate("one", 1, 1), rate("two", 2, 1), rate("apart", 1, 2)]
+    };
+    let samples: Vec<[f64; 3]> = (0..9).map(sample).collect();
+    let [one, two] = ["one", "two"].map(|name| std::fs::read(desk.path(&format!("{name}-0-0/drops.csv"))).unwrap());
+    assert!(one == two, "the results differ");
+    let of = |figure: fn(&[f64; 3]) -> f64| median(samples.iter().map(figure).collect());
+    println!(
+        "drops per second: {:.0} on one thread, {:.0} on two; {:.2} times, with identical results; two processes: {:.2} times",
+        of(|rates| rates[0]),
+        of(|rates| rates[1]),
+        of(|rates| rates[1] / rates[0]),
+        of(|rates| rates[2] / rates[0])
+    );
 }
 
 /// Seconds for Stage I, for Stage II, and per iteration.

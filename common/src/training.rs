@@ -1,5 +1,7 @@
 //! Uplink training: what a site receives, and the MMSE estimates that follow from it.
 
+use rayon::prelude::*;
+
 use crate::network::{Network, NetworkDrop, SiteChannels};
 use crate::pilots::Plan;
 use crate::{C64, Csi, Invalid};
@@ -38,7 +40,14 @@ pub fn observe(network: &Network, plan: &Plan, csi: Csi, site: usize, air: &Site
 
 /// [`observe`] for each of `sites`, on the channels of a whole drop.
 pub fn observe_sites(drop: &NetworkDrop, plan: &Plan, csi: Csi, sites: &[usize]) -> Result<Vec<Vec<C64>>, Invalid> {
-    sites.iter().map(|&k| observe(drop.network(), plan, csi, k, &drop.site_channels(k, plan.pilots()))).collect()
+    /// Links from which drawing the channels is worth sharing among threads.
+    const PARALLEL_LINKS: usize = 20_000;
+    let of_site = |&k: &usize| observe(drop.network(), plan, csi, k, &drop.site_channels(k, plan.pilots()));
+    if sites.len() * drop.network().users().len() < PARALLEL_LINKS {
+        return sites.iter().map(of_site).collect();
+    }
+    // Collected first, so that the error is always that of the first site.
+    sites.par_iter().map(of_site).collect::<Vec<_>>().into_iter().collect()
 }
 
 /// Given its observation z, a site's channel to user m is CN(sₘ·z_πₘ, δₘ·I).

@@ -1,9 +1,11 @@
 //! One node's share of Stage II: what it knows, what its beams do, and its QCQP.
 
-mod kernels;
+mod by_pilot;
+mod matrix;
 mod moments;
 mod peer_gains;
 mod qcqp;
+pub(crate) mod simd;
 
 pub(crate) use moments::{Effects, Moments};
 pub(crate) use peer_gains::PeerGains;

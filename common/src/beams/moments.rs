@@ -2,7 +2,9 @@
 
 use std::ops::Range;
 
-use super::kernels::{self, unrolled, vectorised};
+use super::by_pilot::ByPilot;
+use super::matrix::Matrix;
+use super::simd::{LANES, Lanes, Simd, unrolled, vectorised};
 use super::{energy, inner};
 use crate::network::{Network, NodeId};
 use crate::pilots::Plan;
@@ -14,10 +16,7 @@ pub(crate) struct SiteMoments {
     pub max_power_w: f64,
     /// z as `[pilot][antenna]`.
     pub observed: Vec<C64>,
-    /// s per user slot. Empty under the paper's model, where s is 0 except on the site's own links.
-    pub scale: Vec<f64>,
-    /// v per user slot: δ where the channel is estimated, α where it is not.
-    pub variance: Vec<f64>,
+
     /// The links that start here.
     pub links: Vec<usize>,
 }
@@ -41,11 +40,14 @@ pub(crate) struct Link {
 
 /// The second moments of one node. There is no place here for another node's channels.
 pub(crate) struct Moments {
-    /// Whether the means reach every user, and add in amplitude across sites: the exact model.
-    pub coherent: bool,
+    /// Under the exact model, where the means reach every user and add in amplitude across sites. Under the paper's,
+    /// s is 0 except on a site's own links.
+    pub by_pilot: Option<ByPilot>,
+    /// v as `[site][user slot]`: δ where the channel is estimated, α where it is not.
+    pub variances: Matrix,
     pub pilots: usize,
-    /// The pilot of each user slot.
-    pub pilot_of: Vec<usize>,
+    /// The number of user slots.
+    pub users: usize,
     /// The slots of the node's own users.
     pub own: Range<usize>,
     pub sites: Vec<SiteMoments>,
@@ -63,8 +65,9 @@ pub(crate) struct Effects {
     pub power_w: Vec<f64>,
     /// Per user slot, the mean power that arrives and is not signal: this node's terms of J.
     pub leaks_w: Vec<f64>,
-    per_pilot: Vec<C64>,
-    per_user: Vec<C64>,
+    /// Scratch space of the exact model: one beam's amplitudes, and the sum of their squares.
+    amplitudes: Vec<[Lanes; 2]>,
+    squares: Vec<Lanes>,
 }
 
 impl Moments {
@@ -96,23 +99,32 @@ impl Moments {
             links_of.push(first..links.len());
         }
 
-        let by_slot = |values: &[f64]| roster.users().iter().map(|&m| values[m]).collect::<Vec<f64>>();
+        let mut by_pilot = coherent.then(|| ByPilot::new(plan.pilots(), &pilot_of, own_sites.len()));
+        let mut variances = Matrix::zeros(own_sites.len(), pilot_of.len());
         let mut sites = Vec::with_capacity(own_sites.len());
         for ((&k, observed), site_links) in own_sites.iter().zip(observed).zip(links_at) {
             let antennas = network.sites()[k].antennas;
             Invalid::unless_length("received pilots", observed.len(), plan.pilots() * antennas, "pilot and antenna")?;
             let errors = training::errors_under(settings.csi, network, plan, k);
-            let mut variance = by_slot(if coherent { &errors.variance } else { network.gains(k) });
+            let (variance, known) =
+                (variances.row_mut(sites.len()), if coherent { &errors.variance } else { network.gains(k) });
+            variance.iter_mut().zip(roster.users()).for_each(|(variance, &m)| *variance = known[m]);
             for &link in &site_links {
                 let user = links[link].user;
                 links[link].scale = errors.scale[own_users[user]];
                 variance[own.start + user] = errors.variance[own_users[user]];
             }
-            let scale = if coherent { by_slot(&errors.scale) } else { Vec::new() };
+            if let Some(by_pilot) = &mut by_pilot {
+                by_pilot.set_scales(sites.len(), roster.users().iter().map(|&m| errors.scale[m]));
+            }
             let max_power_w = network.max_power_w(k);
-            sites.push(SiteMoments { antennas, max_power_w, observed, scale, variance, links: site_links });
+            sites.push(SiteMoments { antennas, max_power_w, observed, links: site_links });
         }
-        Ok(Self { coherent, pilots: plan.pilots(), pilot_of, own, sites, links, links_of })
+        Ok(Self { by_pilot, variances, pilots: plan.pilots(), users: pilot_of.len(), own, sites, links, links_of })
+    }
+
+    pub fn is_coherent(&self) -> bool {
+        self.by_pilot.is_some()
     }
 
     /// The length of the node's beams.
@@ -122,40 +134,26 @@ impl Moments {
 
     /// The effects of w = 0.
     pub fn silence(&self) -> Effects {
-        let (pilots, users) = if self.coherent { (self.pilots, self.pilot_of.len()) } else { (0, 0) };
+        let groups = self.by_pilot.as_ref().map_or(0, ByPilot::width);
         Effects {
             signal: vec![C64::ZERO; self.own.len()],
             power_w: vec![0.0; self.sites.len()],
-            leaks_w: vec![0.0; self.pilot_of.len()],
-            per_pilot: vec![C64::ZERO; pilots],
-            per_user: vec![C64::ZERO; users],
+            leaks_w: vec![0.0; self.users],
+            amplitudes: vec![Default::default(); groups],
+            squares: vec![Default::default(); groups],
         }
     }
 
     /// The node's terms of equations 20 and 21 for the user slots in `reach`, which includes its own:
     /// leakₘ = Σₖ vₖₘ·powerₖ + Σ_{i ≠ m} wᵢᴴ(the known part of Gᵢₘ)wᵢ.
     pub fn apply(&self, beams: &[C64], reach: Range<usize>, effects: &mut Effects) {
-        effects.leaks_w[reach.clone()].fill(0.0);
         for (site, power_w) in self.sites.iter().zip(&mut effects.power_w) {
             *power_w = site.links.iter().fold(0.0, |sum, &link| sum + energy(&beams[self.links[link].span.clone()]));
-            kernels::add_scaled(&mut effects.leaks_w[reach.clone()], *power_w, &site.variance[reach.clone()]);
         }
-        if self.coherent {
-            vectorised!(|_| self.add_coherent(beams, effects))
-        } else {
-            vectorised!(|_| self.add_site_by_site(beams, effects))
-        }
-    }
-
-    /// Σ_{m on π} cₘsₖₘsₗₘ for each pilot π, under the exact model, leaving out the user slot `without`.
-    #[inline(always)]
-    pub fn sum_by_pilot(&self, prices: &[f64], [k, l]: [usize; 2], without: Option<usize>, sums: &mut [f64]) {
-        sums.fill(0.0);
-        let scales = self.sites[k].scale.iter().zip(&self.sites[l].scale);
-        for (slot, ((&pilot, price), (s_k, s_l))) in self.pilot_of.iter().zip(prices).zip(scales).enumerate() {
-            if Some(slot) != without {
-                sums[pilot] += price * s_k * s_l;
-            }
+        self.variances.multiply_transposed(&effects.power_w, reach.start, &mut effects.leaks_w[reach]);
+        match &self.by_pilot {
+            Some(by_pilot) => vectorised!(|simd| self.add_coherent(simd, by_pilot, beams, effects)),
+            None => vectorised!(|_| self.add_site_by_site(beams, effects)),
         }
     }
 
@@ -178,21 +176,25 @@ impl Moments {
 
     /// Each beam adds |Σₖ ĥₖₘᴴwₖᵢ|² to every other user. One product per pilot serves all who send it.
     #[inline(always)]
-    fn add_coherent(&self, beams: &[C64], effects: &mut Effects) {
-        let Effects { signal, leaks_w, per_pilot, per_user, .. } = effects;
+    fn add_coherent(&self, simd: impl Simd, by_pilot: &ByPilot, beams: &[C64], effects: &mut Effects) {
+        let Effects { signal, leaks_w, amplitudes, squares, .. } = effects;
+        squares.fill([0.0; LANES]);
         for (user, links) in self.links_of.iter().enumerate() {
-            per_user.fill(C64::ZERO);
             for link in &self.links[links.clone()] {
                 let (site, beam) = (&self.sites[link.site], &beams[link.span.clone()]);
-                unrolled!(site.antennas, |n| for (pilot, product) in per_pilot.iter_mut().enumerate() {
-                    *product = inner(&site.observed[pilot * n..][..n], &beam[..n]);
-                });
-                for ((amplitude, scale), &pilot) in per_user.iter_mut().zip(&site.scale).zip(&self.pilot_of) {
-                    *amplitude += per_pilot[pilot] * scale;
-                }
+                unrolled!(site.antennas, |n| for pilot in 0..self.pilots {
+                    let product = inner(&site.observed[pilot * n..][..n], &beam[..n]);
+                    by_pilot.add_amplitudes(simd, link.site, pilot, product, amplitudes);
+                }, 2 4);
             }
-            signal[user] = std::mem::take(&mut per_user[self.own.start + user]);
-            leaks_w.iter_mut().zip(&*per_user).for_each(|(leak, amplitude)| *leak += amplitude.norm_sqr());
+            let lane = by_pilot.lane(self.own.start + user);
+            let [re, im] = amplitudes[lane / LANES].each_mut().map(|part| std::mem::take(&mut part[lane % LANES]));
+            signal[user] = C64::new(re, im);
+            for (sum, amplitude) in squares.iter_mut().zip(amplitudes.iter_mut()) {
+                let [re, im] = std::mem::take(amplitude);
+                *sum = simd.add(*sum, simd.add(simd.mul(re, re), simd.mul(im, im)));
+            }
         }
+        leaks_w.iter_mut().enumerate().for_each(|(slot, leak)| *leak += squares.as_flattened()[by_pilot.lane(slot)]);
     }
 }

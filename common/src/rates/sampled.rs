@@ -5,6 +5,7 @@ use std::f64::consts::LN_2;
 use rayon::prelude::*;
 
 use crate::beams::inner;
+use crate::beams::simd::vectorised;
 use crate::network::{NetworkDrop, limits};
 use crate::pilots::Plan;
 use crate::random::{Purpose, complex_normal, stream};
@@ -12,7 +13,13 @@ use crate::training::{self, Errors};
 use crate::{C64, Csi, Invalid};
 
 /// Draws that are worked on side by side.
-const BATCH: usize = 50;
+const BATCH: usize = 64;
+
+/// A complex number per draw of a batch.
+struct Draws {
+    re: [f64; BATCH],
+    im: [f64; BATCH],
+}
 
 /// One site's part wₖᵢ of a beam.
 struct Ray<'a> {
@@ -39,7 +46,12 @@ pub fn sampled(
     Invalid::unless_within("draws", draws, 1..=*limits::DRAWS.end())?;
     let draws = if csi == Csi::Perfect { 1 } else { draws };
     let observed = training::observe_sites(drop, plan, csi, sites)?;
-    let errors: Vec<Errors> = sites.iter().map(|&k| training::errors_under(csi, network, plan, k)).collect();
+    // sₖₘ and √δₖₘ as `[user][site slot]`.
+    let mut laws = vec![[0.0; 2]; beams.len() * sites.len()];
+    for (slot, &k) in sites.iter().enumerate() {
+        let Errors { scale, variance } = training::errors_under(csi, network, plan, k);
+        (0..beams.len()).for_each(|m| laws[m * sites.len() + slot] = [scale[m], variance[m].sqrt()]);
+    }
     let mut slot_of = vec![0; network.sites().len()];
     sites.iter().enumerate().for_each(|(slot, &k)| slot_of[k] = slot);
     let rays_of = |i: usize| {
@@ -63,27 +75,20 @@ pub fn sampled(
         let unit_errors: Vec<Vec<C64>> = sites.iter().map(unit_errors).collect();
         // ξₖᴴwₖᵢ as `[ray][draw]`.
         let project = |ray: &Ray| {
-            unit_errors[ray.site].chunks_exact(ray.weights.len()).map(|xi| inner(xi, ray.weights)).collect()
+            let mut draws = Draws { re: [0.0; BATCH], im: [0.0; BATCH] };
+            for (draw, xi) in unit_errors[ray.site].chunks_exact(ray.weights.len()).enumerate() {
+                C64 { re: draws.re[draw], im: draws.im[draw] } = inner(xi, ray.weights);
+            }
+            draws
         };
-        let unknown: Vec<Vec<C64>> = rays.iter().flatten().map(project).collect();
+        let unknown: Vec<Draws> = rays.iter().flatten().map(project).collect();
 
         let add_batch = |(m, nats): (usize, &mut f64)| {
             let Some(pilot) = plan.of_user()[m] else { return };
-            let (mut signal_w, mut disturbance_w) = (0.0, [network.noise_w(); BATCH]);
-            let mut unknown = unknown.iter();
-            for (i, beam) in rays.iter().enumerate() {
-                let mean: C64 = beam.iter().map(|ray| ray.known[pilot] * errors[ray.site].scale[m]).sum();
-                let mut amplitudes = [if i == m { C64::ZERO } else { mean }; BATCH];
-                for (ray, unknown) in beam.iter().zip(&mut unknown) {
-                    let deviation = errors[ray.site].variance[m].sqrt();
-                    amplitudes.iter_mut().zip(unknown).for_each(|(amplitude, unit)| *amplitude += unit * deviation);
-                }
-                disturbance_w.iter_mut().zip(&amplitudes).for_each(|(sum, amplitude)| *sum += amplitude.norm_sqr());
-                if i == m {
-                    signal_w = mean.norm_sqr();
-                }
-            }
-            *nats += disturbance_w[..size].iter().map(|rest| (signal_w / rest).ln_1p()).sum::<f64>();
+            let laws = &laws[m * sites.len()..][..sites.len()];
+            let (signal_w, interference_w) = vectorised!(|_| receive(m, pilot, laws, &rays, &unknown));
+            *nats +=
+                interference_w[..size].iter().map(|rest| (signal_w / (rest + network.noise_w())).ln_1p()).sum::<f64>();
         };
         if beams.len() >= 100 {
             nats.par_iter_mut().enumerate().for_each(add_batch);
@@ -92,4 +97,27 @@ pub fn sampled(
         }
     }
     Ok(nats.iter().map(|nats| plan.pre_log(network) * nats / (draws as f64 * LN_2)).collect())
+}
+
+/// |ĝᴴw|² of user `m`, and all else that reaches it in each draw of a batch.
+#[inline(always)]
+fn receive(m: usize, pilot: usize, laws: &[[f64; 2]], rays: &[Vec<Ray<'_>>], unknown: &[Draws]) -> (f64, [f64; BATCH]) {
+    let (mut signal_w, mut interference_w, mut unknown) = (0.0, [0.0; BATCH], unknown.iter());
+    for (i, beam) in rays.iter().enumerate() {
+        let mut mean: C64 = beam.iter().map(|ray| ray.known[pilot] * laws[ray.site][0]).sum();
+        if i == m {
+            signal_w = std::mem::take(&mut mean).norm_sqr();
+        }
+        let (mut re, mut im) = ([mean.re; BATCH], [mean.im; BATCH]);
+        for (ray, unit) in beam.iter().zip(&mut unknown) {
+            for draw in 0..BATCH {
+                re[draw] += laws[ray.site][1] * unit.re[draw];
+                im[draw] += laws[ray.site][1] * unit.im[draw];
+            }
+        }
+        for draw in 0..BATCH {
+            interference_w[draw] += re[draw] * re[draw] + im[draw] * im[draw];
+        }
+    }
+    (signal_w, interference_w)
 }

@@ -171,7 +171,7 @@ impl Node {
     fn start_from_matched_filters(&mut self, start: u32) {
         let (moments, point) = (&self.problem.moments, &mut self.point);
         start::matched_filters(moments, self.key, start, &mut point.beams);
-        moments.apply(&point.beams, 0..moments.pilot_of.len(), &mut point.effects);
+        moments.apply(&point.beams, 0..moments.users, &mut point.effects);
         for (outside_w, peers_w) in point.outside_w.iter_mut().zip(&self.peer_gains.at_full_power_w) {
             *outside_w = self.noise_w + peers_w;
         }

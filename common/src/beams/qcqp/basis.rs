@@ -20,7 +20,7 @@ pub(super) struct Basis {
 impl Basis {
     pub fn new(moments: &Moments, site: usize) -> Self {
         let site = &moments.sites[site];
-        let pilots: Vec<usize> = if moments.coherent {
+        let pilots: Vec<usize> = if moments.is_coherent() {
             (0..moments.pilots).filter(|&pilot| energy(site.direction(pilot)) > 0.0).collect()
         } else {
             site.links.iter().map(|&link| moments.links[link].pilot).collect()

@@ -6,12 +6,13 @@
 
 use std::ops::Range;
 
+use super::Scratch;
 use super::basis::Basis;
 use super::envelope::Envelope;
 use super::hermitian::{self, Factor};
-use super::quad::{self, LANES, Quad};
+use super::quad::{self, Quad};
 use crate::beams::Moments;
-use crate::beams::kernels::{Simd, unrolled};
+use crate::beams::simd::{LANES, Simd, unrolled};
 use crate::{C64, Invalid};
 
 /// One site's rows of a block.
@@ -96,7 +97,7 @@ impl Block {
     ) -> Result<Self, Invalid> {
         let seats: Vec<Seat> = links.map(|link| Seat { link, ..Seat::default() }).collect();
         let n = rows.last().map_or(0, |last| last.span.end);
-        let terms = if moments.coherent { moments.pilots } else { seats.len() };
+        let terms = if moments.is_coherent() { moments.pilots } else { seats.len() };
         let groups = 2 * seats.len().div_ceil(LANES) + 2 * n.div_ceil(LANES) + rows.len().div_ceil(LANES);
         let size = n * groups + terms * rows.iter().map(|rows| rows.bands().len()).sum::<usize>();
         reserve(size * LANES)?;
@@ -112,7 +113,7 @@ impl Block {
                 }
             }
             for term in 0..terms {
-                let pilot = if moments.coherent { term } else { moments.links[seats[term].link].pilot };
+                let pilot = if moments.is_coherent() { term } else { moments.links[seats[term].link].pilot };
                 for (i, &z) in site.span.clone().zip(basis.direction(pilot)) {
                     own[(i / LANES - site.bands().start) * terms + term].set(i, z);
                 }
@@ -144,7 +145,7 @@ impl Block {
         &self.reals[self.dimension + seat * self.rows.len()..][..self.rows.len()]
     }
 
-    /// Forms A. `diffuse` is Σₘ cₘvₖₘ per site of the part, and `weights` is scratch space with an entry per pilot.
+    /// Forms A. `diffuse` is Σₘ cₘvₖₘ per site of the node.
     #[inline(always)]
     pub fn assemble(
         &mut self,
@@ -152,18 +153,21 @@ impl Block {
         moments: &Moments,
         prices: &[f64],
         diffuse: &[f64],
-        weights: &mut [f64],
+        scratch: &mut Scratch,
     ) {
         let slot = |seat: &Seat| moments.own.start + moments.links[seat.link].user;
         let alone = (self.seats.len() == 1).then(|| slot(&self.seats[0]));
         for seat in &mut self.seats {
             seat.included = if alone.is_some() { 0.0 } else { prices[slot(seat)] };
         }
-        if self.dimension == 1 && alone.is_some() && !moments.coherent {
+        if self.dimension == 1 && alone.is_some() && !moments.is_coherent() {
             // The commonest block by far: an RRH with one user, whose A is the diffuse term alone.
             Space::of(&mut self.quads, 1, 1, 1).matrix[0] = Quad::default();
         } else {
-            self.sum_terms(simd, moments, prices, alone, &mut weights[..self.terms]);
+            let lane = moments.by_pilot.as_ref().zip(alone).map(|(by_pilot, slot)| (by_pilot.lane(slot), prices[slot]));
+            lane.iter().for_each(|&(lane, _)| scratch.prices.as_flattened_mut()[lane] = 0.0);
+            self.sum_terms(simd, moments, scratch);
+            lane.iter().for_each(|&(lane, price)| scratch.prices.as_flattened_mut()[lane] = price);
         }
         let n = self.dimension;
         for rows in &self.rows {
@@ -174,29 +178,22 @@ impl Block {
             let floor = 1e-13 * trace + 1e-50 / moments.sites[rows.node_site].max_power_w;
             rows.span
                 .clone()
-                .for_each(|i| matrix[hermitian::place(n, i, i)].re[i % LANES] += diffuse[rows.site].max(floor));
+                .for_each(|i| matrix[hermitian::place(n, i, i)].re[i % LANES] += diffuse[rows.node_site].max(floor));
         }
     }
 
     /// A ← Σₘ cₘĝₘĝₘᴴ. Between sites k and l that is Σ_π (Σ_{m on π} cₘsₖₘsₗₘ)·zₖ,π·zₗ,πᴴ.
     #[inline(always)]
-    fn sum_terms(
-        &mut self,
-        simd: impl Simd,
-        moments: &Moments,
-        prices: &[f64],
-        without: Option<usize>,
-        weights: &mut [f64],
-    ) {
-        let (n, terms) = (self.dimension, weights.len());
+    fn sum_terms(&mut self, simd: impl Simd, moments: &Moments, scratch: &mut Scratch) {
+        let (n, terms, weights) = (self.dimension, self.terms, &mut scratch.weights[..self.terms]);
         let Space { matrix, directions, .. } = Space::of(&mut self.quads, n, self.seats.len(), self.rows.len());
         matrix.fill(Quad::default());
         let mut of_l: &[Quad] = directions;
         for (first, l) in self.rows.iter().enumerate() {
             let mut of_k = of_l;
             for k in &self.rows[first..] {
-                if moments.coherent {
-                    moments.sum_by_pilot(prices, [k.node_site, l.node_site], without, weights);
+                if let Some(by_pilot) = &moments.by_pilot {
+                    by_pilot.sum_weights(simd, &scratch.prices, [k.node_site, l.node_site], weights);
                 } else {
                     weights
                         .iter_mut()

@@ -3,8 +3,8 @@
 //! A matrix is ⌈n/4⌉ bands of four rows, each n [`Quad`]s long, and only its lower triangle counts. Right-hand sides
 //! go four at a time, one per lane, as n quads.
 
-use super::quad::{LANES, Quad};
-use crate::beams::kernels::Simd;
+use super::quad::Quad;
+use crate::beams::simd::{LANES, Simd};
 
 /// The quad of entry (i, j). Its lane is i.
 #[inline(always)]

@@ -2,13 +2,13 @@
 
 use std::ops::Range;
 
-use super::Demand;
 use super::basis::Basis;
 use super::block::{Block, Rows};
 use super::dual::Search;
 use super::envelope::Envelope;
+use super::{Demand, Scratch};
 use crate::beams::Moments;
-use crate::beams::kernels::{self, vectorised};
+use crate::beams::simd::vectorised;
 use crate::network::limits;
 use crate::{C64, Invalid};
 
@@ -23,8 +23,7 @@ pub(super) struct PartUser {
 }
 
 pub(super) struct Part {
-    /// The sites, counted within the node, in breadth-first order. That keeps the Hessian's envelope narrow.
-    sites: Vec<usize>,
+    /// Per site, in breadth-first order. That keeps the Hessian's envelope narrow.
     pub max_power_w: Vec<f64>,
     /// λ, in 1/W.
     pub multipliers: Vec<f64>,
@@ -35,8 +34,7 @@ pub(super) struct Part {
     blocks: Vec<Block>,
     /// Block and seat, user after user.
     seats: Vec<(usize, usize)>,
-    diffuse: Vec<f64>,
-    per_pilot: Vec<f64>,
+
     /// λ of the problem before the last one; empty before the first.
     earlier: Vec<f64>,
 }
@@ -44,13 +42,17 @@ pub(super) struct Part {
 /// The connected parts of a node.
 pub(super) fn split(moments: &Moments, bases: &[Basis]) -> Result<Vec<Part>, Invalid> {
     let (mut place_of, mut user_seen) = (vec![usize::MAX; moments.sites.len()], vec![false; moments.own.len()]);
-    let (mut parts, mut entries) = (Vec::new(), 0);
+    let (mut parts, mut entries) = (Vec::with_capacity(moments.own.len()), 0);
+    let (mut sites, mut users) = (Vec::new(), Vec::new());
     for root in 0..moments.sites.len() {
         if place_of[root] != usize::MAX {
             continue;
         }
         place_of[root] = 0;
-        let (mut sites, mut users, mut visited) = (vec![root], Vec::new(), 0);
+        sites.clear();
+        users.clear();
+        sites.push(root);
+        let mut visited = 0;
         while let Some(&site) = sites.get(visited) {
             visited += 1;
             for user in moments.sites[site].links.iter().map(|&link| moments.links[link].user) {
@@ -66,7 +68,7 @@ pub(super) fn split(moments: &Moments, bases: &[Basis]) -> Result<Vec<Part>, Inv
                 }
             }
         }
-        parts.push(Part::new(moments, bases, sites, &users, &place_of, &mut entries)?);
+        parts.push(Part::new(moments, bases, &sites, &users, &place_of, &mut entries)?);
     }
     Ok(parts)
 }
@@ -76,7 +78,7 @@ impl Part {
     fn new(
         moments: &Moments,
         bases: &[Basis],
-        sites: Vec<usize>,
+        sites: &[usize],
         users: &[usize],
         place_of: &[usize],
         entries: &mut usize,
@@ -93,7 +95,7 @@ impl Part {
         let (mut seats, mut part_users) = (Vec::with_capacity(2 * sites.len()), Vec::with_capacity(users.len()));
         for &index in users {
             let (links, first_seat) = (moments.links_of[index].clone(), seats.len());
-            let width = if moments.coherent { links.len() } else { 1 };
+            let width = if moments.is_coherent() { links.len() } else { 1 };
             for seat in links.clone().step_by(width).map(|first| first..first + width) {
                 let known = groups.iter().rposition(|group| sites_of(&group.0).eq(sites_of(&seat)));
                 let block = known.unwrap_or_else(|| {
@@ -123,22 +125,24 @@ impl Part {
             max_power_w: sites.iter().map(|&site| moments.sites[site].max_power_w).collect(),
             multipliers: vec![0.0; sites.len()],
             power_w: vec![0.0; sites.len()],
-            diffuse: vec![0.0; sites.len()],
-            per_pilot: vec![0.0; moments.pilots],
+
             search: Search::new(first_column, part_users.len()),
             users: part_users,
             earlier: Vec::new(),
-            sites,
             blocks,
             seats,
         })
     }
 
     /// Takes in a new problem.
-    pub fn assemble(&mut self, moments: &Moments, prices: &[f64], demands: &[Demand]) {
-        for (diffuse, &site) in self.diffuse.iter_mut().zip(&self.sites) {
-            *diffuse = kernels::dot(&moments.sites[site].variance, prices);
-        }
+    pub fn assemble(
+        &mut self,
+        moments: &Moments,
+        prices: &[f64],
+        diffuse: &[f64],
+        demands: &[Demand],
+        scratch: &mut Scratch,
+    ) {
         for user in &mut self.users {
             user.demand = demands[user.index];
             for &(block, seat) in &self.seats[user.seats.clone()] {
@@ -146,11 +150,11 @@ impl Part {
             }
         }
         vectorised!(|simd| for block in &mut self.blocks {
-            block.assemble(simd, moments, prices, &self.diffuse, &mut self.per_pilot);
+            block.assemble(simd, moments, prices, diffuse, scratch);
         });
         if self.earlier.is_empty() {
             self.guess_multipliers();
-            self.earlier.resize(self.sites.len(), 0.0);
+            self.earlier.resize(self.multipliers.len(), 0.0);
         } else {
             self.extrapolate_multipliers();
         }

@@ -1,9 +1,7 @@
 //! Four complex numbers at a time.
 
 use crate::C64;
-use crate::beams::kernels::{Lanes, Simd};
-
-pub(super) const LANES: usize = 4;
+use crate::beams::simd::{LANES, Lanes, Simd};
 
 /// The real and the imaginary parts lie apart, so that a product needs no shuffle.
 #[derive(Clone, Copy, Default)]

@@ -1,14 +1,11 @@
-//! Vector code chosen at run time, and the two loops over all users that dominate a large network.
+//! Vector code chosen at run time.
 //!
 //! The order of every addition is fixed and nothing is fused, so each instruction set gives the bits of the plain
 //! version. Nodes on different machines therefore agree exactly.
 
-/// Terms of a dot product that are summed side by side.
-const STRIPES: usize = 16;
-/// Shorter loops do not repay the dispatch.
-const SHORTEST: usize = 2 * STRIPES;
+pub(crate) const LANES: usize = 4;
 
-pub(crate) type Lanes = [f64; 4];
+pub(crate) type Lanes = [f64; LANES];
 
 /// Arithmetic on four doubles. Left to itself, the compiler pairs up the wrong lanes of complex numbers.
 pub(crate) trait Simd: Copy {
@@ -58,21 +55,21 @@ implement_simd! {
 /// Runs `$body`, with all that it inlines, in AVX2 if this processor has it and in plain code otherwise.
 macro_rules! vectorised {
     (|$simd:pat_param| $body:expr) => {
-        match $crate::beams::kernels::avx2() {
+        match $crate::beams::simd::avx2() {
             #[cfg(target_arch = "x86_64")]
-            Some(avx2) => $crate::beams::kernels::with_avx2(
+            Some(avx2) => $crate::beams::simd::with_avx2(
                 avx2,
                 #[inline(always)]
                 |$simd| $body,
             ),
-            _ => $crate::beams::kernels::with_plain(|$simd| $body),
+            _ => $crate::beams::simd::with_plain(|$simd| $body),
         }
     };
 }
 
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
-pub(super) fn avx2() -> Option<pulp::x86::V3> {
+pub(crate) fn avx2() -> Option<pulp::x86::V3> {
     #[cfg(test)]
     if tests::PLAIN.get() {
         return None;
@@ -81,7 +78,7 @@ pub(super) fn avx2() -> Option<pulp::x86::V3> {
 }
 
 #[cfg(not(target_arch = "x86_64"))]
-pub(super) fn avx2() -> Option<Plain> {
+pub(crate) fn avx2() -> Option<Plain> {
     None
 }
 
@@ -89,7 +86,7 @@ pub(super) fn avx2() -> Option<Plain> {
 /// compiled without the wider instructions.
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
-pub(super) fn with_avx2<T>(avx2: pulp::x86::V3, body: impl FnOnce(pulp::x86::V3) -> T) -> T {
+pub(crate) fn with_avx2<T>(avx2: pulp::x86::V3, body: impl FnOnce(pulp::x86::V3) -> T) -> T {
     avx2.vectorize(
         #[inline(always)]
         move || body(avx2),
@@ -97,7 +94,7 @@ pub(super) fn with_avx2<T>(avx2: pulp::x86::V3, body: impl FnOnce(pulp::x86::V3)
 }
 
 #[inline(never)]
-pub(super) fn with_plain<T>(body: impl FnOnce(Plain) -> T) -> T {
+pub(crate) fn with_plain<T>(body: impl FnOnce(Plain) -> T) -> T {
     body(Plain)
 }
 
@@ -115,41 +112,6 @@ macro_rules! unrolled {
 }
 
 pub(crate) use {unrolled, vectorised};
-
-/// Σ aᵢbᵢ.
-#[inline]
-pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
-    if a.len() < SHORTEST {
-        return a.iter().zip(b).fold(0.0, |sum, (a, b)| sum + a * b);
-    }
-    vectorised!(|_| plain_dot(a, b))
-}
-
-/// y += factor·x.
-#[inline]
-pub(crate) fn add_scaled(y: &mut [f64], factor: f64, x: &[f64]) {
-    if y.len() < SHORTEST {
-        return plain_add_scaled(y, factor, x);
-    }
-    vectorised!(|_| plain_add_scaled(y, factor, x));
-}
-
-#[inline(always)]
-fn plain_dot(a: &[f64], b: &[f64]) -> f64 {
-    let ((a_chunks, a_rest), (b_chunks, b_rest)) = (a.as_chunks::<STRIPES>(), b.as_chunks::<STRIPES>());
-    let mut sums = [0.0; STRIPES];
-    for (a, b) in a_chunks.iter().zip(b_chunks) {
-        for lane in 0..STRIPES {
-            sums[lane] += a[lane] * b[lane];
-        }
-    }
-    a_rest.iter().zip(b_rest).fold(sums.iter().sum(), |sum, (a, b)| sum + a * b)
-}
-
-#[inline(always)]
-fn plain_add_scaled(y: &mut [f64], factor: f64, x: &[f64]) {
-    y.iter_mut().zip(x).for_each(|(y, x)| *y += factor * x);
-}
 
 #[cfg(test)]
 mod tests {
@@ -170,14 +132,6 @@ mod tests {
                 rounds::solve(&drop, &plan, &settings, Key(seed), || false).unwrap()
             });
             assert_eq!(plain, vector);
-        }
-    }
-
-    #[test]
-    fn a_dot_product_has_every_term_whatever_its_length() {
-        for length in 0..100_u32 {
-            let counts: Vec<f64> = (1..=length).map(f64::from).collect();
-            assert_eq!(super::dot(&counts, &counts), f64::from(length * (length + 1) * (2 * length + 1) / 6));
         }
     }
 }
