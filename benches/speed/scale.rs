@@ -9,7 +9,7 @@ use crate::{median, on_threads, timed, with_cells};
 
 /// Real sweeps. Two processes that share nothing show what the machine's second core is worth.
 pub fn threads() {
-    const DROPS: u32 = 5000;
+    const DROPS: u32 = 10_000;
     let desk = Desk::new();
     let start = |threads: u32, folder: String| {
         desk.command(&format!("sweep --drops {DROPS} --threads {threads} --out {folder}")).spawn().unwrap()
@@ -25,7 +25,7 @@ pub fn threads() {
         };
         [rate("one", 1, 1), rate("two", 2, 1), rate("apart", 1, 2)]
     };
-    let samples: Vec<[f64; 3]> = (0..9).map(sample).collect();
+    let samples: Vec<[f64; 3]> = (0..7).map(sample).collect();
     let [one, two] = ["one", "two"].map(|name| std::fs::read(desk.path(&format!("{name}-0-0/drops.csv"))).unwrap());
     assert!(one == two, "the results differ");
     let of = |figure: fn(&[f64; 3]) -> f64| median(samples.iter().map(figure).collect());

@@ -62,6 +62,13 @@ impl Curve {
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Bars {
+    SideBySide,
+    /// No two curves have a bar at the same x.
+    Apart,
+}
+
 pub(crate) struct Panel {
     pub caption: String,
     pub curves: Vec<Curve>,
@@ -74,8 +81,8 @@ pub(crate) struct Chart {
     pub note: String,
     pub x_label: String,
     pub y_label: String,
-    /// Bars side by side at whole x, instead of lines.
-    pub bars: bool,
+    /// Bars at whole x, instead of lines.
+    pub bars: Option<Bars>,
     /// The size of a lone panel in pixels, if not the usual one.
     pub size: Option<(u32, u32)>,
     pub panels: Vec<Panel>,
@@ -130,12 +137,12 @@ impl Chart {
     }
 
     fn draw_panel(&self, area: &Area<'_>, panel: &Panel) -> Drawn {
-        let half_bar = if self.bars { 0.5 } else { 0.0 };
+        let half_bar = if self.bars.is_some() { 0.5 } else { 0.0 };
         let xs = padded(self.samples().flat_map(|sample| [sample.x - half_bar, sample.x + half_bar]));
         let ys = padded(
             self.samples()
                 .flat_map(|sample| [sample.y - sample.band, sample.y + sample.band])
-                .chain(self.bars.then_some(0.0)),
+                .chain(self.bars.map(|_| 0.0)),
         );
         let mut builder = ChartBuilder::on(area);
         if !panel.caption.is_empty() {
@@ -157,12 +164,21 @@ impl Chart {
 
         for (place, curve) in panel.curves.iter().enumerate() {
             let (colour, points) = (curve.colour(), || curve.samples.iter().map(|sample| (sample.x, sample.y)));
-            if self.bars {
-                let width = 0.8 / panel.curves.len() as f64;
+            if self.bars.is_some() {
+                let (width, place) = if self.bars == Some(Bars::SideBySide) {
+                    (0.8 / panel.curves.len() as f64, place)
+                } else {
+                    (0.8, 0)
+                };
                 let left = |sample: &Sample| sample.x - 0.4 + width * place as f64;
                 let fill = colour.mix(if curve.dashed { 0.5 } else { 1.0 }).filled();
                 chart.draw_series(
                     curve.samples.iter().map(|s| Rectangle::new([(left(s), 0.0), (left(s) + width, s.y)], fill)),
+                )?;
+                // A bar narrower than a pixel would vanish.
+                let spine = |s: &Sample| PathElement::new([0.0, s.y].map(|y| (left(s) + width / 2.0, y)), fill);
+                chart.draw_series(
+                    curve.samples.iter().filter(|sample| curve.samples.len() > 200 && sample.y > 0.0).map(spine),
                 )?;
                 let whisker = |s: &Sample| {
                     PathElement::new([-s.band, s.band].map(|band| (left(s) + width / 2.0, s.y + band)), BLACK)
@@ -185,7 +201,7 @@ impl Chart {
     }
 
     fn draw_legend_entry(&self, area: &Area<'_>, curve: &Curve, (x, y): (i32, i32)) -> Drawn {
-        if self.bars {
+        if self.bars.is_some() {
             area.draw(&Rectangle::new(
                 [(x + 12, y - 6), (x + 28, y + 6)],
                 curve.colour().mix(if curve.dashed { 0.5 } else { 1.0 }).filled(),

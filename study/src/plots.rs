@@ -3,7 +3,7 @@
 use hcran_common::Invalid;
 use hcran_files::atomic;
 
-use crate::chart::{Chart, Curve, Panel, Sample};
+use crate::chart::{Bars, Chart, Curve, Panel, Sample};
 use crate::folder::Folder;
 use crate::summary::{BIN_SE, Cell, Mean};
 use crate::{Error, METRICS, Study};
@@ -186,7 +186,10 @@ fn against_first_key(study: &Study, cells: &[Cell], metrics: &[usize]) -> Chart 
     let y_label = METRICS[metrics[0]].1;
     let y_label =
         if metrics.len() > 1 { y_label.replace(", bound", "").replace(", sampled", "") } else { y_label.to_owned() };
-    Chart { bars: study.grid().is_empty(), ..titled(study, [&x_label, &y_label], (0..panels).map(panel)) }
+    Chart {
+        bars: study.grid().is_empty().then_some(Bars::SideBySide),
+        ..titled(study, [&x_label, &y_label], (0..panels).map(panel))
+    }
 }
 
 fn axis_label(key: &str) -> String {

@@ -154,6 +154,7 @@ fn a_table_reads_the_same_however_it_was_saved() {
         ("-90,-100\n\n-95,oops", &["line 3, cell 2", "oops"]),
         ("user,rrh0\nue0,-90\nue1,-95", &["--layout user,site"]),
         ("rrh0,-90,-91\nTotal,-90,-91", &["Total"]),
+        ("#DIV/0!,-90\n-95,-80\n-70,-75", &["line 1, cell 1", "#DIV/0!"]),
         ("", &["no numbers"]),
     ] {
         desk.write("gains.csv", text);

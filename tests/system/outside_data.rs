@@ -52,8 +52,10 @@ fn refined_reaches_the_chromatic_number_of_every_graph() {
         let mut layout = scenario("").layout(sites, users);
         for (seed, asked) in [(0, 1), (1, 1), (2, 5), (3, 20)] {
             layout.pilots = asked;
-            let plan =
-                pilots::schedule(&Network::new(layout.clone()).unwrap(), &method("refined"), Key::new(seed)).unwrap();
+            let network = Network::new(layout.clone()).unwrap();
+            let [plan, dsatur] =
+                ["refined", "dsatur"].map(|name| pilots::schedule(&network, &method(name), Key::new(seed)).unwrap());
+            assert!(graph[0] != "queen6_6" || dsatur.min_pilots() == 9);
             assert_eq!(
                 (plan.min_pilots().to_string(), plan.pilots()),
                 (graph[1].clone(), plan.min_pilots().max(asked)),

@@ -5,11 +5,11 @@ use rayon::prelude::*;
 use super::simd::{LANES, Simd, vectorised};
 
 /// Rows that are read side by side. A large matrix comes from memory, and several streams come faster than one.
-const STREAMS: usize = 4;
+const STREAMS: usize = 8;
 /// Shorter rows do not repay the vector code.
 const SHORTEST: usize = 32;
 /// Rows per task, and the entries from which it pays to share them among threads.
-const TASK_ROWS: usize = 16 * STREAMS;
+const TASK_ROWS: usize = 8 * STREAMS;
 const PARALLEL_ENTRIES: usize = 200_000;
 
 /// Stored row after row.
@@ -42,7 +42,12 @@ impl Matrix {
         }
         let task = |(task, y): (usize, &mut [f64])| {
             vectorised!(|simd| for (group, y) in y.chunks_mut(STREAMS).enumerate() {
-                self.multiply_rows(simd, task * TASK_ROWS + group * STREAMS, x, y);
+                let first = task * TASK_ROWS + group * STREAMS;
+                match y.len() {
+                    1 => self.multiply_rows::<1>(simd, first, x, y),
+                    2..=4 => self.multiply_rows::<4>(simd, first, x, y),
+                    _ => self.multiply_rows::<STREAMS>(simd, first, x, y),
+                }
             });
         };
         if self.entries.len() >= PARALLEL_ENTRIES {
@@ -54,16 +59,19 @@ impl Matrix {
 
     /// A last, short group reads its last row again.
     #[inline(always)]
-    fn multiply_rows(&self, simd: impl Simd, first: usize, x: &[f64], y: &mut [f64]) {
-        let rows: [_; STREAMS] = std::array::from_fn(|i| self.row(first + i.min(y.len() - 1)).as_chunks::<LANES>());
-        let ((x, x_rest), mut sums) = (x.as_chunks::<LANES>(), [simd.splat(0.0); STREAMS]);
-        for ((((x, a), b), c), d) in x.iter().zip(rows[0].0).zip(rows[1].0).zip(rows[2].0).zip(rows[3].0) {
-            for (sum, row) in sums.iter_mut().zip([a, b, c, d]) {
-                *sum = simd.add(*sum, simd.mul(*row, *x));
+    fn multiply_rows<const ROWS: usize>(&self, simd: impl Simd, first: usize, x: &[f64], y: &mut [f64]) {
+        let (quads, rest) = x.as_chunks::<LANES>();
+        let rows: [_; ROWS] =
+            std::array::from_fn(|i| &self.row(first + i.min(y.len() - 1)).as_chunks::<LANES>().0[..quads.len()]);
+        let mut sums = [simd.splat(0.0); ROWS];
+        for (j, x) in quads.iter().enumerate() {
+            for i in 0..ROWS {
+                sums[i] = simd.add(sums[i], simd.mul(rows[i][j], *x));
             }
         }
-        for ((y, sums), (_, rest)) in y.iter_mut().zip(sums).zip(rows) {
-            *y = rest.iter().zip(x_rest).fold(sums.iter().sum(), |sum, (a, x)| sum + a * x);
+        for (i, (y, sums)) in y.iter_mut().zip(sums).enumerate() {
+            let last = &self.row(first + i)[x.len() - rest.len()..];
+            *y = last.iter().zip(rest).fold(sums.iter().sum(), |sum, (a, x)| sum + a * x);
         }
     }
 
@@ -73,9 +81,11 @@ impl Matrix {
         let (groups, rest) = if y.len() < SHORTEST { (&[][..], x) } else { x.as_chunks::<STREAMS>() };
         if !groups.is_empty() {
             vectorised!(|_| for (group, x) in groups.iter().enumerate() {
-                let [a, b, c, d] = std::array::from_fn(|i| &self.row(group * STREAMS + i)[first..][..y.len()]);
+                let rows: [_; STREAMS] = std::array::from_fn(|i| &self.row(group * STREAMS + i)[first..][..y.len()]);
                 for (j, y) in y.iter_mut().enumerate() {
-                    *y += (x[0] * a[j] + x[1] * b[j]) + (x[2] * c[j] + x[3] * d[j]);
+                    for i in 0..STREAMS {
+                        *y += x[i] * rows[i][j];
+                    }
                 }
             });
         }

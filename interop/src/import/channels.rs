@@ -110,7 +110,7 @@ pub(super) fn read(
     let all_users = view.length(Axis::User);
     let user_positions_m = positions(&mut file, &["rx_positions", "rx_pos", "UEpositions"], all_users, &mut notes);
     let user_positions_m = user_positions_m.map(|all| users.iter().map(|&m| all[m]).collect());
-    Ok(Found { sites, users: all_users, user_positions_m, notes })
+    Ok(Found { sites, users: all_users, user_positions_m, notes, warnings: Vec::new() })
 }
 
 /// Whether to conjugate, and the factor on amplitudes.

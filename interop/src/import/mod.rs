@@ -67,6 +67,7 @@ struct Found {
     users: usize,
     user_positions_m: Option<Vec<[f64; 2]>>,
     notes: Vec<String>,
+    warnings: Vec<String>,
 }
 
 impl Request {
@@ -97,7 +98,7 @@ pub fn import(request: &Request) -> Result<Imported, Invalid> {
     }
     let min_snr_db = request.min_snr_db.unwrap_or(MIN_SNR_DB);
     Invalid::unless_within("--min-snr-db", min_snr_db, -1000.0..=limits::SNR_DB)?;
-    let Found { sites: found, user_positions_m, mut notes, .. } = read_all(request, &scenario)?;
+    let Found { sites: found, user_positions_m, mut notes, mut warnings, .. } = read_all(request, &scenario)?;
     if over_noise {
         notes.push(format!("gains are over the noise in mW, so noise_dbm is {}", scenario.noise_dbm));
     }
@@ -115,7 +116,7 @@ pub fn import(request: &Request) -> Result<Imported, Invalid> {
     users.iter_mut().zip(user_positions_m.into_iter().flatten()).for_each(|(user, at)| user.position_m = Some(at));
     let network = Network::new(scenario.layout(sites, users)).map_err(|error| error.within("the imported drop"))?;
     notes.extend(describe(&network, &scenario, min_snr_db));
-    let warnings = warnings(&network, over_noise);
+    warnings.extend(doubts(&network, over_noise));
     Ok(Imported { drop: NetworkDrop::new(network, given, request.seed)?, notes, warnings })
 }
 
@@ -142,6 +143,7 @@ fn read_all(request: &Request, scenario: &Scenario) -> Result<Found, Invalid> {
         all.users = found.users;
         all.sites.extend(found.sites);
         all.user_positions_m = all.user_positions_m.or(found.user_positions_m);
+        all.warnings.extend(found.warnings.iter().map(|warning| format!("{source}: {warning}")));
         all.notes.extend(found.notes.iter().map(|note| format!("{source}: {note}")));
     }
     if all.sites.is_empty() {
@@ -199,7 +201,7 @@ fn describe(network: &Network, scenario: &Scenario, min_snr_db: f64) -> [String;
     ]
 }
 
-fn warnings(network: &Network, over_noise: bool) -> Vec<String> {
+fn doubts(network: &Network, over_noise: bool) -> Vec<String> {
     /// Even a metre of free space loses more.
     const NORMALISED_DB: f64 = -20.0;
     let strongest = live_gains_db(network).reduce(f64::max).filter(|&db| db > NORMALISED_DB && !over_noise);

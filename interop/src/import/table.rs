@@ -9,8 +9,8 @@ pub(super) struct Table {
     pub row_labels: Vec<String>,
     pub column_labels: Vec<String>,
     pub cells: Vec<Vec<Option<f64>>>,
-    /// What was skipped.
-    pub notes: Vec<String>,
+    /// What was skipped as padding, but might have been a site or a user with no path.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -51,9 +51,9 @@ impl Row {
 impl Table {
     pub fn parse(text: &str) -> Result<Self, Invalid> {
         let mut rows = rows(text)?;
-        let mut notes = Vec::new();
+        let mut warnings = Vec::new();
         if let Some(row) = rows.iter().find(|row| row.width() == 0 && row.cells.len() > 1) {
-            notes
+            warnings
                 .push(format!("skipped rows of empty cells, from line {}; give a site with no path a label", row.line));
         }
         rows.retain(|row| row.width() > 0);
@@ -66,7 +66,6 @@ impl Table {
         let header_at = rows[..first].iter().rposition(Row::is_header);
         let body = rows.split_off(header_at.map_or(first, |at| at + 1));
         let header = header_at.and_then(|_| rows.pop());
-        notes.extend(rows.last().map(|title| format!("skipped the title, up to line {}", title.line)));
 
         let all = || header.iter().chain(&body);
         let margin =
@@ -80,7 +79,7 @@ impl Table {
         let columns = margin + usize::from(labelled)
             ..header.as_ref().map_or_else(|| all().map(Row::width).max().unwrap_or(0), Row::width);
         if header.is_none() && body.iter().all(|row| row.cells.len() > columns.end) {
-            notes.push("skipped empty columns at the end; give a user with no path a header".to_owned());
+            warnings.push("skipped empty columns at the end; give a user with no path a header".to_owned());
         }
         let label =
             |(index, row): (usize, &Row)| if labelled { row.text(margin).to_owned() } else { index.to_string() };
@@ -91,7 +90,7 @@ impl Table {
                 .map(|column| header.as_ref().map_or("", |header| header.text(column)).to_owned())
                 .collect(),
             cells: body.iter().map(|row| numbers(row, columns.clone())).collect::<Result<_, _>>()?,
-            notes,
+            warnings,
         };
         match table
             .row_labels
@@ -109,7 +108,7 @@ impl Table {
     pub fn transposed(self) -> Self {
         let cells =
             (0..self.column_labels.len()).map(|column| self.cells.iter().map(|row| row[column]).collect()).collect();
-        Self { cells, row_labels: self.column_labels, column_labels: self.row_labels, notes: self.notes }
+        Self { cells, row_labels: self.column_labels, column_labels: self.row_labels, warnings: self.warnings }
     }
 }
 
@@ -146,9 +145,11 @@ fn counts_up(cells: impl Iterator<Item = Cell> + Clone) -> bool {
 }
 
 fn rows(text: &str) -> Result<Vec<Row>, Invalid> {
-    // Comments and Excel's `sep=` line become empty lines, so that line numbers stay true.
+    // Comments and Excel's `sep=` line become empty lines, so that line numbers stay true. `#DIV/0!` is no comment.
     let is_remark = |line: &str| {
-        line.trim_start().starts_with(['#', '%']) || line.trim_start_matches('"').to_lowercase().starts_with("sep=")
+        let first_word = line.split_whitespace().next().unwrap_or_default();
+        first_word.chars().all(|c| c == '#' || c == '%')
+            || first_word.trim_start_matches('"').to_lowercase().starts_with("sep=")
     };
     let mut lines: Vec<String> =
         text.lines().map(|line| if is_remark(line) { String::new() } else { line.to_owned() }).collect();

@@ -8,7 +8,7 @@ use std::io;
 use hcran_common::network::SiteKind;
 use hcran_files::{Outcome, UserOutcome};
 
-use crate::chart::{Chart, Curve, Panel, Sample};
+use crate::chart::{Bars, Chart, Curve, Panel, Sample};
 
 const STYLE: &str = include_str!("style.css");
 const CHART_SIZE: (u32, u32) = (960, 300);
@@ -81,7 +81,7 @@ fn curve(label: &str, style: usize, values: impl Iterator<Item = (usize, Option<
     Curve::new(label, style, values.filter_map(|(x, y)| Some(Sample { x: x as f64, y: y?, band: 0.0 })).collect())
 }
 
-fn chart([x_label, y_label]: [&str; 2], bars: bool, mut curves: Vec<Curve>) -> io::Result<Option<String>> {
+fn chart([x_label, y_label]: [&str; 2], bars: Option<Bars>, mut curves: Vec<Curve>) -> io::Result<Option<String>> {
     curves.retain(|curve| !curve.samples.is_empty());
     if curves.is_empty() {
         return Ok(None);
@@ -93,7 +93,7 @@ fn chart([x_label, y_label]: [&str; 2], bars: bool, mut curves: Vec<Curve>) -> i
 
 fn convergence(outcome: &Outcome) -> io::Result<Option<String>> {
     let trace = (1..).zip(outcome.trace.iter().flatten().map(|round| Some(round.sum_se_bound)));
-    chart(["Round", "Sum SE (bit/s/Hz)"], false, vec![curve("Theorem 1's bound, for the best beams so far", 0, trace)])
+    chart(["Round", "Sum SE (bit/s/Hz)"], None, vec![curve("Theorem 1's bound, for the best beams so far", 0, trace)])
 }
 
 fn users(outcome: &Outcome) -> io::Result<Option<String>> {
@@ -112,7 +112,11 @@ fn users(outcome: &Outcome) -> io::Result<Option<String>> {
         of("sampled", 1, |user| user.se_sampled),
         of("realised", 2, |user| user.se_realised),
     ];
-    chart([if bars { "User" } else { "Users, from the lowest SE to the highest" }, "SE (bit/s/Hz)"], bars, curves)
+    chart(
+        [if bars { "User" } else { "Users, from the lowest SE to the highest" }, "SE (bit/s/Hz)"],
+        bars.then_some(Bars::SideBySide),
+        curves,
+    )
 }
 
 fn power(outcome: &Outcome) -> io::Result<Option<String>> {
@@ -121,7 +125,11 @@ fn power(outcome: &Outcome) -> io::Result<Option<String>> {
         let limit_w = sites.clone().map(|(_, site)| site.max_power_w).fold(0.0, f64::max);
         curve(&format!("{label}, limit {limit_w:.2} W"), style, sites.map(|(k, site)| (k, site.power_w)))
     };
-    chart(["Site", "Transmit power (W)"], true, vec![of("RRH", 0, SiteKind::Rrh), of("MBS", 1, SiteKind::Mbs)])
+    chart(
+        ["Site", "Transmit power (W)"],
+        Some(Bars::Apart),
+        vec![of("RRH", 0, SiteKind::Rrh), of("MBS", 1, SiteKind::Mbs)],
+    )
 }
 
 fn table(outcome: &Outcome) -> String {
