@@ -3,6 +3,7 @@
 mod child;
 mod commands;
 mod flags;
+mod paths;
 mod results;
 mod service;
 mod summary;

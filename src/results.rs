@@ -1,6 +1,6 @@
 //! What happens to a result once the protocol has ended: the rates that need every channel, and the output files.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use clap::Args;
@@ -29,6 +29,10 @@ pub struct OutputFlags {
 }
 
 impl OutputFlags {
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.out.as_deref().into_iter().chain(self.report.as_deref())
+    }
+
     /// Prints first, so that a file that cannot be written does not cost the result.
     pub fn emit(&self, outcome: &Outcome) -> anyhow::Result<()> {
         let json = serde_json::to_string(outcome)?;
@@ -64,6 +68,10 @@ pub struct EvaluationFlags {
 }
 
 impl EvaluationFlags {
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.output.paths().chain(self.pcap.as_deref()).chain(self.export.iter().map(Target::path))
+    }
+
     /// Completes `outcome` from the drop's true channels, prints it and writes the files asked for.
     pub fn conclude(
         &self,

@@ -26,6 +26,9 @@ pub fn parse_toml(text: &str) -> Result<Table, Invalid> {
 
 /// The paper's scenario with the keys of `table` changed.
 pub(crate) fn from_table(table: &Table) -> Result<Scenario, Invalid> {
+    if ["vary", "schemes"].iter().any(|key| table.contains_key(*key)) {
+        return Err(Invalid::new("found a study, expected a scenario; `hcran sweep` runs it"));
+    }
     let mut scenario = Scenario::default();
     for (key, value) in table {
         scenario.set(key, number(&known_key(key)?, value)?)?;

@@ -24,6 +24,12 @@ enum Format {
     Csv,
 }
 
+impl Target {
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+}
+
 impl std::str::FromStr for Target {
     type Err = Invalid;
 

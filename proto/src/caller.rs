@@ -114,10 +114,13 @@ fn is_passing(status: &Status) -> bool {
 
 /// A status in one line, with its root cause.
 pub fn describe_status(status: &Status) -> String {
+    /// How it looks when one end speaks TLS and the other does not.
+    const GARBLED: [&str; 3] = ["frame with invalid size", "InvalidContentType", "broken pipe"];
     let root = std::iter::successors(std::error::Error::source(status), |error| error.source()).last();
-    match root.map(ToString::to_string).filter(|root| root != status.message()) {
+    let text = match root.map(ToString::to_string).filter(|root| root != status.message()) {
         Some(root) => format!("{}: {root}", status.message()),
         None if status.message().is_empty() => status.code().to_string(),
         None => status.message().to_owned(),
-    }
+    };
+    if GARBLED.iter().any(|sign| text.contains(sign)) { format!("{text}; does only one end use --tls?") } else { text }
 }

@@ -9,6 +9,7 @@ use hcran_files::{NetworkFile, atomic};
 use hcran_proto::{GrpcDialer, Role, v1};
 
 use crate::flags::{self, MethodFlags, TimingFlags, TlsFlag};
+use crate::paths::keep_apart;
 use crate::results::OutputFlags;
 use crate::service::{block_on, shutdown_signal};
 
@@ -47,6 +48,7 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(self) -> anyhow::Result<()> {
+        keep_apart([&*self.network], self.output.paths().chain(self.trace.as_deref()))?;
         let mut job = Job::new(self.method.settings()?, self.bbu_pool, self.mbs, self.timing.pace.pace()?);
         (job.deadline, job.trace, job.weight_bits) = (self.timing.deadline, self.trace.is_some(), self.weight_bits);
         let mut file = NetworkFile::read(&self.network)?;

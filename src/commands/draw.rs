@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use crate::flags::{InputFlags, JsonFlag};
+use crate::paths::keep_apart;
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -17,6 +18,7 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(self) -> anyhow::Result<()> {
+        keep_apart(self.input.input.as_deref(), [&*self.out])?;
         hcran_files::write_drop(&self.out, &self.input.load()?.drop)?;
         self.json.wrote(&[self.out])
     }

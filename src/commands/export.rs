@@ -6,6 +6,7 @@ use hcran_files::Outcome;
 use hcran_interop::export::{Export, Target};
 
 use crate::flags::JsonFlag;
+use crate::paths::keep_apart;
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -20,6 +21,7 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(self) -> anyhow::Result<()> {
+        keep_apart([&*self.result], [self.out.path()])?;
         let export = Export::new(&Outcome::read(&self.result)?).map_err(|error| error.within(self.result.display()))?;
         self.json.wrote(&export.write(&self.out)?)
     }

@@ -24,10 +24,12 @@ impl Flags {
     pub fn run(self) -> anyhow::Result<()> {
         let role = if self.role == Role::Mbs.to_string() { Role::Mbs } else { Role::BbuPool };
         block_on(async {
-            let wire = GrpcDialer::new(self.tls.credentials(role)?).dial(&self.url, role)?;
+            let credentials = self.tls.credentials(role)?;
+            let as_role = if credentials.is_some() { format!(" as --role {role}") } else { String::new() };
+            let wire = GrpcDialer::new(credentials).dial(&self.url, role)?;
             match tokio::time::timeout(Duration::from_secs(3), check_health(wire)).await {
                 Ok(Ok(())) => Ok(crate::print("serving")?),
-                Ok(Err(status)) => anyhow::bail!("{} does not serve: {}", self.url, describe_status(&status)),
+                Ok(Err(status)) => anyhow::bail!("{} does not serve{as_role}: {}", self.url, describe_status(&status)),
                 Err(_) => anyhow::bail!("{} does not answer", self.url),
             }
         })

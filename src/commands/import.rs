@@ -7,6 +7,7 @@ use hcran_files::Overrides;
 use hcran_interop::import::{Axes, MIN_SNR_DB, Request, Unit, import};
 
 use crate::flags::JsonFlag;
+use crate::paths::keep_apart;
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -71,6 +72,7 @@ impl Flags {
         (request.unit, request.min_snr_db, request.seed) = (self.unit, Some(self.min_snr_db), self.seed);
         request.overrides = Overrides::parse(&self.set)?;
 
+        keep_apart(request.paths(), [&*self.out])?;
         let imported = import(&request)?;
         hcran_files::write_drop(&self.out, &imported.drop)?;
         imported.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));

@@ -84,6 +84,7 @@ pub enum Command {
     #[command(after_help = "Example:\n  hcran completions bash > hcran.bash")]
     Completions {
         /// The shell to complete for
+        #[arg(ignore_case = true)]
         shell: clap_complete::Shell,
     },
 }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use hcran_files::{Outcome, atomic};
 
 use crate::flags::JsonFlag;
+use crate::paths::keep_apart;
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -19,6 +20,7 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(self) -> anyhow::Result<()> {
+        keep_apart([&*self.result], [&*self.out])?;
         atomic::write_bytes(&self.out, hcran_study::report::page(&Outcome::read(&self.result)?)?)?;
         self.json.wrote(&[self.out])
     }

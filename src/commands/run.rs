@@ -11,6 +11,7 @@ use hcran_files::{Holder, Outcome, Split};
 
 use crate::child::{Child, Silence};
 use crate::flags::{self, InputFlags, MethodFlags, TimingFlags};
+use crate::paths::keep_apart;
 use crate::results::EvaluationFlags;
 use crate::service::LISTENING;
 use crate::{AlreadyReported, ProcessFlags};
@@ -38,6 +39,7 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(self, process: ProcessFlags) -> anyhow::Result<()> {
+        keep_apart(self.input.input.as_deref(), self.evaluation.paths().chain(self.trace.as_deref()))?;
         let (settings, pace) = (self.method.settings()?, self.timing.pace.pace()?);
         if self.fronthaul && settings.csi == Csi::Perfect {
             return Err(

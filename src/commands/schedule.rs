@@ -7,6 +7,7 @@ use hcran_common::{Invalid, Key, pilots};
 use hcran_files::{Input, Outcome, Overrides};
 
 use crate::flags::{InputFlags, MethodFlags};
+use crate::paths::keep_apart;
 use crate::results::{OutputFlags, record_input};
 
 #[derive(clap::Args)]
@@ -21,6 +22,7 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(self) -> anyhow::Result<()> {
+        keep_apart(self.input.input.as_deref(), self.output.paths())?;
         let (seed, overrides) = (self.input.seed, Overrides::parse(&self.input.set)?);
         let part = self.input.input.as_deref().map(|path| Input::load_network(path, &overrides)).transpose()?.flatten();
         let outcome = match part {

@@ -6,6 +6,7 @@ use hcran_common::{Invalid, Key, pilots, rounds};
 use hcran_files::Outcome;
 
 use crate::flags::{InputFlags, MethodFlags, TimingFlags};
+use crate::paths::keep_apart;
 use crate::results::EvaluationFlags;
 
 #[derive(clap::Args)]
@@ -22,6 +23,7 @@ pub struct Flags {
 
 impl Flags {
     pub fn run(self) -> anyhow::Result<()> {
+        keep_apart(self.input.input.as_deref(), self.evaluation.paths())?;
         let settings = self.method.settings()?;
         if !self.timing.pace.pace()?.delay().is_zero() {
             tracing::warn!("--backhaul-delay has no effect on `solve`, which sends no messages; use `run`");

@@ -66,14 +66,28 @@ impl Flags {
             .scenario
             .as_deref()
             .map_or(Ok(Study::default()), |path| text::parse_file(path, |text| Study::parse(text, &settings)))?;
-        study.apply(&Overrides::parse(&self.set)?)?;
+        let overrides = Overrides::parse(&self.set)?;
+        study.apply(&overrides)?;
         let mut keys = Vec::new();
         for word in &self.vary {
             let (key, values) =
                 word.split_once('=').ok_or_else(|| Invalid::field("--vary", text::excerpt(word), "KEY=A,B,…"))?;
+            if ["rho", "restarts", "max-iterations", "scheduler", "model", "protocol", "csi", "objective"]
+                .contains(&key)
+            {
+                return Err(Invalid::field(
+                    "--vary",
+                    format_args!("`{key}`"),
+                    "a scenario key; compare methods with --scheme",
+                ));
+            }
             let key = scenario::known_key(key).map_err(|error| error.within("--vary"))?;
-            if keys.contains(&key) {
-                return Err(Invalid::field("--vary", format_args!("`{key}` twice"), "all its values in one list"));
+            if keys.contains(&key) || overrides.has(&key) {
+                return Err(Invalid::field(
+                    "--vary",
+                    format_args!("`{key}` twice"),
+                    "all its values in one list, and none in --set",
+                ));
             }
             let values = values.split(',').map(|value| scenario::parse_number(&key, value)).collect::<Result<_, _>>();
             values.and_then(|values| study.vary(&key, values)).map_err(|error| error.within("--vary"))?;
@@ -117,9 +131,19 @@ pub fn announce(summary: &Summary, folder: &Path, json: &JsonFlag) -> anyhow::Re
         summary.keys.iter().map(|key| format!("{key}  ")).collect::<String>(),
         "scheme"
     );
-    for row in summary.rows.iter().filter(|row| row.metric == metric).take(MOST_LINES) {
+    for row in summary
+        .rows
+        .iter()
+        .filter(|row| row.metric == metric || (row.metric == "failed" && row.mean > 0.0))
+        .take(MOST_LINES)
+    {
         text.extend(summary.keys.iter().zip(&row.point).map(|(key, value)| format!("{value:>0$}  ", key.len())));
-        text += &format!("{:<width$}  {:.2} ± {:.2}\n", row.scheme, row.mean, row.standard_error.unwrap_or(0.0));
+        let figure = match row.standard_error {
+            _ if row.metric == "failed" => format!("{:.0} of {} drops failed", row.mean * row.drops as f64, row.drops),
+            Some(error) => format!("{:.2} ± {error:.2}", row.mean),
+            None => format!("{:.2}", row.mean),
+        };
+        text += &format!("{:<width$}  {figure}\n", row.scheme);
     }
     let files = [&["summary.csv".to_owned(), "drops.csv".to_owned()], &summary.plots[..]].concat().join(", ");
     json.print(serde_json::to_value(summary)?, format_args!("{text}wrote {files} in {}", folder.display()))

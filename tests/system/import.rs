@@ -104,6 +104,7 @@ fn an_ambiguous_or_broken_array_is_refused_with_the_flag_that_settles_it() {
         ("h.npy --layout cell-free", &["rrh_antennas"]),
         ("h.npy --layout site,antenna,user", &["--conjugate"]),
         ("h.npy --layout cell-free --set rrh_antennas=2 --users 3", &["--users", "0 to 2"]),
+        ("h.npy --set cover_m=5", &["--set", "cover_m"]),
         ("two.npy --layout deepmimo", &["--user-antenna"]),
         ("short.npy", &["short.npy", "cut short"]),
         ("huge.npy", &["at most 100000000 entries"]),
@@ -114,6 +115,14 @@ fn an_ambiguous_or_broken_array_is_refused_with_the_flag_that_settles_it() {
         desk.refuses(&format!("import --rrh {flags} --out drop.json"), words);
     }
     assert!(!desk.path("drop.json").exists());
+    let doubtful = desk.json(
+        "import --rrh two.npy --layout deepmimo --user-antenna 0 --conjugate no --set rrh_antennas=8 --out drop.json",
+    );
+    assert!(
+        ["--conjugate overrides", "rrh_antennas = 8 is ignored"]
+            .iter()
+            .all(|words| doubtful["warnings"].to_string().contains(words))
+    );
 }
 
 #[test]

@@ -18,6 +18,7 @@ mod outside_data;
 mod properties;
 mod report;
 mod requests;
+mod retreat;
 mod schedulers;
 mod simulated_network;
 mod sweep;

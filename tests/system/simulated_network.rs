@@ -108,13 +108,7 @@ struct World {
 
 impl World {
     fn new(seed: u64) -> Self {
-        Self::with("", seed)
-    }
-
-    fn with(keys: &str, seed: u64) -> Self {
-        let drop = scenario(&format!("cells=2 users=3 rrhs=12 rrh_antennas=2 mbs_antennas=3 pilots=3 {keys}"))
-            .draw(seed)
-            .unwrap();
+        let drop = scenario("cells=2 users=3 rrhs=12 rrh_antennas=2 mbs_antennas=3 pilots=3").draw(seed).unwrap();
         let split = Split::new(&drop, Key::new(0), false);
         let text = |holder: Option<Holder>| {
             let mut bytes = Vec::new();
@@ -275,22 +269,6 @@ fn a_deadline_returns_the_last_complete_round_whenever_it_strikes() {
         rounds_seen.insert(rounds);
     }
     assert!(rounds_seen.contains(&0) && rounds_seen.len() > 3);
-}
-
-#[test]
-fn a_retreat_over_the_wire_equals_one_in_memory() {
-    // In free space every node disturbs every other, and steps taken at the same time can overshoot.
-    let settings = method("best+restarts=2");
-    let retreats = |design: &Design| {
-        design
-            .trace
-            .windows(3)
-            .any(|w| w[2].start == 0 && w[0].objective == w[1].objective && w[1].objective < w[2].objective)
-    };
-    let worlds = (0..200).map(|seed| World::with("loss_exponent=2 users=1 rrhs=3 rrh_antennas=1 mbs_antennas=1", seed));
-    let mut worlds = worlds.map(|world| (solve(&world.drop, &settings, 0).1, world));
-    let (expected, world) = worlds.find(|(design, _)| retreats(design)).expect("some round should lose");
-    assert_is(&in_virtual_time(world.run(&world.air(0, Weather::default()).0, settings, None)).unwrap(), &expected);
 }
 
 #[test]

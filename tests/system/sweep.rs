@@ -85,6 +85,7 @@ fn drops_that_cannot_run_are_counted_and_users_text_stays_text() {
     assert!(desk.read("study/sum_se_bound.svg").contains("&lt;script&gt;"));
 
     desk.refuses("sweep --vary user=1,2 --out other", &["did you mean `users`"]);
+    desk.refuses("sweep --vary users=1,2 --set users=3 --out other", &["`users` twice"]);
     desk.refuses("sweep --scheme bset --out other", &["did you mean `best`"]);
     assert!(!desk.path("other").exists());
 }

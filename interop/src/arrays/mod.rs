@@ -136,7 +136,12 @@ impl ArrayFile {
 
     fn find(&self, name: &str) -> Result<usize, Invalid> {
         self.variables.iter().position(|variable| variable.name == name).ok_or_else(|| {
-            let names: Vec<&str> = self.variables.iter().map(|variable| variable.name.as_str()).collect();
+            let names: Vec<&str> = self
+                .variables
+                .iter()
+                .filter(|variable| !matches!(variable.content, Content::Other(_)))
+                .map(|variable| variable.name.as_str())
+                .collect();
             let hint = nearest(name, &names).map(|near| format!("; did you mean `{near}`?")).unwrap_or_default();
             Invalid::new(format_args!("no variable `{name}` among {}{hint}", self.listing()))
         })

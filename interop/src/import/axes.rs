@@ -96,6 +96,11 @@ impl Axes {
         self.tool == Some(Tool::CellFree)
     }
 
+    /// Whether the tool's arrays follow y = Hx. Named axes do not say.
+    pub(super) fn conjugates(&self) -> Option<bool> {
+        self.tool.map(|tool| tool != Tool::CellFree)
+    }
+
     /// The axes of an array of this `shape`. MATLAB leaves out trailing axes of length 1.
     pub(super) fn of(&self, shape: &[usize], matlab: bool) -> Result<Vec<Axis>, Invalid> {
         let batched = self.tool == Some(Tool::Sionna) && shape.len() == self.axes.len() + 1;

@@ -39,10 +39,7 @@ impl View {
     /// Splits a joint axis of sites and antennas. A macro array is one site unless `--set` says otherwise.
     fn separate(&mut self, kind: SiteKind, request: &Request, scenario: &Scenario) -> Result<(), Invalid> {
         let (rows, stride) = (self.length(Axis::SiteAntenna), self.stride(Axis::SiteAntenna));
-        let (key, stated) = match kind {
-            SiteKind::Rrh => ("rrh_antennas", scenario.rrh_antennas),
-            SiteKind::Mbs => ("mbs_antennas", scenario.mbs_antennas),
-        };
+        let (key, stated) = antennas_key(kind, scenario);
         let antennas = match kind {
             _ if stride == 0 => return Ok(()),
             _ if request.overrides.has(key) => stated,
@@ -110,12 +107,44 @@ pub(super) fn read(
     let all_users = view.length(Axis::User);
     let user_positions_m = positions(&mut file, &["rx_positions", "rx_pos", "UEpositions"], all_users, &mut notes);
     let user_positions_m = user_positions_m.map(|all| users.iter().map(|&m| all[m]).collect());
-    Ok(Found { sites, users: all_users, user_positions_m, notes, warnings: Vec::new() })
+    let warnings = doubts(&array, &view, layout, request, antennas_key(kind, scenario));
+    Ok(Found { sites, users: all_users, user_positions_m, notes, warnings })
+}
+
+/// The scenario key for the antennas of a site, and its value.
+fn antennas_key(kind: SiteKind, scenario: &Scenario) -> (&'static str, usize) {
+    match kind {
+        SiteKind::Rrh => ("rrh_antennas", scenario.rrh_antennas),
+        SiteKind::Mbs => ("mbs_antennas", scenario.mbs_antennas),
+    }
+}
+
+/// Readings that are possible, but probably not what was meant.
+fn doubts(array: &Array, view: &View, layout: &Axes, request: &Request, (key, stated): (&str, usize)) -> Vec<String> {
+    let doubts = [
+        (
+            array.values().len() > 1 && array.values().iter().all(|x| x.im == 0.0 && x.re < -1.0),
+            "every entry is real and negative, like gains in dB, but an array holds amplitudes; give gains as a .csv".to_owned(),
+        ),
+        (
+             !view.0.iter().any(|entry| entry.0 == Axis::User),
+            "it has no user axis, so it is read as one user; if its last axis is the users, name the axes with --layout".to_owned(),
+        ),
+        (
+            layout.conjugates().zip(request.conjugate).is_some_and(|(usual, asked)| usual != asked),
+            "--conjugate overrides this layout's convention; if that is wrong, so are the exported beams".to_owned(),
+        ),
+        (
+            request.overrides.has(key) && stated != view.length(Axis::Antenna),
+            format!("{key} = {stated} is ignored: the array has {} antennas per site", view.length(Axis::Antenna)),
+        ),
+    ];
+    doubts.into_iter().filter_map(|(applies, warning)| applies.then_some(warning)).collect()
 }
 
 /// Whether to conjugate, and the factor on amplitudes.
 fn convention(layout: &Axes, request: &Request) -> Result<(bool, f64), Invalid> {
-    let conjugate = request.conjugate.or(layout.tool.map(|tool| tool != Tool::CellFree)).ok_or_else(|| {
+    let conjugate = request.conjugate.or(layout.conjugates()).ok_or_else(|| {
         Invalid::new(
             "it is ambiguous whether the array follows y = Hx or y = hᴴw; give --conjugate yes for the first, or no",
         )

@@ -66,6 +66,17 @@ const MBS_NAMES: &[&str] = &["mbs", "macro"];
 /// A row is a site of the `kind` given, unless its label begins with `mbs` or `macro`.
 pub(super) fn read(path: &Path, kind: SiteKind, request: &Request, scenario: &Scenario) -> Result<Found, Invalid> {
     text::parse_file(path, |text| {
+        if request
+            .subcarrier
+            .or(request.realisation)
+            .or(request.batch)
+            .or(request.user_antenna)
+            .is_some_and(|index| index > 0)
+        {
+            return Err(Invalid::new(
+                "a table of gains has no subcarrier, realisation, batch or user antenna to choose",
+            ));
+        }
         let table = oriented(Table::parse(text)?, request)?;
         let unit = request.unit.map_or_else(|| Unit::evident(&table), Ok)?;
         let all_users = table.column_labels.len();

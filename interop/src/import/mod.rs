@@ -9,7 +9,7 @@ mod table;
 pub use axes::Axes;
 pub use gains::Unit;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use hcran_common::network::{GivenChannels, Network, NetworkDrop, Scenario, Site, SiteKind, User, limits};
 use hcran_common::{C64, Invalid};
@@ -71,6 +71,28 @@ struct Found {
 }
 
 impl Request {
+    /// The files to read.
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.rrhs.iter().chain(&self.mbss).map(|source| split_source(source).0)
+    }
+
+    /// Refuses the keys that only shape a drawn network.
+    fn check_overrides(&self) -> Result<(), Invalid> {
+        let is_used = |key: &str| {
+            key.ends_with("_dbm")
+                || key.ends_with("_antennas")
+                || ["pilots", "coherence", "users_per_rrh"].contains(&key)
+        };
+        match Scenario::KEYS.iter().find(|key| self.overrides.has(key) && !is_used(key)) {
+            Some(key) => Err(Invalid::field(
+                "--set",
+                format_args!("`{key}`"),
+                "pilots, coherence, users_per_rrh, noise_dbm, a power or an antenna count",
+            )),
+            None => Ok(()),
+        }
+    }
+
     /// The chosen users of a file that has `count`.
     fn chosen_users(&self, count: usize) -> Result<Vec<usize>, Invalid> {
         Invalid::unless_within(
@@ -91,6 +113,7 @@ impl Request {
 
 /// Reads the RRHs' files and then the MBSs', and forms the clusters.
 pub fn import(request: &Request) -> Result<Imported, Invalid> {
+    request.check_overrides()?;
     let mut scenario = request.overrides.apply(Scenario::default())?;
     let over_noise = request.axes.as_ref().is_some_and(Axes::is_over_noise);
     if over_noise && !request.overrides.has("noise_dbm") {
@@ -129,9 +152,10 @@ fn read_all(request: &Request, scenario: &Scenario) -> Result<Found, Invalid> {
             .extension()
             .is_some_and(|end| ["csv", "tsv", "txt"].iter().any(|known| end.eq_ignore_ascii_case(known)));
         let found = match is_table {
-            true => gains::read(&path, kind, request, scenario)?,
-            false => channels::read(&path, variable, kind, request, scenario)
-                .map_err(|error| error.within(path.display()))?,
+            true => gains::read(path, kind, request, scenario)?,
+            false => {
+                channels::read(path, variable, kind, request, scenario).map_err(|error| error.within(path.display()))?
+            }
         };
         if !all.sites.is_empty() && found.users != all.users {
             return Err(Invalid::field(
@@ -154,12 +178,12 @@ fn read_all(request: &Request, scenario: &Scenario) -> Result<Found, Invalid> {
 }
 
 /// `FILE:VAR`, unless the whole of it names a file.
-fn split_source(source: &str) -> (PathBuf, Option<&str>) {
+fn split_source(source: &str) -> (&Path, Option<&str>) {
     match source.rsplit_once(':') {
         Some((file, variable)) if !Path::new(source).exists() && !variable.contains(['/', '\\']) => {
-            (file.into(), Some(variable))
+            (Path::new(file), Some(variable))
         }
-        _ => (source.into(), None),
+        _ => (Path::new(source), None),
     }
 }
 
@@ -187,17 +211,18 @@ fn describe(network: &Network, scenario: &Scenario, min_snr_db: f64) -> [String;
     let unserved: Vec<usize> = (0..users).filter(|&m| network.tier(m).is_none()).collect();
     [
         format!(
-            "sizes: {users} users; {rrhs} RRHs with {rrh_antennas} antennas in all; {mbss} MBSs with {mbs_antennas}"
+            "sizes: {users} users, {rrhs} RRH ({rrh_antennas} antennas in all), {mbss} MBS ({mbs_antennas} antennas)"
         ),
         range.map_or_else(
             || "gains: no link has a path".to_owned(),
             |(low, high)| format!("gains: {low:.1} to {high:.1} dB"),
         ),
         format!(
-            "dead links: {dead} of {} ({no_path} with no path, the rest below {min_snr_db} dB of pilot SNR)",
-            users * sites.len()
+            "dead links: {dead} of {} ({no_path} with no path, {} below {min_snr_db} dB of pilot SNR)",
+            users * sites.len(),
+            dead - no_path
         ),
-        format!("clusters: {rues} RUEs, {bues} BUEs, {} unserved users {unserved:?}", unserved.len()),
+        format!("clusters: {rues} RUE, {bues} BUE, {} unserved {unserved:?}", unserved.len()).replace(" []", ""),
     ]
 }
 
