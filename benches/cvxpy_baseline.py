@@ -16,7 +16,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import NDArray
 
-DROPS = 10
+DROPS = 3
 Array = NDArray[Any]
 
 
@@ -50,11 +50,12 @@ class Drop:
         price, terms = scale * beta * abs(f) ** 2, []
         for m, ks in enumerate(self.serving):
             signal = self.signal(w, m)
-            terms += [cp.sum_squares(price[m] ** 0.5 * signal), -2 * cp.real(scale * beta[m] * f[m].conj() * signal)]
+            terms.append(cp.sum_squares(cp.hstack([price[m] ** 0.5 * signal])))
+            terms.append(-2 * cp.real(scale * beta[m] * f[m].conj() * signal))
             for k in ks:
                 others = (price**0.5 * (np.arange(len(f)) != m))[:, None] * self.mean[k].conj()
                 terms += [(price @ self.variance[k]) * cp.sum_squares(w[k, m]), cp.sum_squares(others @ w[k, m])]
-        at_site = {k: cp.hstack([beam for (site, _), beam in w.items() if site == k]) for k, _ in w}
+        at_site = {k: cp.hstack([w[link] for link in w if link[0] == k]) for k, _ in w}
         limits = [cp.norm(beams) <= self.limits[k] ** 0.5 for k, beams in at_site.items()]
         cp.Problem(cp.Minimize(sum(terms)), limits).solve()
         return {link: beam.value for link, beam in w.items()}

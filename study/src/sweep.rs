@@ -1,9 +1,9 @@
 //! Runs the batches that a folder lacks, and joins shards.
 
 use std::collections::BTreeSet;
-use std::fmt;
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::sync::{Mutex, mpsc};
+use std::{fmt, io};
 
 use hcran_common::{Invalid, drop_seed};
 use hcran_files::atomic;
@@ -58,19 +58,34 @@ pub fn sweep(study: &Study, path: &Path, shard: Option<Shard>) -> Result<Option<
 
     let style = ProgressStyle::with_template("{msg} {wide_bar} {human_pos}/{human_len} drops, {eta} left");
     let progress = ProgressBar::new(to_do().map(|batch| batch.drops.end - batch.drops.start).sum());
-    let progress = progress.with_style(style.map_err(std::io::Error::other)?).with_message(path.display().to_string());
+    let progress = progress.with_style(style.map_err(io::Error::other)?).with_message(path.display().to_string());
     // Each thread takes whole batches, and helps with the others' drops when none is left.
     let queue = Mutex::new(to_do());
     let take = || queue.lock().ok().and_then(|mut queue| queue.next());
-    let ends =
-        rayon::broadcast(|_| std::iter::from_fn(take).try_for_each(|batch| run_batch(&folder, &batch, &progress)));
+    // Writing has a thread of its own, so that no core waits for the disk. If it fails, the others' sends do.
+    let (finished, to_write) = mpsc::sync_channel::<(PathBuf, Vec<u8>)>(rayon::current_num_threads());
+    let (ends, written) = std::thread::scope(|scope| {
+        let writer =
+            scope.spawn(|| to_write.into_iter().try_for_each(|(path, table)| atomic::write_bytes(&path, table)));
+        let work = |batch: Batch| {
+            let table = run_batch(study, &batch, &progress)?;
+            finished
+                .send((folder.batch_path(&batch), table))
+                .map_err(|_| io::Error::other("writing has stopped").into())
+        };
+        let ends = rayon::broadcast(|_| std::iter::from_fn(take).try_for_each(work));
+        drop(finished);
+        (ends, writer.join().unwrap_or_else(|_| Err(io::Error::other("writing has failed"))))
+    });
     progress.finish_and_clear();
+    written?;
     ends.into_iter().collect::<Result<(), Error>>()?;
     if shard.is_some() { Ok(None) } else { summary::conclude(&folder).map(Some) }
 }
 
-fn run_batch(folder: &Folder, batch: &Batch, progress: &ProgressBar) -> Result<(), Error> {
-    let (study, scenario) = (&folder.study, folder.study.scenario_at(batch.point)?);
+/// The batch as CSV.
+fn run_batch(study: &Study, batch: &Batch, progress: &ProgressBar) -> Result<Vec<u8>, Error> {
+    let scenario = study.scenario_at(batch.point)?;
     let keeps_lists = Plot::all_of(study)?.iter().any(Plot::needs_lists);
     let point: Vec<String> = study.values_at(batch.point).iter().map(f64::to_string).collect();
     let rows_of = |index: u64| {
@@ -87,12 +102,13 @@ fn run_batch(folder: &Folder, batch: &Batch, progress: &ProgressBar) -> Result<(
         rows
     };
     let rows: Vec<_> = batch.drops.clone().into_par_iter().flat_map_iter(rows_of).collect();
-    Ok(atomic::write(&folder.batch_path(batch), |out| {
-        let mut table = csv::Writer::from_writer(out);
-        table.write_record(summary::drop_columns(study))?;
-        rows.iter().try_for_each(|row| table.write_record(row))?;
-        table.flush()
-    })?)
+    let mut table = csv::Writer::from_writer(Vec::new());
+    [summary::drop_columns(study)]
+        .iter()
+        .chain(&rows)
+        .try_for_each(|row| table.write_record(row))
+        .map_err(io::Error::from)?;
+    Ok(table.into_inner().map_err(|error| error.into_error())?)
 }
 
 /// The metrics, the trace, the users' SE and the error of one row.
