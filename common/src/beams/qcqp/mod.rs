@@ -38,7 +38,6 @@ pub(crate) struct Qcqp {
     parts: Vec<Part>,
     /// Σₘ cₘvₖₘ per site: the part of F that has no direction.
     diffuse: Vec<f64>,
-
     /// One for each task of parts.
     scratches: Vec<Scratch>,
 }
