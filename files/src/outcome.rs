@@ -1,7 +1,6 @@
 //! The result format. Every field but the first few is optional, since `schedule` and `coordinator` know only some.
 
 use std::collections::BTreeMap;
-use std::io::{self, Write};
 use std::path::Path;
 
 use hcran_common::network::{Network, SiteKind};
@@ -221,11 +220,5 @@ impl Outcome {
     pub fn parse(text: &str) -> Result<Self, Invalid> {
         drop::open(text, &[RESULT])?;
         serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(text)).map_err(Invalid::new)
-    }
-
-    /// Writes one line of JSON.
-    pub fn write(&self, out: &mut dyn Write) -> io::Result<()> {
-        out.write_all(&serde_json::to_vec(self)?)?;
-        writeln!(out)
     }
 }
