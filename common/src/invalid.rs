@@ -4,7 +4,10 @@ use std::fmt::{self, Debug, Display};
 use std::ops::RangeInclusive;
 
 /// Input that cannot be used, with the cause in the user's terms.
-#[derive(Clone, Debug, PartialEq, Eq)]
+///
+/// A message marks the name of an option as `‹max_iterations›`. It is displayed in backticks, and a caller that has
+/// other names for its options can [`respell`](Self::respell) it.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Invalid(String);
 
 impl Invalid {
@@ -26,10 +29,23 @@ impl Invalid {
         }
     }
 
-    /// Puts the file, flag or outer field in front.
+    /// Puts the file, option or outer field in front.
     #[must_use]
     pub fn within(self, place: impl Display) -> Self {
         Self(format!("{place}: {}", self.0))
+    }
+
+    /// The same error, with the name of each option written as `spell` gives it.
+    #[must_use]
+    pub fn respell(&self, spell: impl Fn(&str) -> String) -> Self {
+        let mut pieces = self.0.split('‹');
+        let first = pieces.next().unwrap_or_default().to_owned();
+        Self(pieces.fold(first, |text, piece| match piece.split_once('›') {
+            Some((name, rest)) if name.bytes().all(|c| c.is_ascii_lowercase() || c == b'_') => {
+                text + &spell(name) + rest
+            }
+            _ => text + "‹" + piece,
+        }))
     }
 
     /// Refuses a value outside `range`, NaN included.
@@ -56,7 +72,7 @@ impl Invalid {
 
 impl Display for Invalid {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        f.write_str(&self.respell(|name| format!("`{name}`")).0)
     }
 }
 

@@ -14,7 +14,8 @@
 //! # Ok::<(), hcran_common::Invalid>(())
 //! ```
 
-mod beams;
+mod aliases;
+mod beamforming;
 mod invalid;
 pub mod network;
 pub mod pilots;
@@ -23,11 +24,15 @@ mod random;
 pub mod rates;
 pub mod rounds;
 mod settings;
+mod spans;
 pub mod training;
+mod watcher;
 
 pub use invalid::{Invalid, nearest};
 pub use random::{Key, drop_seed};
 pub use settings::{Csi, Model, Objective, Protocol, Scheduler, Settings};
+#[doc(hidden)]
+pub use watcher::Watcher;
 
 /// A complex number in double precision.
 pub type C64 = num_complex::Complex<f64>;

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use crate::beams::energy;
+use crate::beamforming::energy;
 use crate::network::{Network, SiteKind};
 use crate::{C64, Invalid, rates};
 
@@ -65,7 +65,7 @@ impl BlockFloat {
 /// Mantissas are rounded to nearest. If that takes the site over its power limit, all its weights are turned down
 /// by the least of a rising series of back-offs that fits.
 pub fn site_weights(network: &Network, site: usize, weights: &[&[C64]], bits: u32) -> Result<Vec<BlockFloat>, Invalid> {
-    Invalid::unless_within("weight-bits", bits, BITS)?;
+    Invalid::unless_within("‹weight_bits›", bits, BITS)?;
     let (limit_w, highest) = (network.max_power_w(site), f64::from((1_u32 << (bits - 1)) - 1));
     let block = |user: usize, weights: &[C64], scale: f64| {
         let peak = scale * weights.iter().map(|w| w.re.abs().max(w.im.abs())).fold(0.0, f64::max);
@@ -94,7 +94,7 @@ pub fn site_weights(network: &Network, site: usize, weights: &[&[C64]], bits: u3
 /// Quantises every RRH's part of `beams` in place, and returns the integers RRH after RRH. An MBS has no fronthaul,
 /// so its beams stay as they are.
 pub fn beams(network: &Network, beams: &mut [Vec<C64>], bits: u32) -> Result<Vec<BlockFloat>, Invalid> {
-    Invalid::unless_within("weight-bits", bits, BITS)?;
+    Invalid::unless_within("‹weight_bits›", bits, BITS)?;
     rates::check_shape(network, beams)?;
     let mut blocks = Vec::new();
     for &site in network.roster().sites().iter().filter(|&&k| network.sites()[k].kind == SiteKind::Rrh) {

@@ -6,6 +6,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use crate::Invalid;
+use crate::network::{Network, SiteKind, from_db};
 
 /// An enum whose variants have one spelling on the command line, in files and on the wire.
 macro_rules! choice {
@@ -20,6 +21,14 @@ macro_rules! choice {
         impl $name {
             /// Every spelling, the default first.
             pub const NAMES: &[&str] = &[$($word),+];
+        }
+
+        impl Value for $name {
+            const WORDS: &[&str] = Self::NAMES;
+
+            fn parse(_key: &str, text: &str) -> Result<Self, Invalid> {
+                text.parse()
+            }
         }
 
         impl fmt::Display for $name {
@@ -103,41 +112,99 @@ choice! {
     }
 }
 
-/// A method for both stages.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct Settings {
-    /// `None` keeps a drop's own pilots if it has them, and is PSA otherwise.
-    pub scheduler: Option<Scheduler>,
-    pub model: Model,
-    pub protocol: Protocol,
-    pub csi: Csi,
-    pub objective: Objective,
-    /// Stop at Σ‖Δw‖² ≤ ρ watts in the paper's protocol, and at a relative gain ≤ ρ in the priced one.
-    pub rho: f64,
-    /// The most rounds from one start.
-    pub max_iterations: u32,
-    /// How many starts: the usual one, then random ones.
-    pub restarts: u32,
-    /// Algorithm 2's first equaliser f, in 1/√W. Scale it with 1/√N₀ when rescaling a network.
-    pub first_equaliser: f64,
+/// A value that a setting can take from text.
+trait Value: Sized {
+    /// Its spellings, if it is a choice.
+    const WORDS: &[&str] = &[];
+
+    fn parse(key: &str, text: &str) -> Result<Self, Invalid>;
 }
 
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            scheduler: None,
-            model: Model::Paper,
-            protocol: Protocol::Paper,
-            csi: Csi::Estimated,
-            objective: Objective::Sum,
-            rho: 1e-3,
-            max_iterations: 200,
-            restarts: 1,
-            first_equaliser: 1.0,
+macro_rules! parsed_values {
+    ($($type:ty: $expected:literal),+) => {$(
+        impl Value for $type {
+            fn parse(key: &str, text: &str) -> Result<Self, Invalid> {
+                text.trim().parse().map_err(|_| Invalid::field(key, format_args!("`{text}`"), $expected))
+            }
         }
+    )+};
+}
+
+parsed_values!(f64: "a number", u32: "a whole number");
+
+impl<T: Value> Value for Option<T> {
+    const WORDS: &[&str] = T::WORDS;
+
+    fn parse(key: &str, text: &str) -> Result<Self, Invalid> {
+        T::parse(key, text).map(Some)
     }
+}
+
+/// States each setting once. Files, schemes and the wire all follow from this.
+macro_rules! settings {
+    ($($(#[$attribute:meta])* $key:ident: $type:ty = $default:expr;)+) => {
+        /// A method for both stages.
+        #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+        #[serde(default)]
+        #[non_exhaustive]
+        pub struct Settings {
+            $($(#[$attribute])* pub $key: $type,)+
+            /// Takes `rho` in watts even where it has its default value.
+            #[serde(skip_serializing_if = "std::ops::Not::not")]
+            pub rho_is_absolute: bool,
+        }
+
+        impl Default for Settings {
+            fn default() -> Self {
+                Self { $($key: $default,)+ rho_is_absolute: false }
+            }
+        }
+
+        impl Settings {
+            /// Every key, with its spellings if it is a choice.
+            #[doc(hidden)]
+            pub const KEYS: &[(&str, &[&str])] = &[$((stringify!($key), <$type>::WORDS)),+];
+
+            /// Sets one field from text, as in `set("objective", "proportional-fair")`. A ρ set here is absolute.
+            pub fn set(&mut self, key: &str, value: &str) -> Result<(), Invalid> {
+                match key.trim().to_lowercase().replace('-', "_").as_str() {
+                    $(stringify!($key) => self.$key = Value::parse(key, value)?,)+
+                    _ => return Err(Invalid::unknown_key(key, &[$(stringify!($key)),+])),
+                }
+                self.rho_is_absolute |= key.trim().eq_ignore_ascii_case("rho") && self.rho == DEFAULT_RHO;
+                Ok(())
+            }
+        }
+    };
+}
+
+/// The paper's ρ and first f, and the noise and the power limits for which they are stated.
+const DEFAULT_RHO: f64 = 1e-3;
+const DEFAULT_FIRST_EQUALISER: f64 = 1.0;
+const PAPERS_NOISE_DBM: f64 = -100.0;
+const PAPERS_MBS_DBM: f64 = 30.0;
+const PAPERS_RRH_DBM: f64 = 27.0;
+
+settings! {
+    /// `None` keeps a drop's own pilots if it has them, and is PSA otherwise.
+    scheduler: Option<Scheduler> = None;
+    /// The second moments that Stage II designs for.
+    model: Model = Model::Paper;
+    /// What the nodes exchange.
+    protocol: Protocol = Protocol::Paper;
+    /// What the sites know of the channels.
+    csi: Csi = Csi::Estimated;
+    /// What Stage II maximises.
+    objective: Objective = Objective::Sum;
+    /// Stop at Σ‖Δw‖² ≤ ρ in the paper's protocol, and at a relative gain ≤ ρ in the priced one. In the first, the
+    /// default is in proportion to the largest power limit of any site, and any other value is in watts.
+    rho: f64 = DEFAULT_RHO;
+    /// The most rounds from one start.
+    max_iterations: u32 = 200;
+    /// How many starts: the usual one, then random ones.
+    restarts: u32 = 1;
+    /// Algorithm 2's first equaliser f. The default follows the noise, as √(1e-13 W / N₀); any other value is in 1/√W.
+    first_equaliser: f64 = DEFAULT_FIRST_EQUALISER;
 }
 
 impl Settings {
@@ -146,11 +213,26 @@ impl Settings {
         Self { scheduler: Some(Scheduler::Refined), model: Model::Exact, protocol: Protocol::Priced, ..Self::default() }
     }
 
+    /// These settings with `rho` and `first_equaliser` as they hold in `network`. Doing it twice changes nothing.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn in_units_of(mut self, network: &Network) -> Self {
+        if self.first_equaliser == DEFAULT_FIRST_EQUALISER {
+            self.first_equaliser *= from_db((PAPERS_NOISE_DBM - network.layout().noise_dbm) / 2.0);
+        }
+        if self.protocol == Protocol::Paper && self.rho == DEFAULT_RHO && !self.rho_is_absolute {
+            let largest_dbm = network.sites().iter().map(|site| site.max_power_dbm).fold(f64::NEG_INFINITY, f64::max);
+            let has_mbs = network.sites().iter().any(|site| site.kind == SiteKind::Mbs);
+            self.rho *= from_db(largest_dbm - if has_mbs { PAPERS_MBS_DBM } else { PAPERS_RRH_DBM });
+        }
+        self
+    }
+
     /// Refuses values out of range and combinations that make no sense.
     pub fn check(&self) -> Result<(), Invalid> {
-        Invalid::unless_within("rho", self.rho, 0.0..=1e9)?;
-        Invalid::unless_within("max-iterations", self.max_iterations, 1..=100_000)?;
-        Invalid::unless_within("restarts", self.restarts, 1..=10_000)?;
+        Invalid::unless_within("‹rho›", self.rho, 0.0..=1e9)?;
+        Invalid::unless_within("‹max_iterations›", self.max_iterations, 1..=100_000)?;
+        Invalid::unless_within("‹restarts›", self.restarts, 1..=10_000)?;
         Invalid::unless_within("first equaliser", self.first_equaliser, 1e-20..=1e20)?;
         match (self.csi, self.scheduler) {
             (Csi::Perfect, Some(scheduler)) if !matches!(scheduler, Scheduler::Orthogonal | Scheduler::Refined) => {

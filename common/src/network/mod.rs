@@ -13,6 +13,7 @@ pub use roster::{NodeId, Roster};
 pub use scenario::Scenario;
 
 use crate::Invalid;
+use crate::spans::consecutive;
 
 /// A [`Layout`] that has passed every check, with its gains and powers in linear units.
 #[derive(Clone, Debug)]
@@ -86,10 +87,8 @@ impl Network {
 
     /// Each serving site of `user`, with the entries of the user's beam that belong to it.
     pub fn beam_spans(&self, user: usize) -> impl Iterator<Item = (usize, std::ops::Range<usize>)> {
-        self.users()[user].serving.iter().scan(0, |end, &k| {
-            let start = std::mem::replace(end, *end + self.sites()[k].antennas);
-            Some((k, start..*end))
-        })
+        let serving = &self.users()[user].serving;
+        serving.iter().copied().zip(consecutive(serving.iter().map(|&k| self.sites()[k].antennas)))
     }
 
     /// The number of antennas that serve `user`.

@@ -3,13 +3,14 @@
 use std::fmt;
 use std::ops::Range;
 
-use super::{Layout, SiteKind};
+use super::{Layout, Site, SiteKind};
 
 /// A node: the BBU pool is 0, and the MBSs follow in the order of their sites.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NodeId(pub usize);
 
 impl NodeId {
+    /// The node that holds the RRHs.
     pub const BBU_POOL: Self = Self(0);
 }
 
@@ -24,8 +25,8 @@ impl fmt::Display for NodeId {
 
 /// The served users and the active sites, listed node after node.
 ///
-/// A place in these lists is a *slot*. Whatever a round keeps per user or per site is indexed by slot, so that each
-/// node's share is one contiguous range.
+/// Whatever a round keeps per user or per site is indexed by its *place* in these lists, so that each node's share is
+/// one contiguous range.
 #[derive(Clone, Debug)]
 pub struct Roster {
     users: Vec<usize>,
@@ -37,26 +38,30 @@ pub struct Roster {
 
 impl Roster {
     pub(super) fn new(layout: &Layout, served: &[Vec<usize>]) -> Self {
-        let is_rrh = |k: &usize| layout.sites[*k].kind == SiteKind::Rrh;
-        let is_active = |k: &usize| !served[*k].is_empty();
-        let is_rue = |m: &usize| layout.users[*m].serving.first().is_some_and(is_rrh);
-        let mut users: Vec<usize> = (0..layout.users.len()).filter(is_rue).collect();
-        let mut sites: Vec<usize> = (0..served.len()).filter(is_rrh).filter(is_active).collect();
-        let (mut user_starts, mut site_starts) = (vec![0, users.len()], vec![0, sites.len()]);
-        let mut node_of_site = vec![NodeId::BBU_POOL; served.len()];
-        for (node, mbs) in (1..).zip((0..served.len()).filter(|k| !is_rrh(k))) {
-            node_of_site[mbs] = NodeId(node);
-            users.extend(&served[mbs]);
-            sites.extend(Some(mbs).filter(is_active));
-            user_starts.push(users.len());
-            site_starts.push(sites.len());
-        }
+        let mut nodes = 1;
+        let holder = |site: &Site| match site.kind {
+            SiteKind::Rrh => NodeId::BBU_POOL,
+            SiteKind::Mbs => {
+                nodes += 1;
+                NodeId(nodes - 1)
+            }
+        };
+        let node_of_site: Vec<NodeId> = layout.sites.iter().map(holder).collect();
+        let (users, user_starts) =
+            by_node(nodes, layout.users.iter().map(|user| Some(node_of_site[*user.serving.first()?])));
+        let (sites, site_starts) =
+            by_node(nodes, node_of_site.iter().zip(served).map(|(&node, users)| (!users.is_empty()).then_some(node)));
         Self { users, sites, user_starts, site_starts, node_of_site }
     }
 
     /// The BBU pool, even if it has no RRH, then every MBS.
     pub fn nodes(&self) -> impl ExactSizeIterator<Item = NodeId> + Clone + use<> {
         (0..self.user_starts.len() - 1).map(NodeId)
+    }
+
+    /// The nodes with which `node` exchanges messages, ascending.
+    pub(crate) fn peers_of(&self, node: NodeId) -> impl Iterator<Item = NodeId> + use<> {
+        self.nodes().filter(move |&other| other != node)
     }
 
     /// The node that holds `site`.
@@ -66,29 +71,37 @@ impl Roster {
 
     /// The users that `node` serves, ascending.
     pub fn users_of(&self, node: NodeId) -> &[usize] {
-        &self.users[self.user_slots(node)]
+        &self.users[self.user_places(node)]
     }
 
     /// The sites of `node` that serve somebody, ascending.
     pub fn sites_of(&self, node: NodeId) -> &[usize] {
-        &self.sites[self.site_slots(node)]
+        &self.sites[self.site_places(node)]
     }
 
-    /// The user in each slot.
+    /// The user in each place.
     pub fn users(&self) -> &[usize] {
         &self.users
     }
 
-    /// The site in each slot.
+    /// The site in each place.
     pub fn sites(&self) -> &[usize] {
         &self.sites
     }
 
-    pub(crate) fn user_slots(&self, node: NodeId) -> Range<usize> {
+    pub(crate) fn user_places(&self, node: NodeId) -> Range<usize> {
         self.user_starts[node.0]..self.user_starts[node.0 + 1]
     }
 
-    pub(crate) fn site_slots(&self, node: NodeId) -> Range<usize> {
+    pub(crate) fn site_places(&self, node: NodeId) -> Range<usize> {
         self.site_starts[node.0]..self.site_starts[node.0 + 1]
     }
+}
+
+/// The indices that have a holder, node after node, and where each node's begin.
+fn by_node(nodes: usize, holders: impl Iterator<Item = Option<NodeId>>) -> (Vec<usize>, Vec<usize>) {
+    let mut held: Vec<(NodeId, usize)> = holders.zip(0..).filter_map(|(node, index)| Some((node?, index))).collect();
+    held.sort_unstable();
+    let starts = (0..=nodes).map(|node| held.partition_point(|entry| entry.0.0 < node)).collect();
+    (held.into_iter().map(|entry| entry.1).collect(), starts)
 }

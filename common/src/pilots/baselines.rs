@@ -13,7 +13,7 @@ pub(super) fn deal(conflicts: &Conflicts, colours: &[usize], rng: &mut Stream) -
     colours.iter().map(|&colour| pilot_of_colour[colour]).chain(bues).collect()
 }
 
-/// A pilot each, in the order of the users' indices. `served` is the user in each slot.
+/// A pilot each, in the order of the users' indices. `served` is the user in each place.
 pub(super) fn orthogonal(served: &[usize]) -> Vec<usize> {
     let mut ascending = served.to_vec();
     ascending.sort_unstable();

@@ -5,6 +5,10 @@
 
 use super::conflicts::Conflicts;
 use super::contamination::Contamination;
+use crate::Watcher;
+
+/// Steps between two words with the watcher: a few milliseconds.
+const WATCHED_STEPS: u64 = 1 << 17;
 
 /// The best plan found, and whether the search ran to its end within `budget` steps.
 pub(super) fn search(
@@ -13,6 +17,7 @@ pub(super) fn search(
     incumbent: (&[usize], f64),
     pilots: usize,
     budget: u64,
+    watcher: &dyn Watcher,
 ) -> (Vec<usize>, bool) {
     let order = order(cost, conflicts);
     let mut rest = vec![0.0; order.len() + 1];
@@ -30,6 +35,8 @@ pub(super) fn search(
         best: incumbent.0.to_vec(),
         best_cost: incumbent.1,
         steps_left: budget,
+        budget,
+        watcher,
     };
     search.place(0, 0, 0.0);
     (search.best, search.steps_left > 0)
@@ -68,6 +75,8 @@ struct Search<'a> {
     best: Vec<usize>,
     best_cost: f64,
     steps_left: u64,
+    budget: u64,
+    watcher: &'a dyn Watcher,
 }
 
 impl Search<'_> {
@@ -78,12 +87,12 @@ impl Search<'_> {
             return;
         };
         for pilot in (0..self.senders.len().min(in_use + 1)).rev() {
-            if self.steps_left == 0 || self.conflicts.of(user).iter().any(|&other| self.pilot_of[other] == pilot) {
+            if self.steps_left == 0 || self.conflicts.among(user, &self.senders[pilot]).next().is_some() {
                 continue;
             }
             self.senders[pilot].push(user);
             let (before, after) = (self.pilot_cost[pilot], self.cost_of(&self.senders[pilot]));
-            self.steps_left = self.steps_left.saturating_sub(self.senders[pilot].len().pow(2) as u64);
+            self.spend(self.senders[pilot].len().pow(2) as u64);
             let with_user = so_far + (after - before);
             if with_user + self.rest[depth + 1] < self.best_cost * (1.0 - 1e-12) {
                 (self.pilot_of[user], self.pilot_cost[pilot]) = (pilot, after);
@@ -92,6 +101,18 @@ impl Search<'_> {
             }
             self.senders[pilot].pop();
         }
+    }
+
+    fn spend(&mut self, steps: u64) {
+        let before = std::mem::replace(&mut self.steps_left, 0);
+        let left = before.saturating_sub(steps);
+        if left / WATCHED_STEPS != before / WATCHED_STEPS {
+            self.watcher.advance("steps of the exhaustive search", self.budget - left, self.budget);
+            if self.watcher.is_stopped() {
+                return;
+            }
+        }
+        self.steps_left = left;
     }
 
     fn cost_of(&self, senders: &[usize]) -> f64 {

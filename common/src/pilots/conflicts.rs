@@ -4,34 +4,40 @@ use crate::network::{Network, NodeId};
 
 /// Equation 11, extended to BUEs: two users conflict when one site serves both.
 pub(super) struct Conflicts {
-    /// Ascending, by slot.
+    /// Ascending, by place.
     neighbours: Vec<Vec<usize>>,
+    /// The same as a matrix of bits.
+    adjacency: Vec<u64>,
     rues: usize,
 }
 
 impl Conflicts {
     pub fn new(network: &Network) -> Self {
         let roster = network.roster();
-        let mut slot_of = vec![0; network.users().len()];
-        roster.users().iter().enumerate().for_each(|(slot, &m)| slot_of[m] = slot);
+        let mut place_of = vec![0; network.users().len()];
+        roster.users().iter().enumerate().for_each(|(place, &m)| place_of[m] = place);
         let neighbours_of = |&m: &usize| {
             let sharing = network.users()[m].serving.iter().flat_map(|&k| network.served_by(k));
-            let mut slots: Vec<usize> = sharing.filter(|&&other| other != m).map(|&other| slot_of[other]).collect();
-            slots.sort_unstable();
-            slots.dedup();
-            slots
+            let mut places: Vec<usize> = sharing.filter(|&&other| other != m).map(|&other| place_of[other]).collect();
+            places.sort_unstable();
+            places.dedup();
+            places
         };
-        Self {
-            neighbours: roster.users().iter().map(neighbours_of).collect(),
-            rues: roster.users_of(NodeId::BBU_POOL).len(),
+        let neighbours: Vec<Vec<usize>> = roster.users().iter().map(neighbours_of).collect();
+        let mut adjacency = vec![0; neighbours.len().pow(2).div_ceil(64)];
+        for (user, others) in neighbours.iter().enumerate() {
+            for bit in others.iter().map(|other| user * neighbours.len() + other) {
+                adjacency[bit / 64] |= 1 << (bit % 64);
+            }
         }
+        Self { neighbours, adjacency, rues: roster.users_of(NodeId::BBU_POOL).len() }
     }
 
     pub fn users(&self) -> usize {
         self.neighbours.len()
     }
 
-    /// The RUEs have the slots below this.
+    /// The RUEs have the places below this.
     pub fn rues(&self) -> usize {
         self.rues
     }
@@ -41,7 +47,13 @@ impl Conflicts {
     }
 
     pub fn between(&self, a: usize, b: usize) -> bool {
-        self.neighbours[a].binary_search(&b).is_ok()
+        let bit = a * self.users() + b;
+        self.adjacency[bit / 64] >> (bit % 64) & 1 == 1
+    }
+
+    /// Those of `users` who conflict with `user`.
+    pub fn among(&self, user: usize, users: &[usize]) -> impl Iterator<Item = usize> {
+        users.iter().copied().filter(move |&other| self.between(user, other))
     }
 
     /// The BUEs of the busiest MBS.

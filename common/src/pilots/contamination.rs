@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use crate::network::Network;
+use crate::spans::consecutive;
 
 /// The estimation error of every link, a pair of a user and a site that serves it.
 ///
@@ -26,10 +27,7 @@ impl Contamination {
         let received = |k: usize, m: usize| network.pilot_power_w()[m] * network.gains(k)[m] / network.noise_w();
         let pairs: Vec<(usize, usize)> =
             served.iter().flat_map(|&m| network.users()[m].serving.iter().map(move |&k| (k, m))).collect();
-        let links = served.iter().scan(0, |end, &m| {
-            let start = std::mem::replace(end, *end + network.users()[m].serving.len());
-            Some(start..*end)
-        });
+        let links = consecutive(served.iter().map(|&m| network.users()[m].serving.len()));
         let loads = |m: usize| pairs.iter().map(move |&(k, owner)| if owner == m { 0.0 } else { received(k, m) });
         Self {
             links: links.collect(),

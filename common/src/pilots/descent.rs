@@ -2,6 +2,7 @@
 
 use super::conflicts::Conflicts;
 use super::contamination::Contamination;
+use crate::Watcher;
 
 /// A legal plan with the load on every link under every pilot.
 #[derive(Clone)]
@@ -37,10 +38,11 @@ impl<'a> Assignment<'a> {
     }
 
     /// Improves one user after another until none can gain, or until `steps` reaches `budget`.
-    pub fn descend(&mut self, budget: u64) {
+    pub fn descend(&mut self, budget: u64, watcher: &dyn Watcher) {
         let users = self.pilot_of.len();
         let (mut user, mut unimproved) = (0, 0);
-        while unimproved < users && self.steps < budget {
+        while unimproved < users && self.steps < budget && !watcher.is_stopped() {
+            watcher.advance("steps of the pilot search", self.steps, budget);
             unimproved = if self.improve(user) { 0 } else { unimproved + 1 };
             user = (user + 1) % users;
         }
@@ -86,13 +88,12 @@ impl<'a> Assignment<'a> {
 
     /// A neighbour of `user` on `pilot`, and how many there are.
     fn blockers(&self, user: usize, pilot: usize) -> (Option<usize>, usize) {
-        let on_pilot = self.conflicts.of(user).iter().filter(|&&other| self.pilot_of[other] == pilot);
-        on_pilot.fold((None, 0), |(_, count), &other| (Some(other), count + 1))
+        self.conflicts.among(user, &self.senders[pilot]).fold((None, 0), |(_, count), other| (Some(other), count + 1))
     }
 
     /// Whether `other` may take the pilot that `user` gives up.
     fn may_replace(&self, other: usize, user: usize) -> bool {
-        self.conflicts.of(other).iter().all(|&third| third == user || self.pilot_of[third] != self.pilot_of[user])
+        self.conflicts.among(other, &self.senders[self.pilot_of[user]]).all(|third| third == user)
     }
 
     /// How the cost of `pilot` changes when one user leaves it and another joins.

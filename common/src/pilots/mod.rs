@@ -1,6 +1,6 @@
 //! Stage I: which user sends which pilot. It needs large-scale gains only.
 //!
-//! Inside this module users are numbered by their slot in the roster: the RUEs first, then the BUEs of each MBS.
+//! Inside this module users are numbered by their place in the roster: the RUEs first, then the BUEs of each MBS.
 
 mod baselines;
 mod branch_and_bound;
@@ -14,57 +14,82 @@ mod tabu;
 
 pub use plan::Plan;
 
+use crate::beamforming::objectives;
 use crate::network::Network;
-use crate::random::Purpose;
-use crate::{Csi, Invalid, Key, Objective, Scheduler, Settings};
+use crate::random::{Purpose, Stream};
+use crate::{Csi, Invalid, Key, Scheduler, Settings, Watcher};
 use conflicts::Conflicts;
 use contamination::Contamination;
 
+/// What every scheduler works from.
+#[derive(Clone, Copy)]
+struct Task<'a> {
+    network: &'a Network,
+    conflicts: &'a Conflicts,
+    /// τ.
+    pilots: usize,
+    watcher: &'a dyn Watcher,
+}
+
 /// Assigns pilots with the scheduler of `settings`. τ is raised to what the constraints need.
 pub fn schedule(network: &Network, settings: &Settings, key: Key) -> Result<Plan, Invalid> {
+    schedule_watched(network, settings, key, &())
+}
+
+/// [`schedule`], with the legal plan that it has so far if the `watcher` stops the work.
+#[doc(hidden)]
+pub fn schedule_watched(
+    network: &Network,
+    settings: &Settings,
+    key: Key,
+    watcher: &dyn Watcher,
+) -> Result<Plan, Invalid> {
+    /// The conflict graph of a busier site is not worth building to find that its users do not fit.
+    const BUSY_USERS: usize = 1_000;
     settings.check()?;
-    // The conflict graph of a site with thousands of users is not worth building to find that they do not fit.
     let busiest = network.roster().sites().iter().map(|&k| network.served_by(k).len()).max();
-    busiest.filter(|&users| users > 1_000).map_or(Ok(()), |users| Plan::check_length(network, users))?;
-    let mut rng = key.stream(Purpose::Schedule, 0);
+    busiest.filter(|&users| users > BUSY_USERS).map_or(Ok(()), |users| Plan::check_length(network, users))?;
     let conflicts = Conflicts::new(network);
     let mut colours = conflicts.dsatur();
     if settings.scheduler == Some(Scheduler::Refined) {
-        let enough = network.layout().pilots.max(conflicts.most_bues());
-        colours = tabu::fewest_colours(&conflicts, colours, enough, &mut key.stream(Purpose::Schedule, 1));
+        let (enough, mut rng) = (network.layout().pilots.max(conflicts.most_bues()), key.stream(Purpose::Schedule, 1));
+        colours = tabu::fewest_colours(&conflicts, colours, enough, &mut rng, watcher);
     }
     let min_pilots = conflicts::count(&colours);
     let needed = network.layout().pilots.max(min_pilots).max(conflicts.most_bues());
     let served = network.roster().users();
 
     if settings.csi == Csi::Perfect {
-        return Plan::from_slots(network, min_pilots, network.users().len(), &baselines::orthogonal(served));
+        return Plan::from_places(network, min_pilots, network.users().len(), &baselines::orthogonal(served));
     }
     if settings.scheduler.is_none() && Plan::is_fixed(network) {
         return Plan::fixed(network, min_pilots, needed);
     }
-    let scheduler = settings.scheduler.unwrap_or(Scheduler::Psa);
-    let pilots = if scheduler == Scheduler::Orthogonal { needed.max(served.len()) } else { needed };
+    let pilots = if settings.scheduler == Some(Scheduler::Orthogonal) { needed.max(served.len()) } else { needed };
     Plan::check_length(network, pilots)?;
 
+    let mut rng = key.stream(Purpose::Schedule, 0);
     let dealt = baselines::deal(&conflicts, &colours, &mut rng);
-    let by_slot = match scheduler {
-        Scheduler::Orthogonal => baselines::orthogonal(served),
+    let task = Task { network, conflicts: &conflicts, pilots, watcher };
+    Plan::from_places(network, min_pilots, pilots, &assign(&task, settings, dealt, &mut rng)?)
+}
+
+/// The pilot of each served user, from the legal plan `dealt`. A scheduler is an arm here, a file beside this one and
+/// a word in `settings.rs`.
+fn assign(task: &Task<'_>, settings: &Settings, dealt: Vec<usize>, rng: &mut Stream) -> Result<Vec<usize>, Invalid> {
+    Ok(match settings.scheduler.unwrap_or(Scheduler::Psa) {
+        Scheduler::Orthogonal => baselines::orthogonal(task.network.roster().users()),
         Scheduler::Dsatur => dealt,
-        Scheduler::Random => baselines::random(&conflicts, dealt, pilots, &mut rng),
-        Scheduler::Psa => psa::adjust(network, &conflicts, dealt, pilots),
+        Scheduler::Random => baselines::random(task.conflicts, dealt, task.pilots, rng),
+        Scheduler::Psa => psa::adjust(task, dealt),
         Scheduler::Exhaustive => {
-            let start = psa::adjust(network, &conflicts, dealt, pilots);
-            refined::exhaustive(&Contamination::sum_mse(network), &conflicts, start, pilots)?
+            refined::exhaustive(task, &Contamination::sum_mse(task.network), psa::adjust(task, dealt))?
         }
         Scheduler::Refined => {
-            let start = psa::adjust(network, &conflicts, dealt, pilots);
-            let cost = match settings.objective {
-                Objective::Sum => Contamination::sum_mse(network),
-                Objective::ProportionalFair => Contamination::relative_mse(network),
-            };
-            refined::search(&cost, &conflicts, start, pilots, &mut rng)
+            let is_fair = objectives::utility(settings).is_fair();
+            let cost = if is_fair { Contamination::relative_mse } else { Contamination::sum_mse };
+            let start = psa::adjust(task, dealt);
+            refined::search(task, &cost(task.network), start, rng)
         }
-    };
-    Plan::from_slots(network, min_pilots, pilots, &by_slot)
+    })
 }

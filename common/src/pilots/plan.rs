@@ -96,14 +96,14 @@ impl Plan {
         Self::new(network, min_pilots, pilots, of_user)
     }
 
-    pub(super) fn from_slots(
+    pub(super) fn from_places(
         network: &Network,
         min_pilots: usize,
         pilots: usize,
-        by_slot: &[usize],
+        by_place: &[usize],
     ) -> Result<Self, Invalid> {
         let mut of_user = vec![None; network.users().len()];
-        for (&m, &pilot) in network.roster().users().iter().zip(by_slot) {
+        for (&m, &pilot) in network.roster().users().iter().zip(by_place) {
             of_user[m] = Some(pilot);
         }
         Self::new(network, min_pilots, pilots, of_user)

@@ -1,11 +1,13 @@
 //! The paper's Algorithm 1.
 
+use super::Task;
 use super::conflicts::Conflicts;
 use crate::network::Network;
 
 /// Moves each RUE once, the most contaminated first, to the free pilot where it meets the least contamination.
 /// Ties go to the lowest index.
-pub(super) fn adjust(network: &Network, conflicts: &Conflicts, mut pilot_of: Vec<usize>, pilots: usize) -> Vec<usize> {
+pub(super) fn adjust(task: &Task<'_>, mut pilot_of: Vec<usize>) -> Vec<usize> {
+    let Task { network, conflicts, pilots, watcher } = *task;
     let users = conflicts.users();
     let levels = levels(network, conflicts);
     let mut senders = vec![Vec::new(); pilots];
@@ -18,6 +20,10 @@ pub(super) fn adjust(network: &Network, conflicts: &Conflicts, mut pilot_of: Vec
         (0..conflicts.rues()).map(|i| (i, level_on(i, &senders[pilot_of[i]]))).collect();
     let mut taken = vec![false; pilots];
     while let Some(worst) = (0..waiting.len()).reduce(|a, b| if waiting[b].1 > waiting[a].1 { b } else { a }) {
+        watcher.advance("users given a pilot", (conflicts.rues() - waiting.len()) as u64, conflicts.rues() as u64);
+        if watcher.is_stopped() {
+            break;
+        }
         let (rue, _) = waiting.remove(worst);
         conflicts.mark_taken(rue, &pilot_of, &mut taken);
         let free = (0..pilots).filter(|&pilot| !taken[pilot]).map(|pilot| (pilot, level_on(rue, &senders[pilot])));

@@ -2,47 +2,44 @@
 
 use rand::RngExt;
 
-use super::branch_and_bound;
 use super::conflicts::Conflicts;
 use super::contamination::Contamination;
 use super::descent::Assignment;
+use super::{Task, branch_and_bound};
 use crate::Invalid;
 use crate::random::Stream;
 
-/// A step is about one evaluation of one user's cost.
+/// A step is about one evaluation of one user's cost, some 30 ns. The first descent may take a second or two, and
+/// what follows it about as long as a default drop's Stage II.
 const DESCENT_STEPS: u64 = 50_000_000;
 const PROOF_STEPS: u64 = 100_000;
 const KICK_STEPS: u64 = 60_000;
 const EXHAUSTIVE_STEPS: u64 = 1_000_000_000;
+/// Random moves in one kick. One or two would mostly be undone by the descent.
+const KICK_MOVES: usize = 3;
 /// More plans than this are not worth trying to search whole.
 const MOST_PLANS: f64 = 1e15;
 /// The depth of the search's recursion.
 const MOST_USERS: usize = 1_000;
 
 /// Descends from `start`. A small network is then searched whole; any other is kicked and descended again.
-pub(super) fn search(
-    cost: &Contamination,
-    conflicts: &Conflicts,
-    start: Vec<usize>,
-    pilots: usize,
-    rng: &mut Stream,
-) -> Vec<usize> {
-    let pilots = useful(&start, pilots);
+pub(super) fn search(task: &Task<'_>, cost: &Contamination, start: Vec<usize>, rng: &mut Stream) -> Vec<usize> {
+    let (Task { conflicts, watcher, .. }, pilots) = (*task, useful(&start, task.pilots));
     let mut best = Assignment::new(cost, conflicts, start, pilots);
-    best.descend(DESCENT_STEPS);
+    best.descend(DESCENT_STEPS, watcher);
     if is_searchable(cost, conflicts, pilots) {
-        match branch_and_bound::search(cost, conflicts, (best.pilot_of(), best.total()), pilots, PROOF_STEPS) {
+        match branch_and_bound::search(cost, conflicts, (best.pilot_of(), best.total()), pilots, PROOF_STEPS, watcher) {
             (optimum, true) => return optimum,
             (better, false) => best = Assignment::new(cost, conflicts, better, pilots),
         }
     }
     let budget = best.steps + KICK_STEPS;
-    while best.steps < budget {
+    while best.steps < budget && !watcher.is_stopped() {
         let mut trial = best.clone();
-        for _ in 0..3 {
+        for _ in 0..KICK_MOVES {
             trial.force(rng.random_range(0..conflicts.users()), rng.random_range(0..pilots));
         }
-        trial.descend(budget);
+        trial.descend(budget, watcher);
         best.steps = trial.steps + conflicts.users() as u64;
         if trial.total() < best.total() {
             trial.steps = best.steps;
@@ -53,19 +50,16 @@ pub(super) fn search(
 }
 
 /// The optimum, or a refusal if the search cannot finish.
-pub(super) fn exhaustive(
-    cost: &Contamination,
-    conflicts: &Conflicts,
-    start: Vec<usize>,
-    pilots: usize,
-) -> Result<Vec<usize>, Invalid> {
-    let pilots = useful(&start, pilots);
+pub(super) fn exhaustive(task: &Task<'_>, cost: &Contamination, start: Vec<usize>) -> Result<Vec<usize>, Invalid> {
+    let (Task { conflicts, watcher, .. }, pilots) = (*task, useful(&start, task.pilots));
     if is_searchable(cost, conflicts, pilots) {
         let mut best = Assignment::new(cost, conflicts, start, pilots);
-        best.descend(DESCENT_STEPS);
+        best.descend(DESCENT_STEPS, watcher);
         let incumbent = (best.pilot_of(), best.total());
-        if let (optimum, true) = branch_and_bound::search(cost, conflicts, incumbent, pilots, EXHAUSTIVE_STEPS) {
-            return Ok(optimum);
+        let (plan, is_optimal) =
+            branch_and_bound::search(cost, conflicts, incumbent, pilots, EXHAUSTIVE_STEPS, watcher);
+        if is_optimal || watcher.is_stopped() {
+            return Ok(plan);
         }
     }
     Err(Invalid::field(

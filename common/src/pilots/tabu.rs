@@ -3,7 +3,15 @@
 use rand::RngExt;
 
 use super::conflicts::{self, Conflicts};
+use crate::Watcher;
 use crate::random::Stream;
+
+/// Steps per pair of RUEs for a colour that would shorten τ, and for one that would not.
+const EFFORT: u64 = 4_000;
+const IDLE_EFFORT: u64 = 100;
+/// The most steps for one colour, and for all of them: about a second, and a few.
+const STEPS_PER_COLOUR: u64 = 200_000_000;
+const MOST_STEPS: u64 = 1_000_000_000;
 
 /// Removes one colour after another from the RUEs' `colours`, until a clique forbids it or the search gives up.
 /// It tries less hard once no more than `enough` are left, since τ cannot fall any further.
@@ -12,14 +20,20 @@ pub(super) fn fewest_colours(
     mut colours: Vec<usize>,
     enough: usize,
     rng: &mut Stream,
+    watcher: &dyn Watcher,
 ) -> Vec<usize> {
-    let rues = conflicts.rues() as u64;
-    let floor = large_clique(conflicts);
+    let (rues, floor, mut spent) = (conflicts.rues() as u64, large_clique(conflicts), 0);
     // Dsatur is exact on bipartite graphs, so two colours never suffice where it needed three.
-    while conflicts::count(&colours) > floor.max(3) {
+    while conflicts::count(&colours) > floor.max(3) && spent < MOST_STEPS {
         let count = conflicts::count(&colours);
-        let effort = if count > enough { 4_000 } else { 100 };
-        match recolour(conflicts, &colours, count - 1, (effort * rues * rues).min(200_000_000), rng) {
+        let effort = if count > enough { EFFORT } else { IDLE_EFFORT };
+        let budget = spent + (effort * rues * rues).min(STEPS_PER_COLOUR);
+        let mut may_go_on = |steps: u64| {
+            spent += steps;
+            watcher.advance("steps of the colouring", spent, MOST_STEPS + STEPS_PER_COLOUR);
+            spent < budget && !watcher.is_stopped()
+        };
+        match recolour(conflicts, &colours, count - 1, &mut may_go_on, rng) {
             Some(fewer) => colours = fewer,
             None => break,
         }
@@ -27,15 +41,16 @@ pub(super) fn fewest_colours(
     colours
 }
 
-/// The size of the largest clique that grows greedily from some RUE.
+/// The size of the largest clique that grows greedily from some RUE, of those that there are steps for.
 fn large_clique(conflicts: &Conflicts) -> usize {
-    let mut largest = 0;
+    let (mut largest, mut spent) = (0, 0);
     for rue in 0..conflicts.rues() {
-        if conflicts.of(rue).len() < largest {
+        if conflicts.of(rue).len() < largest || spent > STEPS_PER_COLOUR {
             continue;
         }
         let (mut size, mut common) = (1, conflicts.of(rue).to_vec());
         while let Some(&next) = common.iter().max_by_key(|&&other| conflicts.of(other).len()) {
+            spent += common.len() as u64;
             common.retain(|&other| conflicts.between(next, other));
             size += 1;
         }
@@ -45,8 +60,15 @@ fn large_clique(conflicts: &Conflicts) -> usize {
 }
 
 /// Looks for a legal colouring with `count` colours. Each move recolours one clashing RUE so that the fewest clashes
-/// remain, and may not be undone for a while. A step is one RUE or one candidate move looked at.
-fn recolour(conflicts: &Conflicts, start: &[usize], count: usize, steps: u64, rng: &mut Stream) -> Option<Vec<usize>> {
+/// remain, and may not be undone for a while. A step is one RUE or one candidate move looked at, and
+/// `may_go_on` is told of them.
+fn recolour(
+    conflicts: &Conflicts,
+    start: &[usize],
+    count: usize,
+    may_go_on: &mut dyn FnMut(u64) -> bool,
+    rng: &mut Stream,
+) -> Option<Vec<usize>> {
     let mut colours: Vec<usize> =
         start.iter().map(|&c| if c < count { c } else { rng.random_range(0..count) }).collect();
     // `[RUE][colour]`: its neighbours of that colour, and the move until which it may not take that colour.
@@ -56,9 +78,9 @@ fn recolour(conflicts: &Conflicts, start: &[usize], count: usize, steps: u64, rn
         conflicts.of(rue).iter().for_each(|&other| around[rue * count + colours[other]] += 1);
     }
     let mut clashes = (0..colours.len()).map(|rue| around[rue * count + colours[rue]]).sum::<i64>() / 2;
-    let (mut fewest, mut spent, mut turn) = (clashes, 0, 0);
+    let (mut fewest, mut steps, mut turn) = (clashes, 0, 0);
 
-    while clashes > 0 && spent < steps {
+    while may_go_on(steps) && clashes > 0 {
         turn += 1;
         let (mut best, mut ties, mut clashing) = (None, 0_u32, 0);
         for (rue, &colour) in colours.iter().enumerate().filter(|&(rue, &colour)| around[rue * count + colour] > 0) {
@@ -75,7 +97,7 @@ fn recolour(conflicts: &Conflicts, start: &[usize], count: usize, steps: u64, rn
                 }
             }
         }
-        spent += colours.len() as u64 + clashing * count as u64;
+        steps = colours.len() as u64 + clashing * count as u64;
         let Some((change, rue, to)) = best else { continue };
         let from = std::mem::replace(&mut colours[rue], to);
         // An occasional long ban breaks the cycles that short ones fall into.

@@ -4,10 +4,12 @@
 mod sampled;
 
 pub use sampled::sampled;
+#[doc(hidden)]
+pub use sampled::sampled_watched;
 
 use std::f64::consts::LN_2;
 
-use crate::beams::{Moments, inner};
+use crate::beamforming::{Moments, inner};
 use crate::network::{Network, NetworkDrop};
 use crate::pilots::Plan;
 use crate::{C64, Invalid, Settings, training};
@@ -66,7 +68,7 @@ pub fn site_power_w(network: &Network, beams: &[Vec<C64>]) -> Result<Vec<f64>, I
     check_shape(network, beams)?;
     let mut power_w = vec![0.0; network.sites().len()];
     for (m, beam) in beams.iter().enumerate() {
-        network.beam_spans(m).for_each(|(k, span)| power_w[k] += crate::beams::energy(&beam[span]));
+        network.beam_spans(m).for_each(|(k, span)| power_w[k] += crate::beamforming::energy(&beam[span]));
     }
     Ok(power_w)
 }

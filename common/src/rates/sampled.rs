@@ -4,13 +4,13 @@ use std::f64::consts::LN_2;
 
 use rayon::prelude::*;
 
-use crate::beams::inner;
-use crate::beams::simd::vectorised;
+use crate::beamforming::inner;
+use crate::beamforming::simd::vectorised;
 use crate::network::{NetworkDrop, limits};
 use crate::pilots::Plan;
 use crate::random::{Purpose, complex_normal, stream};
 use crate::training::{self, Errors};
-use crate::{C64, Csi, Invalid};
+use crate::{C64, Csi, Invalid, Watcher};
 
 /// Draws that are worked on side by side.
 const BATCH: usize = 64;
@@ -23,7 +23,7 @@ struct Draws {
 
 /// One site's part wₖᵢ of a beam.
 struct Ray<'a> {
-    /// The site's slot.
+    /// The site's place.
     site: usize,
     weights: &'a [C64],
     /// zₖ,πᴴwₖᵢ per pilot.
@@ -41,22 +41,36 @@ pub fn sampled(
     draws: usize,
     seed: u64,
 ) -> Result<Vec<f64>, Invalid> {
+    sampled_watched(drop, plan, csi, beams, draws, seed, &())
+}
+
+/// [`sampled`], which means nothing if the `watcher` stops the work.
+#[doc(hidden)]
+pub fn sampled_watched(
+    drop: &NetworkDrop,
+    plan: &Plan,
+    csi: Csi,
+    beams: &[Vec<C64>],
+    draws: usize,
+    seed: u64,
+    watcher: &dyn Watcher,
+) -> Result<Vec<f64>, Invalid> {
     let (network, sites) = (drop.network(), drop.network().roster().sites());
     super::check_shape(network, beams)?;
-    Invalid::unless_within("draws", draws, 1..=*limits::DRAWS.end())?;
+    Invalid::unless_within("‹draws›", draws, 1..=*limits::DRAWS.end())?;
     let draws = if csi == Csi::Perfect { 1 } else { draws };
     let observed = training::observe_sites(drop, plan, csi, sites)?;
-    // sₖₘ and √δₖₘ as `[user][site slot]`.
+    // sₖₘ and √δₖₘ as `[user][active site]`.
     let mut laws = vec![[0.0; 2]; beams.len() * sites.len()];
-    for (slot, &k) in sites.iter().enumerate() {
+    for (place, &k) in sites.iter().enumerate() {
         let Errors { scale, variance } = training::errors_under(csi, network, plan, k);
-        (0..beams.len()).for_each(|m| laws[m * sites.len() + slot] = [scale[m], variance[m].sqrt()]);
+        (0..beams.len()).for_each(|m| laws[m * sites.len() + place] = [scale[m], variance[m].sqrt()]);
     }
-    let mut slot_of = vec![0; network.sites().len()];
-    sites.iter().enumerate().for_each(|(slot, &k)| slot_of[k] = slot);
+    let mut place_of = vec![0; network.sites().len()];
+    sites.iter().enumerate().for_each(|(place, &k)| place_of[k] = place);
     let rays_of = |i: usize| {
         let rays = network.beam_spans(i).map(|(k, span)| {
-            let (site, weights) = (slot_of[k], &beams[i][span]);
+            let (site, weights) = (place_of[k], &beams[i][span]);
             Ray {
                 site,
                 weights,
@@ -69,7 +83,9 @@ pub fn sampled(
 
     let mut nats = vec![0.0; beams.len()];
     let mut rng = stream(seed, Purpose::Sampling, 0);
-    for size in (0..draws).step_by(BATCH).map(|done| BATCH.min(draws - done)) {
+    for done in (0..draws).step_by(BATCH).take_while(|_| !watcher.is_stopped()) {
+        watcher.advance("draws of the sampled SE", done as u64, draws as u64);
+        let size = BATCH.min(draws - done);
         let unit_errors =
             |&k: &usize| (0..size * network.sites()[k].antennas).map(|_| complex_normal(&mut rng, 1.0)).collect();
         let unit_errors: Vec<Vec<C64>> = sites.iter().map(unit_errors).collect();

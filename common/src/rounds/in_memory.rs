@@ -3,9 +3,9 @@
 use rayon::prelude::*;
 
 use super::{Design, Node, Order, Referee, Report};
-use crate::network::{NetworkDrop, NodeId, Roster};
+use crate::network::{Network, NetworkDrop, NodeId, Roster};
 use crate::pilots::Plan;
-use crate::{Invalid, Key, Settings, training};
+use crate::{Invalid, Key, Settings, Watcher, training};
 
 /// Fewer nodes than this are done before another thread wakes.
 const PARALLEL_NODES: usize = 24;
@@ -25,8 +25,7 @@ pub fn solve(
         ensemble.design();
         referee.judge(ensemble.assess());
     }
-    let best_round = referee.best_round();
-    referee.conclude(drop.network(), ensemble.nodes.iter().filter_map(|node| node.share(best_round)))
+    ensemble.conclude(drop.network(), referee)
 }
 
 /// The nodes of one network, with the three steps of a round open to a caller that wants to watch them.
@@ -34,9 +33,9 @@ pub struct Ensemble<'a> {
     roster: &'a Roster,
     sends_leaks: bool,
     nodes: Vec<Node>,
-    /// By user slot.
+    /// By served user.
     prices: Vec<f64>,
-    /// Leaks by user slot, or powers by site slot.
+    /// Leaks by served user, or powers by active site.
     heard_w: Vec<f64>,
     reports: Vec<Report>,
 }
@@ -60,6 +59,24 @@ impl<'a> Ensemble<'a> {
         })
     }
 
+    /// Runs every round that the `referee` orders. If the `watcher` stops the work, the nodes end the round at once
+    /// on the beams that they have.
+    #[doc(hidden)]
+    pub fn run(mut self, network: &Network, mut referee: Referee, watcher: &dyn Watcher) -> Result<Design, Invalid> {
+        while let Some(order) = referee.order() {
+            self.open(&order);
+            self.design_watched(watcher);
+            referee.judge_watched(self.assess(), watcher);
+        }
+        self.conclude(network, referee)
+    }
+
+    fn conclude(&self, network: &Network, referee: Referee) -> Result<Design, Invalid> {
+        let best_round = referee.best_round();
+        referee.conclude(network, self.nodes.iter().filter_map(|node| node.share(best_round)))
+    }
+
+    /// In node order.
     pub fn nodes(&self) -> &[Node] {
         &self.nodes
     }
@@ -68,16 +85,20 @@ impl<'a> Ensemble<'a> {
     pub fn open(&mut self, order: &Order) {
         for (id, node) in self.roster.nodes().zip(&mut self.nodes) {
             node.open(order);
-            self.prices[self.roster.user_slots(id)].copy_from_slice(node.prices());
+            self.prices[self.roster.user_places(id)].copy_from_slice(node.prices());
         }
     }
 
     /// Every node's QCQP step.
     pub fn design(&mut self) {
+        self.design_watched(&());
+    }
+
+    fn design_watched(&mut self, watcher: &dyn Watcher) {
         if self.nodes.len() >= PARALLEL_NODES {
-            self.nodes.par_iter_mut().for_each(|node| node.design(&self.prices));
+            self.nodes.par_iter_mut().for_each(|node| node.design_watched(&self.prices, watcher));
         } else {
-            self.nodes.iter_mut().for_each(|node| node.design(&self.prices));
+            self.nodes.iter_mut().for_each(|node| node.design_watched(&self.prices, watcher));
         }
     }
 
@@ -86,7 +107,7 @@ impl<'a> Ensemble<'a> {
         self.heard_w.fill(0.0);
         for (id, node) in self.roster.nodes().zip(&self.nodes) {
             if self.sends_leaks {
-                let own = self.roster.user_slots(id);
+                let own = self.roster.user_places(id);
                 for others in [0..own.start, own.end..self.heard_w.len()] {
                     self.heard_w[others.clone()]
                         .iter_mut()
@@ -94,12 +115,12 @@ impl<'a> Ensemble<'a> {
                         .for_each(|(sum, leak)| *sum += leak);
                 }
             } else {
-                self.heard_w[self.roster.site_slots(id)].copy_from_slice(node.power_w());
+                self.heard_w[self.roster.site_places(id)].copy_from_slice(node.power_w());
             }
         }
         let assess = |(id, (node, report)): (usize, (&mut Node, &mut Report))| {
             *report = if self.sends_leaks {
-                node.assess_leaks(&self.heard_w[self.roster.user_slots(NodeId(id))])
+                node.assess_leaks(&self.heard_w[self.roster.user_places(NodeId(id))])
             } else {
                 node.assess_powers(&self.heard_w)
             };

@@ -4,15 +4,20 @@
 //! their users; each designs its beams; they exchange what those beams do; each sends a [`Report`].
 //! [`solve`] runs the [`Node`]s side by side in memory. A [`Session`] runs one of them on messages.
 
-mod ascent;
+mod design;
 mod in_memory;
 mod node;
 mod referee;
 mod session;
-mod start;
-mod utility;
 
+pub use design::{Design, Ending, Iteration, Status};
 pub use in_memory::{Ensemble, solve};
+#[doc(hidden)]
+pub use node::is_heavy;
 pub use node::{Node, Share};
-pub use referee::{Action, Design, Iteration, Order, Referee, Report, Status};
-pub use session::{Arrival, Refusal, Session, Signal};
+pub use referee::{Action, Order, Referee, Report};
+pub use session::{Arrival, PeerMessage, Refusal, Session};
+
+#[deprecated(note = "renamed to `PeerMessage`")]
+#[doc(hidden)]
+pub use crate::aliases::Signal;

@@ -1,44 +1,26 @@
 //! One node's side of a round.
 
-use super::ascent::Ascent;
 use super::referee::{Action, Order, Report};
-use super::start;
-use super::utility::{self, Reception, Utility};
-use crate::beams::{Demand, Effects, Moments, PeerGains, Qcqp};
+use crate::beamforming::{
+    Ascent, FAILED, Moments, PeerGains, Point, Problem, SignalTerms, StepRule, TOLERANCE, matched_filters, price,
+};
 use crate::network::{Network, NodeId};
 use crate::pilots::Plan;
-use crate::{C64, Invalid, Key, Protocol, Settings};
+use crate::{C64, Invalid, Key, Protocol, Settings, Watcher};
 
-/// The KKT residual to which Algorithm 2's QCQPs are solved.
-pub(super) const TOLERANCE: f64 = 1e-9;
-
-/// A node's beams with all that follows from them.
-#[derive(Clone)]
-pub(super) struct Point {
-    pub beams: Vec<C64>,
-    pub effects: Effects,
-    /// Per own user: the noise, and the interference from other nodes when they last spoke.
-    pub outside_w: Vec<f64>,
-}
-
-impl Point {
-    pub fn reception(&self, moments: &Moments, user: usize) -> Reception {
-        let disturbance_w = self.effects.leaks_w[moments.own.start + user] + self.outside_w[user];
-        Reception { signal: self.effects.signal[user], disturbance_w }
-    }
-
-    fn copy_from(&mut self, other: &Self) {
-        self.beams.copy_from_slice(&other.beams);
-        self.effects.signal.copy_from_slice(&other.effects.signal);
-        self.effects.power_w.copy_from_slice(&other.effects.power_w);
-        self.effects.leaks_w.copy_from_slice(&other.effects.leaks_w);
-        self.outside_w.copy_from_slice(&other.outside_w);
-    }
+/// Whether a step of `node` takes more than about a millisecond. Only then is it worth a thread, or cutting short.
+#[doc(hidden)]
+pub fn is_heavy(network: &Network, node: NodeId) -> bool {
+    const LIGHT_WORK: usize = 200_000;
+    let beam_lengths = network.roster().users_of(node).iter().map(|&m| network.beam_length(m));
+    let work = beam_lengths.map(|length| length.saturating_mul(length * length + network.users().len()));
+    work.fold(0, usize::saturating_add) > LIGHT_WORK
 }
 
 /// A node's part of the result, as it stood after one round.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Share {
+    /// From 1; round 0 is w = 0.
     pub round: u32,
     /// In √W: user after user, and within a user site after site.
     pub beams: Vec<C64>,
@@ -56,14 +38,6 @@ impl Share {
     }
 }
 
-/// What a node optimises with: its estimates, its solver and its users' utilities.
-pub(super) struct Problem {
-    pub moments: Moments,
-    pub qcqp: Qcqp,
-    pub utilities: Vec<Utility>,
-    pub demands: Vec<Demand>,
-}
-
 /// The BBU pool or an MBS. A round is [`open`](Self::open), [`design`](Self::design), then `assess`.
 pub struct Node {
     settings: Settings,
@@ -71,10 +45,13 @@ pub struct Node {
     noise_w: f64,
     /// Turns nats into bit/s/Hz, pre-log included.
     se_per_nat: f64,
+    is_heavy: bool,
     problem: Problem,
     peer_gains: PeerGains,
     /// Only the priced protocol has one.
     ascent: Option<Ascent>,
+    rule: StepRule,
+    retreats: usize,
     round: u32,
     point: Point,
     /// The point from which this round set out.
@@ -99,23 +76,21 @@ impl Node {
     ) -> Result<Self, Invalid> {
         settings.check()?;
         let moments = Moments::new(network, plan, settings, id, observed)?;
-        let (users, objective) = (network.roster().users_of(id), settings.objective);
+        let users = network.roster().users_of(id);
         let beams = vec![C64::ZERO; moments.beam_length()];
         let silent = Share { round: 0, beams: beams.clone(), se_bound: vec![0.0; users.len()] };
         let point = Point { beams, effects: moments.silence(), outside_w: vec![network.noise_w(); users.len()] };
         Ok(Self {
-            settings: *settings,
+            settings: settings.in_units_of(network),
             key,
             noise_w: network.noise_w(),
             se_per_nat: plan.pre_log(network) / std::f64::consts::LN_2,
+            is_heavy: is_heavy(network, id),
+            problem: Problem::new(moments, users.iter().map(|&m| network.users()[m].weight).collect(), settings)?,
             peer_gains: PeerGains::new(network, id),
             ascent: (settings.protocol == Protocol::Priced).then(|| Ascent::new(&point)),
-            problem: Problem {
-                qcqp: Qcqp::new(&moments)?,
-                utilities: users.iter().map(|&m| Utility { objective, weight: network.users()[m].weight }).collect(),
-                demands: vec![Demand::default(); users.len()],
-                moments,
-            },
+            rule: StepRule::FIRST_ROUND,
+            retreats: 0,
             round: 0,
             origin: point.clone(),
             point,
@@ -135,42 +110,48 @@ impl Node {
             self.kept.beams.copy_from_slice(&self.latest.beams);
             self.kept.se_bound.copy_from_slice(&self.latest.se_bound);
         }
-        if let Some(ascent) = &mut self.ascent {
-            ascent.heed(order.action);
-        }
+        self.choose_rule(order.action);
         match order.action {
             Action::Start(0) if self.ascent.is_none() => return self.start_as_in_the_paper(),
             Action::Start(start) => self.start_from_matched_filters(start),
             Action::Continue => {}
             Action::Retreat => self.point.copy_from(&self.origin),
         }
-        let Problem { moments, utilities, demands, .. } = &mut self.problem;
-        for (user, utility) in utilities.iter().enumerate() {
-            let reception = self.point.reception(moments, user);
-            (self.prices[user], demands[user]) = utility.terms(&reception, 0.0);
-            if self.ascent.is_none() {
-                // The very number that a peer works out from (f, u).
-                let (f, u) = utility.equaliser(&reception);
-                (self.equalisers[user], self.prices[user]) = ((f, u), utility::price(f, u));
-            }
+        self.problem.linearise(&self.point, 0.0, &mut self.prices);
+        for user in self.problem.users().filter(|_| self.ascent.is_none()) {
+            let at = self.problem.reception(&self.point, user);
+            let (f, u) = at.equaliser(self.problem.slopes(user, &at).0);
+            // The very number that a peer works out from (f, u).
+            (self.equalisers[user], self.prices[user]) = ((f, u), price(f, u));
         }
+    }
+
+    /// After a retreat, the rest of that start stays a little cautious.
+    fn choose_rule(&mut self, action: Action) {
+        self.retreats = match action {
+            Action::Start(_) => 0,
+            Action::Continue => self.retreats.min(1),
+            Action::Retreat => (self.retreats + 1).min(StepRule::AFTER_RETREATS.len() - 1),
+        };
+        let is_first = matches!(action, Action::Start(_));
+        self.rule = if is_first { StepRule::FIRST_ROUND } else { StepRule::AFTER_RETREATS[self.retreats] };
     }
 
     /// Line 1 of Algorithm 2: w = 0, f = 1 and u = 1, which a weight turns into 1 + ln(weight).
     fn start_as_in_the_paper(&mut self) {
         self.point.beams.fill(C64::ZERO);
-        for (user, &Utility { weight, .. }) in self.problem.utilities.iter().enumerate() {
+        for (user, &weight) in self.problem.weights.iter().enumerate() {
             let (f, u) =
                 if weight > 0.0 { (self.settings.first_equaliser.into(), 1.0 + weight.ln()) } else { (C64::ZERO, 1.0) };
-            (self.equalisers[user], self.prices[user]) = ((f, u), utility::price(f, u));
-            self.problem.demands[user] = Demand { curvature: self.prices[user], drive: f * weight };
+            (self.equalisers[user], self.prices[user]) = ((f, u), price(f, u));
+            self.problem.terms[user] = SignalTerms { quadratic: self.prices[user], linear: f * weight };
         }
     }
 
     /// No peer has spoken yet, so the node assumes that they all send at full power.
     fn start_from_matched_filters(&mut self, start: u32) {
         let (moments, point) = (&self.problem.moments, &mut self.point);
-        start::matched_filters(moments, self.key, start, &mut point.beams);
+        matched_filters(moments, self.key, start, &mut point.beams);
         moments.apply(&point.beams, 0..moments.users, &mut point.effects);
         for (outside_w, peers_w) in point.outside_w.iter_mut().zip(&self.peer_gains.at_full_power_w) {
             *outside_w = self.noise_w + peers_w;
@@ -187,18 +168,28 @@ impl Node {
         &self.prices
     }
 
-    /// Designs the beams for the `prices` of all user slots: one QCQP, or the priced protocol's local steps.
+    /// Designs the beams for the `prices` of all served users: one QCQP, or the priced protocol's local steps.
     pub fn design(&mut self, prices: &[f64]) {
+        self.design_watched(prices, &());
+    }
+
+    /// If the `watcher` stops the work, the beams are the last feasible ones, and at the least matched filters.
+    pub(super) fn design_watched(&mut self, prices: &[f64], watcher: &dyn Watcher) {
+        let watcher = if self.is_heavy { watcher } else { &() };
         if let Some(ascent) = &mut self.ascent {
             self.origin.copy_from(&self.point);
-            self.kkt_residual = ascent.climb(&mut self.problem, prices, &mut self.point);
+            self.kkt_residual = ascent.climb(&mut self.problem, prices, self.rule, watcher, &mut self.point);
             return;
         }
-        let Problem { moments, qcqp, demands, .. } = &mut self.problem;
+        let Problem { moments, qcqp, terms, .. } = &mut self.problem;
         self.origin.beams.copy_from_slice(&self.point.beams);
-        self.kkt_residual = qcqp.solve(moments, prices, demands, TOLERANCE, &mut self.point.beams);
-        let reach = if self.settings.sends_leaks() { 0..prices.len() } else { moments.own.clone() };
-        moments.apply(&self.point.beams, reach, &mut self.point.effects);
+        let residual = qcqp.solve(moments, prices, terms, TOLERANCE, watcher, &mut self.point.beams);
+        if self.round == 1 && residual.is_none_or(|residual| residual == FAILED) {
+            matched_filters(moments, self.key, 0, &mut self.point.beams);
+        }
+        self.kkt_residual = residual.unwrap_or(self.kkt_residual);
+        let hearers = if self.settings.sends_leaks() { 0..prices.len() } else { moments.own.clone() };
+        moments.apply(&self.point.beams, hearers, &mut self.point.effects);
     }
 
     /// The node's beams in √W: user after user, and within a user site after site.
@@ -211,12 +202,12 @@ impl Node {
         &self.point.effects.power_w
     }
 
-    /// The interference that the node causes in each user slot, if the settings send leaks.
+    /// The interference that the node causes to each served user, if the settings send leaks.
     pub(super) fn leaks_w(&self) -> &[f64] {
         &self.point.effects.leaks_w
     }
 
-    /// Ends a round, given the power in every site slot.
+    /// Ends a round, given the power of every active site.
     pub(super) fn assess_powers(&mut self, power_w: &[f64]) -> Report {
         self.peer_gains.interference(power_w, &mut self.point.outside_w);
         self.assess()
@@ -233,11 +224,11 @@ impl Node {
         let moves = self.point.beams.iter().zip(&self.origin.beams).map(|(new, old)| (new - old).norm_sqr());
         let step_w = moves.fold(0.0, |sum, squared| sum + squared);
         let mut report = Report { step_w, sum_se_bound: 0.0, utility: 0.0, kkt_residual: self.kkt_residual };
-        for (user, utility) in self.problem.utilities.iter().enumerate() {
-            let rate = self.point.reception(&self.problem.moments, user).rate();
+        for user in self.problem.users() {
+            let rate = self.problem.reception(&self.point, user).rate();
             self.latest.se_bound[user] = self.se_per_nat * rate;
             report.sum_se_bound += self.se_per_nat * rate;
-            report.utility += utility.of(rate);
+            report.utility += self.problem.utility(user, rate);
         }
         self.latest.round = self.round;
         self.latest.beams.copy_from_slice(&self.point.beams);

@@ -1,14 +1,21 @@
 //! The coordinator's side of a round: it sees four numbers per node, and no channel.
 
-use serde::{Deserialize, Serialize};
+use std::sync::Arc;
 
 use super::node::Share;
+use super::{Design, Ending, Iteration};
+use crate::beamforming::objectives::{self, Utility};
+use crate::beamforming::{FAILED, ROUGH_TOLERANCE, StepRule};
 use crate::network::Network;
 use crate::pilots::Plan;
-use crate::{C64, Invalid, Objective, Protocol, Settings};
+use crate::{Invalid, Protocol, Settings, Watcher};
 
-/// After this many retreats in a row the nodes have tried a step that cannot lose, so only rounding is left.
-pub(super) const MOST_RETREATS: u32 = 3;
+/// After this many retreats in a row the nodes have tried a step that cannot lose.
+const MOST_RETREATS: usize = StepRule::AFTER_RETREATS.len() - 1;
+/// A QCQP of the paper's protocol with a larger KKT residual was not solved. Rounding leaves 1e-7 at most.
+const LARGEST_RESIDUAL: f64 = 1e-6;
+/// A relative loss of the objective up to this is rounding, whatever ρ is.
+const ROUNDING_LOSS: f64 = 1e-9;
 
 /// Where a round sets out from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,6 +35,7 @@ pub struct Order {
     pub round: u32,
     /// The best round so far, whose beams the node must keep.
     pub best_round: u32,
+    /// Where the round sets out from.
     pub action: Action,
 }
 
@@ -44,85 +52,39 @@ pub struct Report {
     pub kkt_residual: f64,
 }
 
-/// Why Stage II ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Status {
-    Converged,
-    IterationLimit,
-    Deadline,
-}
-
-impl std::fmt::Display for Status {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.serialize(f)
-    }
-}
-
-/// One round. The SE and the objective are those of the best beams so far.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct Iteration {
-    pub sum_se_bound: f64,
-    /// Σ‖Δw‖² in this round, in W.
-    pub step: f64,
-    /// The weighted sum, or the weighted geometric mean, of the users' bounds in bit/s/Hz.
-    pub objective: f64,
-    /// The largest of the nodes' last QCQPs.
-    pub kkt_residual: f64,
-    /// The start to which the round belongs, from 0.
-    pub start: u32,
-}
-
-/// The outcome of Stage II.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Design {
-    pub status: Status,
-    pub trace: Vec<Iteration>,
-    /// Per user, in √W: its serving sites one after another.
-    pub beams: Vec<Vec<C64>>,
-    /// Theorem 1 per user, in bit/s/Hz.
-    pub se_bound: Vec<f64>,
-}
-
-impl Design {
-    /// The unweighted sum, as the trace ends on it.
-    pub fn sum_se_bound(&self) -> f64 {
-        self.trace.last().map_or(0.0, |last| last.sum_se_bound)
-    }
-}
-
 /// Decides after each round whether to go on, go back, start afresh or stop.
 #[derive(Clone, Debug)]
 pub struct Referee {
     settings: Settings,
+    utility: Arc<dyn Utility>,
     se_per_nat: f64,
     total_weight: f64,
     next: Option<Order>,
     trace: Vec<Iteration>,
     best_round: u32,
     best: Iteration,
-    status: Status,
+    /// Of the start that has the best round.
+    ending: Ending,
     /// The present start: its number, its rounds, its objective and its retreats in a row.
     start: u32,
     rounds: u32,
     objective: f64,
-    retreats: u32,
+    retreats: usize,
 }
 
 impl Referee {
+    /// A referee whose first order is round 1.
     pub fn new(network: &Network, plan: &Plan, settings: &Settings) -> Self {
         Self {
-            settings: *settings,
+            settings: settings.in_units_of(network),
+            utility: objectives::utility(settings),
             se_per_nat: plan.pre_log(network) / std::f64::consts::LN_2,
             total_weight: network.roster().users().iter().map(|&m| network.users()[m].weight).sum(),
             next: Some(Order { round: 1, best_round: 0, action: Action::Start(0) }),
             trace: Vec::with_capacity(16),
             best_round: 0,
             best: Iteration::default(),
-            status: Status::Converged,
+            ending: Ending::Converged,
             start: 0,
             rounds: 0,
             objective: f64::NEG_INFINITY,
@@ -145,26 +107,21 @@ impl Referee {
         let round = self.trace.len() as u32 + 1;
         let this = self.combine(reports);
         self.rounds += 1;
-        let (stands, converged) = match self.settings.protocol {
-            Protocol::Paper => (true, this.step <= self.settings.rho),
-            Protocol::Priced => {
-                let gain = this.objective - self.objective;
-                (
-                    gain >= 0.0,
-                    gain.abs() <= self.settings.rho * this.objective || (gain < 0.0 && self.retreats == MOST_RETREATS),
-                )
-            }
-        };
-        if stands && (self.best.start == self.start || this.objective > self.best.objective) {
+        let ending = self.ending_of(&this);
+        let stands = self.settings.protocol == Protocol::Paper || this.objective >= self.objective;
+        // Of two equal rounds, the later wins within a start, and the earlier start wins.
+        if this.objective > self.best.objective
+            || (this.objective, this.start) == (self.best.objective, self.best.start)
+        {
             (self.best_round, self.best) = (round, this);
         }
         (self.objective, self.retreats) =
             if stands { (this.objective, 0) } else { (self.objective, self.retreats + 1) };
         self.trace.push(Iteration { sum_se_bound: self.best.sum_se_bound, objective: self.best.objective, ..this });
 
-        let action = if converged || self.rounds == self.settings.max_iterations {
+        let action = if let Some(ending) = ending {
             if self.best.start == self.start {
-                self.status = if converged { Status::Converged } else { Status::IterationLimit };
+                self.ending = ending;
             }
             (self.start, self.rounds, self.objective, self.retreats) = (self.start + 1, 0, f64::NEG_INFINITY, 0);
             (self.start < self.settings.restarts).then_some(Action::Start(self.start))
@@ -174,21 +131,52 @@ impl Referee {
         self.next = action.map(|action| Order { round: round + 1, best_round: self.best_round, action });
     }
 
+    /// [`judge`](Self::judge) under a `watcher`. A round that it may have cut short is the last, and proves nothing.
+    #[doc(hidden)]
+    pub fn judge_watched(&mut self, reports: &[Report], watcher: &dyn Watcher) {
+        self.judge(reports);
+        let most_rounds = u64::from(self.settings.max_iterations) * u64::from(self.settings.restarts);
+        watcher.advance("rounds", self.trace.len() as u64, most_rounds);
+        if watcher.is_stopped() {
+            (self.next, self.ending) = (None, Ending::Deadline);
+        }
+    }
+
+    /// Why the present start ends with `this` round, if it does.
+    fn ending_of(&self, this: &Iteration) -> Option<Ending> {
+        let (gain, rho) = (this.objective - self.objective, self.settings.rho);
+        let is_cornered = gain < 0.0 && self.retreats == MOST_RETREATS;
+        let (is_still, largest_residual) = match self.settings.protocol {
+            Protocol::Paper => (this.step <= rho, LARGEST_RESIDUAL),
+            Protocol::Priced => {
+                (gain.abs() <= if is_cornered { rho.max(ROUNDING_LOSS) } else { rho } * this.objective, ROUGH_TOLERANCE)
+            }
+        };
+        if this.kkt_residual == FAILED {
+            Some(Ending::NumericalFailure)
+        } else if is_still {
+            Some(if this.kkt_residual <= largest_residual { Ending::Converged } else { Ending::Inaccurate })
+        } else if is_cornered {
+            Some(Ending::Stalled)
+        } else {
+            (self.rounds == self.settings.max_iterations).then_some(Ending::IterationLimit)
+        }
+    }
+
+    /// A round with a number that is not finite has the residual [`FAILED`], and is worth less than any other.
     fn combine(&self, reports: &[Report]) -> Iteration {
         let sum = |of: fn(&Report) -> f64| reports.iter().fold(0.0, |sum, report| sum + of(report));
-        let nats = match self.settings.objective {
-            Objective::ProportionalFair if self.total_weight > 0.0 => {
-                (sum(|report| report.utility) / self.total_weight).exp()
-            }
-            _ => sum(|report| report.utility),
-        };
-        Iteration {
+        let this = Iteration {
             sum_se_bound: sum(|report| report.sum_se_bound),
             step: sum(|report| report.step_w),
-            objective: self.se_per_nat * nats,
-            kkt_residual: reports.iter().map(|report| report.kkt_residual).fold(0.0, f64::max),
+            objective: self.se_per_nat * self.utility.as_rate(sum(|report| report.utility), self.total_weight),
+            kkt_residual: reports.iter().map(|report| report.kkt_residual.min(FAILED)).fold(0.0, f64::max),
             start: self.start,
+        };
+        if (this.sum_se_bound + this.step + this.objective).is_finite() {
+            return this;
         }
+        Iteration { objective: f64::NEG_INFINITY, kkt_residual: FAILED, start: self.start, ..Iteration::default() }
     }
 
     /// Joins the nodes' shares of the best round, in node order. If an order is still open, the deadline has passed.
@@ -206,7 +194,68 @@ impl Referee {
                 (beams[m], se_bound[m]) = (weights.by_ref().take(network.beam_length(m)).copied().collect(), se);
             }
         }
-        let status = if self.next.is_some() { Status::Deadline } else { self.status };
-        Ok(Design { status, trace: self.trace, beams, se_bound })
+        let ending = if self.next.is_some() { Ending::Deadline } else { self.ending };
+        Ok(Design { status: ending.into(), ending, trace: self.trace, beams, se_bound })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::network::Scenario;
+    use crate::rounds::Status;
+    use crate::{Key, Objective, pilots};
+
+    /// The best round and the ending after rounds of these (step, utility, KKT residual), which must be the last.
+    fn judged(settings: Settings, rounds: &[(f64, f64, f64)]) -> (u32, Ending) {
+        let drop = Scenario::default().draw(0).unwrap();
+        let plan = pilots::schedule(drop.network(), &Settings::default(), Key(0)).unwrap();
+        let mut referee = Referee::new(drop.network(), &plan, &settings);
+        for &(step_w, utility, kkt_residual) in rounds {
+            assert!(referee.order().is_some());
+            referee.judge(&[Report { step_w, sum_se_bound: 1.0, utility, kkt_residual }, Report::default()]);
+        }
+        assert!(referee.order().is_none());
+        let (best_round, design) = (referee.best_round(), referee.conclude(drop.network(), []).unwrap());
+        assert_eq!(design.status == Status::Converged, design.ending == Ending::Converged);
+        assert!(design.trace.iter().all(|round| round.step.is_finite() && round.kkt_residual.is_finite()));
+        (best_round, design.ending)
+    }
+
+    #[test]
+    fn standing_still_is_convergence_only_on_a_solved_qcqp() {
+        for (settings, residual, ending) in [
+            (Settings::default(), 1e-9, Ending::Converged),
+            (Settings::default(), 1e-3, Ending::Inaccurate),
+            (Settings::best(), 1e-3, Ending::Converged),
+            (Settings::best(), 0.5, Ending::Inaccurate),
+            (Settings::default(), f64::NAN, Ending::NumericalFailure),
+            (Settings::best(), f64::INFINITY, Ending::NumericalFailure),
+        ] {
+            assert_eq!(judged(settings, &[(1.0, 5.0, 0.0), (0.0, 5.0, residual)]), (2, ending));
+        }
+    }
+
+    #[test]
+    fn a_round_without_a_number_ends_the_start_and_keeps_the_round_before() {
+        for last in [(f64::NAN, 6.0, 0.0), (0.0, f64::NAN, 0.0), (0.0, f64::INFINITY, 0.0)] {
+            assert_eq!(judged(Settings::default(), &[(1.0, 5.0, 0.0), last]), (1, Ending::NumericalFailure));
+        }
+    }
+
+    #[test]
+    fn exhausted_retreats_are_a_stall_unless_the_loss_is_rounding() {
+        let exact = Settings { rho: 0.0, ..Settings::best() };
+        for (lower, ending) in [(4.0, Ending::Stalled), (5.0 - 1e-13, Ending::Converged)] {
+            let rounds = [5.0, lower, lower, lower, lower].map(|utility| (1.0, utility, 0.0));
+            assert_eq!(judged(exact, &rounds), (1, ending));
+        }
+    }
+
+    #[test]
+    fn a_later_worse_round_never_replaces_the_best() {
+        let settings = Settings { objective: Objective::ProportionalFair, restarts: 2, ..Settings::default() };
+        let rounds = [(1.0, 1.0, 0.0), (0.0, 2.0, 0.0), (1.0, 3.0, 0.0), (0.0, 1.5, 0.0)];
+        assert_eq!(judged(settings, &rounds), (3, Ending::Converged));
     }
 }

@@ -2,22 +2,26 @@
 
 use std::sync::Arc;
 
-use super::utility::price;
 use super::{Action, Node, Order, Report, Share};
-use crate::beams::energy;
+use crate::beamforming::{energy, price};
 use crate::network::{Network, NodeId};
-use crate::{C64, Invalid, Protocol, Settings};
+use crate::{C64, Invalid, Protocol, Settings, Watcher};
 
 /// No price, leak or power that a real run produces comes near this, and no sum of them overflows.
 const LARGEST: f64 = 1e100;
 
 /// What one node tells another. Lists run over the users of one node, ascending.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Signal {
+pub enum PeerMessage {
     /// (f, u) of the sender's users.
     Equalisers(Vec<(C64, f64)>),
     /// The sender's beams. Under the exact model, also its leaks to the receiver's users.
-    Beams { weights: Vec<C64>, leaks_w: Vec<f64> },
+    Beams {
+        /// In √W: user after user, and within a user site after site.
+        weights: Vec<C64>,
+        /// Empty unless the settings send leaks.
+        leaks_w: Vec<f64>,
+    },
     /// c of the sender's users.
     Prices(Vec<f64>),
     /// The interference that the sender causes to the receiver's users.
@@ -30,7 +34,12 @@ pub enum Refusal {
     /// Its content is wrong.
     Malformed(Invalid),
     /// It belongs to a round that is over, or that cannot have begun.
-    OutOfTurn { round: u32, current: u32 },
+    OutOfTurn {
+        /// The message's round.
+        round: u32,
+        /// The node's round.
+        current: u32,
+    },
 }
 
 impl From<Invalid> for Refusal {
@@ -42,7 +51,9 @@ impl From<Invalid> for Refusal {
 /// Whether an accepted message was new.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Arrival {
+    /// It was applied.
     First,
+    /// It had come before.
     Repeat,
 }
 
@@ -58,7 +69,7 @@ enum Phase {
 /// What the peers said in one round, per exchange and node: prices, then powers or leaks.
 type Inbox = [Vec<Option<Vec<f64>>>; 2];
 
-/// A [`Node`] as a state machine: orders and signals go in, signals and a report come out.
+/// A [`Node`] as a state machine: orders and messages go in, messages and a report come out.
 pub struct Session {
     network: Arc<Network>,
     settings: Settings,
@@ -71,6 +82,7 @@ pub struct Session {
 }
 
 impl Session {
+    /// `node` is node `id` of `network`, before its first round.
     pub fn new(network: Arc<Network>, settings: Settings, id: NodeId, node: Node) -> Self {
         let inbox = || [(); 2].map(|()| vec![None; network.roster().nodes().len()]);
         Self {
@@ -121,40 +133,40 @@ impl Session {
         Ok(Arrival::First)
     }
 
-    /// Takes a peer's signal.
-    pub fn deliver(&mut self, from: NodeId, round: u32, signal: Signal) -> Result<Arrival, Refusal> {
+    /// Takes a peer's message.
+    pub fn deliver(&mut self, from: NodeId, round: u32, message: PeerMessage) -> Result<Arrival, Refusal> {
         if !self.peers().any(|peer| peer == from) {
             return Err(
                 Invalid::field("sender", format_args!("node {}", from.0), "another node of this network").into()
             );
         }
-        let (exchange, values) = self.digest(from, signal)?;
-        let slot = &mut self.inboxes[self.lead(round)?][exchange][from.0];
-        let arrival = if slot.is_some() { Arrival::Repeat } else { Arrival::First };
-        slot.get_or_insert(values);
+        let (exchange, values) = self.digest(from, message)?;
+        let heard = &mut self.inboxes[self.lead(round)?][exchange][from.0];
+        let arrival = if heard.is_some() { Arrival::Repeat } else { Arrival::First };
+        heard.get_or_insert(values);
         Ok(arrival)
     }
 
-    /// Checks a signal and reduces it to the numbers that the node needs.
-    fn digest(&self, from: NodeId, signal: Signal) -> Result<(usize, Vec<f64>), Invalid> {
+    /// Checks a message and reduces it to the numbers that the node needs.
+    fn digest(&self, from: NodeId, message: PeerMessage) -> Result<(usize, Vec<f64>), Invalid> {
         let users = |node: NodeId| self.network.roster().users_of(node).len();
         let checked = |field: &str, values: Vec<f64>, length: usize| {
             Invalid::unless_length(field, values.len(), length, "user")?;
             values.iter().try_for_each(|&value| Invalid::unless_within(field, value, 0.0..=LARGEST)).map(|()| values)
         };
-        match (self.settings.protocol, signal) {
-            (Protocol::Paper, Signal::Equalisers(equalisers)) => {
+        match (self.settings.protocol, message) {
+            (Protocol::Paper, PeerMessage::Equalisers(equalisers)) => {
                 equalisers.iter().try_for_each(|&(_, u)| Invalid::unless_within("u", u, -1e3..=1e3))?;
                 let prices = equalisers.into_iter().map(|(f, u)| price(f, u)).collect();
                 Ok((0, checked("exp(u − 1)·|f|²", prices, users(from))?))
             }
-            (Protocol::Paper, Signal::Beams { weights, leaks_w }) => {
+            (Protocol::Paper, PeerMessage::Beams { weights, leaks_w }) => {
                 let power_w = self.site_powers(from, &weights)?;
                 let leaks_w = checked("leaks", leaks_w, if self.settings.sends_leaks() { users(self.id) } else { 0 })?;
                 Ok((1, if self.settings.sends_leaks() { leaks_w } else { power_w }))
             }
-            (Protocol::Priced, Signal::Prices(prices)) => Ok((0, checked("prices", prices, users(from))?)),
-            (Protocol::Priced, Signal::Leaks(leaks_w)) => Ok((1, checked("leaks", leaks_w, users(self.id))?)),
+            (Protocol::Priced, PeerMessage::Prices(prices)) => Ok((0, checked("prices", prices, users(from))?)),
+            (Protocol::Priced, PeerMessage::Leaks(leaks_w)) => Ok((1, checked("leaks", leaks_w, users(self.id))?)),
             (protocol, _) => Err(Invalid::new(format_args!("the {protocol} protocol has no such message"))),
         }
     }
@@ -184,7 +196,7 @@ impl Session {
         self.report().is_none() && self.awaited().next().is_none()
     }
 
-    /// The peers whose signal holds up the round.
+    /// The peers whose message holds up the round.
     pub fn awaited(&self) -> impl Iterator<Item = NodeId> {
         let exchange = match self.phase {
             Phase::AwaitingPrices => Some(&self.inboxes[0][0]),
@@ -194,12 +206,18 @@ impl Session {
         self.peers().filter(move |peer| exchange.is_some_and(|heard| heard[peer.0].is_none()))
     }
 
-    /// Takes the round one step further, if it is ready, and returns the signals to send.
-    pub fn advance(&mut self) -> Vec<(NodeId, Signal)> {
+    /// Takes the round one step further, if it is ready, and returns the messages to send.
+    pub fn advance(&mut self) -> Vec<(NodeId, PeerMessage)> {
+        self.advance_watched(&())
+    }
+
+    /// [`advance`](Self::advance), with the last feasible beams if the `watcher` stops the work.
+    #[doc(hidden)]
+    pub fn advance_watched(&mut self, watcher: &dyn Watcher) -> Vec<(NodeId, PeerMessage)> {
         match self.phase {
             _ if !self.is_ready() => Vec::new(),
             Phase::Opening(order) => self.open(&order),
-            Phase::AwaitingPrices => self.design(),
+            Phase::AwaitingPrices => self.design(watcher),
             Phase::AwaitingEffects | Phase::Done(_) => {
                 self.phase = Phase::Done(self.assess());
                 Vec::new()
@@ -207,28 +225,28 @@ impl Session {
         }
     }
 
-    fn open(&mut self, order: &Order) -> Vec<(NodeId, Signal)> {
+    fn open(&mut self, order: &Order) -> Vec<(NodeId, PeerMessage)> {
         self.node.open(order);
         self.phase = Phase::AwaitingPrices;
-        let signal = match self.settings.protocol {
-            Protocol::Paper => Signal::Equalisers(self.node.equalisers().to_vec()),
-            Protocol::Priced => Signal::Prices(self.node.prices().to_vec()),
+        let message = match self.settings.protocol {
+            Protocol::Paper => PeerMessage::Equalisers(self.node.equalisers().to_vec()),
+            Protocol::Priced => PeerMessage::Prices(self.node.prices().to_vec()),
         };
-        self.peers().map(|peer| (peer, signal.clone())).collect()
+        self.peers().map(|peer| (peer, message.clone())).collect()
     }
 
-    fn design(&mut self) -> Vec<(NodeId, Signal)> {
-        self.node.design(&self.joined(0, self.node.prices()));
+    fn design(&mut self, watcher: &dyn Watcher) -> Vec<(NodeId, PeerMessage)> {
+        self.node.design_watched(&self.joined(0, self.node.prices()), watcher);
         self.phase = Phase::AwaitingEffects;
-        let signal = |peer: NodeId| {
-            let slots = if self.settings.sends_leaks() { self.network.roster().user_slots(peer) } else { 0..0 };
-            let leaks_w = self.node.leaks_w()[slots].to_vec();
+        let message = |peer: NodeId| {
+            let places = if self.settings.sends_leaks() { self.network.roster().user_places(peer) } else { 0..0 };
+            let leaks_w = self.node.leaks_w()[places].to_vec();
             match self.settings.protocol {
-                Protocol::Paper => Signal::Beams { weights: self.node.beams().to_vec(), leaks_w },
-                Protocol::Priced => Signal::Leaks(leaks_w),
+                Protocol::Paper => PeerMessage::Beams { weights: self.node.beams().to_vec(), leaks_w },
+                Protocol::Priced => PeerMessage::Leaks(leaks_w),
             }
         };
-        self.peers().map(|peer| (peer, signal(peer))).collect()
+        self.peers().map(|peer| (peer, message(peer))).collect()
     }
 
     fn assess(&mut self) -> Report {
@@ -259,6 +277,6 @@ impl Session {
     }
 
     fn peers(&self) -> impl Iterator<Item = NodeId> {
-        self.network.roster().nodes().filter(|&node| node != self.id)
+        self.network.roster().peers_of(self.id)
     }
 }

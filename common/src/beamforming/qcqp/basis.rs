@@ -3,7 +3,7 @@
 use nalgebra::DMatrix;
 
 use crate::C64;
-use crate::beams::{Moments, energy, inner};
+use crate::beamforming::{Moments, energy, inner};
 
 /// An orthonormal basis of the directions that a site knows.
 ///

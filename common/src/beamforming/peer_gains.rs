@@ -7,7 +7,7 @@ use crate::network::{Network, NodeId};
 
 /// αₖₘ from every site of another node to each of a node's own users.
 pub(crate) struct PeerGains {
-    /// `[own user][site slot]`, without the node's own slots.
+    /// `[own user][active site]`, without the node's own places.
     gains: Matrix,
     own_sites: Range<usize>,
     /// The power of each of those sites.
@@ -19,7 +19,7 @@ pub(crate) struct PeerGains {
 impl PeerGains {
     pub fn new(network: &Network, node: NodeId) -> Self {
         let roster = network.roster();
-        let (users, own_sites) = (roster.users_of(node), roster.site_slots(node));
+        let (users, own_sites) = (roster.users_of(node), roster.site_places(node));
         let peers = roster.sites()[..own_sites.start].iter().chain(&roster.sites()[own_sites.end..]);
         let power_w: Vec<f64> = peers.clone().map(|&k| network.max_power_w(k)).collect();
         let (mut gains, mut at_full_power_w) = (Matrix::zeros(users.len(), power_w.len()), vec![0.0; users.len()]);
@@ -30,7 +30,7 @@ impl PeerGains {
         Self { gains, own_sites, power_w, at_full_power_w }
     }
 
-    /// Σₖ αₖₘ·powerₖ per own user, from the power in every site slot (equations 42 and 45).
+    /// Σₖ αₖₘ·powerₖ per own user, from the power in every active site (equations 42 and 45).
     pub fn interference(&mut self, power_w: &[f64], interference_w: &mut [f64]) {
         let (before, after) = self.power_w.split_at_mut(self.own_sites.start);
         before.copy_from_slice(&power_w[..self.own_sites.start]);

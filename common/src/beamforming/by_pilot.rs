@@ -4,28 +4,27 @@ use std::ops::Range;
 
 use super::simd::{LANES, Lanes, Simd};
 use crate::C64;
+use crate::spans::consecutive;
 
 /// sₖₘ for every own site and every user. The users of each pilot fill whole groups of lanes, padded with zeros.
 pub(crate) struct ByPilot {
     /// The groups of each pilot.
     groups: Vec<Range<usize>>,
-    /// The lane of each user slot, counted across all groups.
+    /// The lane of each served user, counted across all groups.
     lanes: Vec<usize>,
     /// `[site][group]`.
     scales: Vec<Lanes>,
 }
 
 impl ByPilot {
-    /// `pilot_of` is per user slot.
+    /// `pilot_of` is per served user.
     pub fn new(pilots: usize, pilot_of: &[usize], sites: usize) -> Self {
         let (mut senders, mut lanes) = (vec![0_usize; pilots], Vec::with_capacity(pilot_of.len()));
         for &pilot in pilot_of {
             lanes.push(senders[pilot]);
             senders[pilot] += 1;
         }
-        let groups =
-            senders.iter().scan(0, |end, senders| Some(std::mem::replace(end, *end + senders.div_ceil(LANES))..*end));
-        let groups: Vec<Range<usize>> = groups.collect();
+        let groups: Vec<Range<usize>> = consecutive(senders.iter().map(|senders| senders.div_ceil(LANES))).collect();
         lanes.iter_mut().zip(pilot_of).for_each(|(lane, &pilot)| *lane += groups[pilot].start * LANES);
         let scales = vec![[0.0; LANES]; sites * groups.last().map_or(0, |last| last.end)];
         Self { groups, lanes, scales }
@@ -38,11 +37,11 @@ impl ByPilot {
     }
 
     #[inline(always)]
-    pub fn lane(&self, slot: usize) -> usize {
-        self.lanes[slot]
+    pub fn lane(&self, place: usize) -> usize {
+        self.lanes[place]
     }
 
-    /// Copies one value per user slot into its lane.
+    /// Copies one value per served user into its lane.
     pub fn spread(&self, values: impl Iterator<Item = f64>, list: &mut [Lanes]) {
         self.lanes.iter().zip(values).for_each(|(&lane, value)| list.as_flattened_mut()[lane] = value);
     }
@@ -56,6 +55,11 @@ impl ByPilot {
     #[inline(always)]
     fn scales(&self, site: usize) -> &[Lanes] {
         &self.scales[site * self.width()..][..self.width()]
+    }
+
+    /// sₖₘ of an own site and a served user.
+    pub fn scale(&self, site: usize, place: usize) -> f64 {
+        self.scales(site).as_flattened()[self.lane(place)]
     }
 
     /// Σ_{m on π} cₘsₖₘsₗₘ for each pilot π.
@@ -86,5 +90,23 @@ impl ByPilot {
             *re = simd.add(*re, simd.mul(simd.splat(product.re), scales));
             *im = simd.add(*im, simd.mul(simd.splat(product.im), scales));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::beamforming::simd::Plain;
+
+    #[test]
+    fn weights_are_summed_pilot_by_pilot() {
+        let pilot_of = [2, 0, 2, 2, 2, 2, 0];
+        let mut by_pilot = ByPilot::new(3, &pilot_of, 2);
+        (0..2).for_each(|site| by_pilot.set_scales(site, (0..7).map(|m| (m + site) as f64)));
+        let (mut prices, mut sums) = (vec![[0.0; LANES]; by_pilot.width()], [f64::NAN; 3]);
+        by_pilot.spread([1.0, 2.0, 1.0, 1.0, 1.0, 1.0, 10.0].into_iter(), &mut prices);
+        by_pilot.sum_weights(Plain, &prices, [0, 1], &mut sums);
+        assert_eq!(sums, [2.0 * 2.0 + 10.0 * 42.0, 0.0, 6.0 + 12.0 + 20.0 + 30.0]);
+        assert_eq!(by_pilot.scale(1, 5), 6.0);
     }
 }

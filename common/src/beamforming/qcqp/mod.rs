@@ -1,10 +1,18 @@
-//! One node's QCQP, equation 35, solved through its dual.
+//! One node's quadratically constrained quadratic program (QCQP), equation 35, solved through its dual.
 //!
 //! minimise Σᵢ wᵢᴴFᵢwᵢ − 2·Re(bᵢ*·ĝᵢᴴwᵢ) subject to each site's power limit,
 //! with Fᵢ = κᵢ·ĝᵢĝᵢᴴ + cᵢ·Eᵢ + Σ_{m ≠ i} cₘ·Gᵢₘ.
 //!
 //! Algorithm 2 has κ = c = β|f|² and b = βf. With a multiplier λₖ per site, wᵢ = bᵢ·(Fᵢ + Λᵢ)⁻¹ĝᵢ.
-//! The problem falls into independent [`part`]s, whose matrices fall into small [`block`]s in each site's [`basis`].
+//!
+//! | File | Job |
+//! |---|---|
+//! | [`part`] | Splits the node into independent problems, and gives their beams and powers at one λ |
+//! | [`dual`] | Searches for the λ that meets the power limits |
+//! | [`block`] | The matrices that users share. It has the guide to the algebra |
+//! | [`basis`] | Shrinks a site to the directions that it knows |
+//! | [`hermitian`], [`quad`] | Complex Cholesky factors, four lanes at a time |
+//! | [`envelope`] | The dual's sparse Hessian |
 
 mod basis;
 mod block;
@@ -13,37 +21,42 @@ mod envelope;
 mod hermitian;
 mod part;
 mod quad;
+#[cfg(test)]
+mod tests;
 
 use rayon::prelude::*;
 
 use super::Moments;
 use super::by_pilot::ByPilot;
 use super::simd::{Lanes, vectorised};
-use crate::{C64, Invalid};
+use crate::{C64, Invalid, Watcher};
 use basis::Basis;
 use part::Part;
 
-/// A user's terms in the QCQP, besides its price c.
+/// The KKT residual that stands for a computation which gave no number. Unlike NaN it survives `max` and JSON.
+pub(crate) const FAILED: f64 = f64::MAX;
+
+/// Parts that one thread solves in a row. Fewer are done before another thread wakes.
+const TASK_PARTS: usize = 64;
+
+/// How a user's own signal x = ĝᴴw enters the QCQP: as κ|x|² − 2·Re(b*x).
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Demand {
+pub(crate) struct SignalTerms {
     /// κ, in 1/W.
-    pub curvature: f64,
+    pub quadratic: f64,
     /// b, in 1/√W.
-    pub drive: C64,
+    pub linear: C64,
 }
 
 /// The solver, with its scratch space and the last multipliers as a warm start.
 pub(crate) struct Qcqp {
     bases: Vec<Basis>,
     parts: Vec<Part>,
-    /// Σₘ cₘvₖₘ per site: the part of F that has no direction.
-    diffuse: Vec<f64>,
+    /// Σₘ cₘvₖₘ per site, in 1/W: the part of F that has no direction.
+    isotropic: Vec<f64>,
     /// One for each task of parts.
     scratches: Vec<Scratch>,
 }
-
-/// Parts that one thread solves in a row. Fewer are done before another thread wakes.
-const TASK_PARTS: usize = 64;
 
 /// What forming a block's matrix needs.
 #[derive(Clone)]
@@ -60,36 +73,44 @@ impl Qcqp {
         let parts = part::split(moments, &bases)?;
         let prices = vec![Lanes::default(); moments.by_pilot.as_ref().map_or(0, ByPilot::width)];
         let scratches = vec![Scratch { prices, weights: vec![0.0; moments.pilots] }; parts.len().div_ceil(TASK_PARTS)];
-        Ok(Self { diffuse: vec![0.0; bases.len()], scratches, bases, parts })
+        Ok(Self { isotropic: vec![0.0; bases.len()], scratches, bases, parts })
     }
 
-    /// Writes the optimal beams for `prices` (c per user slot) and `demands` (per own user). They keep the power
+    /// Writes the optimal beams for `prices` (c per served user) and `terms` (per own user). They keep the power
     /// limits whatever the accuracy. Returns the KKT residual, at most `tolerance` unless rounding prevents it.
+    ///
+    /// If the `watcher` stops the work, or the residual is [`FAILED`], `beams` stay as they were.
     pub fn solve(
         &mut self,
         moments: &Moments,
         prices: &[f64],
-        demands: &[Demand],
+        terms: &[SignalTerms],
         tolerance: f64,
+        watcher: &dyn Watcher,
         beams: &mut [C64],
-    ) -> f64 {
-        moments.variances.multiply(prices, &mut self.diffuse);
+    ) -> Option<f64> {
+        moments.variances.multiply(prices, &mut self.isotropic);
         let task = |(parts, scratch): (&mut [Part], &mut Scratch)| {
             moments.by_pilot.iter().for_each(|by_pilot| by_pilot.spread(prices.iter().copied(), &mut scratch.prices));
             let solve = |part: &mut Part| {
-                part.assemble(moments, prices, &self.diffuse, demands, scratch);
-                part.maximise_dual(tolerance)
+                part.assemble(moments, prices, &self.isotropic, terms, scratch, watcher);
+                part.maximise_dual(tolerance, watcher)
             };
-            parts.iter_mut().map(solve).fold(0.0, f64::max)
+            parts.iter_mut().take_while(|_| !watcher.is_stopped()).map(solve).fold(0.0, f64::max)
         };
         let residual = match &mut self.scratches[..] {
             [] => 0.0,
             [scratch] => task((&mut self.parts, scratch)),
             scratches => self.parts.par_chunks_mut(TASK_PARTS).zip(scratches).map(task).reduce(|| 0.0, f64::max),
         };
-        vectorised!(|_| for part in &self.parts {
-            part.write_beams(moments, &self.bases, beams);
-        });
-        residual
+        if watcher.is_stopped() {
+            return None;
+        }
+        if residual < FAILED {
+            vectorised!(|_| for part in &self.parts {
+                part.write_beams(moments, &self.bases, beams);
+            });
+        }
+        Some(residual)
     }
 }

@@ -16,7 +16,6 @@ pub(crate) struct SiteMoments {
     pub max_power_w: f64,
     /// z as `[pilot][antenna]`.
     pub observed: Vec<C64>,
-
     /// The links that start here.
     pub links: Vec<usize>,
 }
@@ -43,12 +42,12 @@ pub(crate) struct Moments {
     /// Under the exact model, where the means reach every user and add in amplitude across sites. Under the paper's,
     /// s is 0 except on a site's own links.
     pub by_pilot: Option<ByPilot>,
-    /// v as `[site][user slot]`: δ where the channel is estimated, α where it is not.
+    /// v as `[site][served user]`: δ where the channel is estimated, α where it is not.
     pub variances: Matrix,
     pub pilots: usize,
-    /// The number of user slots.
+    /// The number of served users.
     pub users: usize,
-    /// The slots of the node's own users.
+    /// The places of the node's own users.
     pub own: Range<usize>,
     pub sites: Vec<SiteMoments>,
     pub links: Vec<Link>,
@@ -63,7 +62,7 @@ pub(crate) struct Effects {
     pub signal: Vec<C64>,
     /// Σ‖w‖² per own site.
     pub power_w: Vec<f64>,
-    /// Per user slot, the mean power that arrives and is not signal: this node's terms of J.
+    /// Per served user, the mean power that arrives and is not signal: this node's terms of J.
     pub leaks_w: Vec<f64>,
     /// Scratch space of the exact model: one beam's amplitudes, and the sum of their squares.
     amplitudes: Vec<[Lanes; 2]>,
@@ -84,7 +83,7 @@ impl Moments {
         Invalid::unless_length("received pilots", observed.len(), own_sites.len(), "active site")?;
         let coherent = settings.knows_every_user();
         let pilot_of: Vec<usize> = roster.users().iter().filter_map(|&m| plan.of_user()[m]).collect();
-        let own = roster.user_slots(node);
+        let own = roster.user_places(node);
 
         let (mut links, mut links_of) = (Vec::<Link>::new(), Vec::with_capacity(own_users.len()));
         let mut links_at = vec![Vec::new(); own_sites.len()];
@@ -132,6 +131,25 @@ impl Moments {
         self.links.last().map_or(0, |link| link.span.end)
     }
 
+    /// Where an own user's beam lies in the node's beams.
+    pub fn beam_span(&self, user: usize) -> Range<usize> {
+        let links = &self.links_of[user];
+        self.links[links.start].span.start..self.links[links.end - 1].span.end
+    }
+
+    /// Σₖ ĥₖₘᴴwₖᵢ in √W: the known part of what own user m, `at`, receives of the beam of own user i, `from`.
+    pub fn amplitude(&self, beams: &[C64], from: usize, at: usize) -> C64 {
+        let hearer = &self.links[self.links_of[at].clone()];
+        let of_link = |link: &Link| {
+            let scale = match &self.by_pilot {
+                Some(by_pilot) => by_pilot.scale(link.site, self.own.start + at),
+                None => hearer.iter().find(|own| own.site == link.site).map_or(0.0, |own| own.scale),
+            };
+            inner(self.sites[link.site].direction(hearer[0].pilot), &beams[link.span.clone()]) * scale
+        };
+        self.links[self.links_of[from].clone()].iter().map(of_link).sum()
+    }
+
     /// The effects of w = 0.
     pub fn silence(&self) -> Effects {
         let groups = self.by_pilot.as_ref().map_or(0, ByPilot::width);
@@ -144,13 +162,13 @@ impl Moments {
         }
     }
 
-    /// The node's terms of equations 20 and 21 for the user slots in `reach`, which includes its own:
+    /// The node's terms of equations 20 and 21 for the served users in `hearers`, which includes its own:
     /// leakₘ = Σₖ vₖₘ·powerₖ + Σ_{i ≠ m} wᵢᴴ(the known part of Gᵢₘ)wᵢ.
-    pub fn apply(&self, beams: &[C64], reach: Range<usize>, effects: &mut Effects) {
+    pub fn apply(&self, beams: &[C64], hearers: Range<usize>, effects: &mut Effects) {
         for (site, power_w) in self.sites.iter().zip(&mut effects.power_w) {
             *power_w = site.links.iter().fold(0.0, |sum, &link| sum + energy(&beams[self.links[link].span.clone()]));
         }
-        self.variances.multiply_transposed(&effects.power_w, reach.start, &mut effects.leaks_w[reach]);
+        self.variances.multiply_transposed(&effects.power_w, hearers.start, &mut effects.leaks_w[hearers]);
         match &self.by_pilot {
             Some(by_pilot) => vectorised!(|simd| self.add_coherent(simd, by_pilot, beams, effects)),
             None => vectorised!(|_| self.add_site_by_site(beams, effects)),
@@ -195,6 +213,6 @@ impl Moments {
                 *sum = simd.add(*sum, simd.add(simd.mul(re, re), simd.mul(im, im)));
             }
         }
-        leaks_w.iter_mut().enumerate().for_each(|(slot, leak)| *leak += squares.as_flattened()[by_pilot.lane(slot)]);
+        leaks_w.iter_mut().enumerate().for_each(|(place, leak)| *leak += squares.as_flattened()[by_pilot.lane(place)]);
     }
 }

@@ -55,14 +55,14 @@ implement_simd! {
 /// Runs `$body`, with all that it inlines, in AVX2 if this processor has it and in plain code otherwise.
 macro_rules! vectorised {
     (|$simd:pat_param| $body:expr) => {
-        match $crate::beams::simd::avx2() {
+        match $crate::beamforming::simd::avx2() {
             #[cfg(target_arch = "x86_64")]
-            Some(avx2) => $crate::beams::simd::with_avx2(
+            Some(avx2) => $crate::beamforming::simd::with_avx2(
                 avx2,
                 #[inline(always)]
                 |$simd| $body,
             ),
-            _ => $crate::beams::simd::with_plain(|$simd| $body),
+            _ => $crate::beamforming::simd::with_plain(|$simd| $body),
         }
     };
 }

@@ -1,5 +1,8 @@
 //! The dual's Hessian: real, symmetric, and nonzero only between sites that share a user.
 
+/// A pivot that rounding has eaten is raised to this share of its diagonal entry: a few roundings.
+const LEAST_PIVOT: f64 = 1e-15;
+
 /// A symmetric matrix that stores each row from its first nonzero to the diagonal. LDLᵀ fills in nothing beyond that.
 pub(super) struct Envelope {
     first: Vec<usize>,
@@ -48,13 +51,13 @@ impl Envelope {
         }
     }
 
-    /// Solves H·x = r for the entries of x that are not `held`. On entry `x` has r there, and its own value elsewhere.
-    pub fn solve(&mut self, held: &[bool], x: &mut [f64]) {
+    /// Solves H·x = r for the entries of x that are not `fixed`. On entry `x` has r there, and its own value elsewhere.
+    pub fn solve(&mut self, fixed: &[bool], x: &mut [f64]) {
         let Self { first, offset, entries, factor } = self;
         for i in 0..x.len() {
             for j in first[i]..i {
                 let entry = entries[offset[i] + j];
-                match (held[i], held[j]) {
+                match (fixed[i], fixed[j]) {
                     (false, true) => x[i] -= entry * x[j],
                     (true, false) => x[j] -= entry * x[i],
                     _ => {}
@@ -62,16 +65,16 @@ impl Envelope {
                 // Until the row is finished it holds L·D.
                 let shared = first[i].max(first[j])..j;
                 let known: f64 = shared.map(|k| factor[offset[i] + k] * factor[offset[j] + k]).sum();
-                factor[offset[i] + j] = if held[i] || held[j] { 0.0 } else { entry - known };
+                factor[offset[i] + j] = if fixed[i] || fixed[j] { 0.0 } else { entry - known };
             }
-            let diagonal = if held[i] { 1.0 } else { entries[offset[i] + i] };
+            let diagonal = if fixed[i] { 1.0 } else { entries[offset[i] + i] };
             let mut pivot = diagonal;
             for j in first[i]..i {
                 let scaled = factor[offset[i] + j];
                 factor[offset[i] + j] = scaled * factor[offset[j] + j];
                 pivot -= scaled * factor[offset[i] + j];
             }
-            factor[offset[i] + i] = pivot.max(1e-15 * diagonal).recip();
+            factor[offset[i] + i] = pivot.max(LEAST_PIVOT * diagonal).recip();
         }
         for i in 0..x.len() {
             x[i] -= (first[i]..i).map(|j| factor[offset[i] + j] * x[j]).sum::<f64>();
@@ -79,6 +82,28 @@ impl Envelope {
         (0..x.len()).for_each(|i| x[i] *= factor[offset[i] + i]);
         for i in (0..x.len()).rev() {
             (first[i]..i).for_each(|j| x[j] -= factor[offset[i] + j] * x[i]);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn solving_meets_the_free_rows_and_keeps_the_fixed_entries() {
+        let mut matrix = Envelope::new(vec![0, 0, 1, 0]);
+        let lower = [(0, 0, 4.0), (1, 0, 1.0), (1, 1, 5.0), (2, 1, -2.0), (2, 2, 6.0), (3, 0, 0.5), (3, 3, 3.0)];
+        lower.into_iter().for_each(|(i, j, value)| matrix.add(i, j, value));
+        let (solution, mut product) = ([1.0, -2.0, 3.0, 4.0], [0.0; 4]);
+        matrix.multiply(&solution, &mut product);
+        assert_eq!(product, [4.0, -15.0, 22.0, 12.5]);
+
+        for pattern in 0..16 {
+            let fixed = [0, 1, 2, 3].map(|i| pattern >> i & 1 == 1);
+            let mut x = [0, 1, 2, 3].map(|i| if fixed[i] { solution[i] } else { product[i] });
+            matrix.solve(&fixed, &mut x);
+            assert!((0..4).all(|i| (x[i] - solution[i]).abs() < 1e-14), "{fixed:?}: {x:?}");
         }
     }
 }

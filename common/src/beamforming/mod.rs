@@ -1,15 +1,25 @@
 //! One node's share of Stage II: what it knows, what its beams do, and its QCQP.
 
+mod ascent;
 mod by_pilot;
 mod matrix;
 mod moments;
+pub(crate) mod objectives;
 mod peer_gains;
+mod problem;
 mod qcqp;
+mod reception;
 pub(crate) mod simd;
+mod start;
+mod twins;
 
+pub(crate) use ascent::{Ascent, ROUGH_TOLERANCE, StepRule};
 pub(crate) use moments::{Effects, Moments};
 pub(crate) use peer_gains::PeerGains;
-pub(crate) use qcqp::{Demand, Qcqp};
+pub(crate) use problem::{Point, Problem, TOLERANCE};
+pub(crate) use qcqp::{FAILED, Qcqp, SignalTerms};
+pub(crate) use reception::{Reception, price};
+pub(crate) use start::matched_filters;
 
 use crate::C64;
 

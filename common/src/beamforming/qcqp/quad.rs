@@ -1,7 +1,7 @@
 //! Four complex numbers at a time.
 
 use crate::C64;
-use crate::beams::simd::{LANES, Lanes, Simd};
+use crate::beamforming::simd::{LANES, Lanes, Simd};
 
 /// The real and the imaginary parts lie apart, so that a product needs no shuffle.
 #[derive(Clone, Copy, Default)]
@@ -11,7 +11,7 @@ pub(super) struct Quad {
 }
 
 impl Quad {
-    /// `lane` counts modulo 4, so a row or a seat can name its own.
+    /// `lane` counts modulo 4, so a row or a member can name its own.
     #[inline(always)]
     pub fn get(&self, lane: usize) -> C64 {
         C64::new(self.re[lane % LANES], self.im[lane % LANES])
@@ -56,4 +56,21 @@ pub(super) fn energies(simd: impl Simd, x: &[Quad]) -> Lanes {
         sums = simd.add(sums, simd.add(simd.mul(x.re, x.re), simd.mul(x.im, x.im)));
     }
     sums
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::beamforming::simd::Plain;
+
+    #[test]
+    fn each_lane_is_a_complex_number_of_its_own() {
+        let a = Quad { re: [1.0, 2.0, 3.0, 4.0], im: [-1.0, 0.0, 5.0, 2.0] };
+        let (x, factor) = (Quad { re: [2.0, -3.0, 0.0, 1.0], im: [7.0, 1.0, -2.0, 4.0] }, C64::new(2.0, -3.0));
+        for lane in 0..LANES {
+            assert_eq!(a.minus(Plain, factor, &x).get(lane), a.get(lane) - factor * x.get(lane));
+            assert_eq!(a.minus_conjugate(Plain, factor, &x).get(lane), a.get(lane) - factor.conj() * x.get(lane));
+            assert_eq!(energies(Plain, &[a, x])[lane], a.get(lane).norm_sqr() + x.get(lane).norm_sqr());
+        }
+    }
 }

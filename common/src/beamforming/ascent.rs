@@ -1,0 +1,126 @@
+//! The priced protocol's local steps.
+//!
+//! With the peers' prices and leaks frozen, a node climbs φ = Σ_own Uᵢ(rᵢ) − Σ_others cₘ·leakₘ. Each step is a QCQP
+//! like Algorithm 2's, but over-relaxed (see [`Reception::terms`](super::Reception::terms)), and stands only if φ rises.
+
+use super::{FAILED, Point, Problem, TOLERANCE, twins};
+use crate::{C64, Watcher};
+
+/// How far one round goes.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct StepRule {
+    steps: u32,
+    /// θ of the first step.
+    relaxation: f64,
+}
+
+impl StepRule {
+    /// The prices of a start's first round are guesses, and not worth following far.
+    pub const FIRST_ROUND: Self = Self { steps: 2, relaxation: 1.0 };
+    /// By the number of retreats. More than 8 steps only fit stale prices. The last rule is one step of Algorithm 2,
+    /// which cannot lower the sum even when every node takes it at once.
+    pub const AFTER_RETREATS: [Self; 4] = [
+        Self { steps: 8, relaxation: 1.0 },
+        Self { steps: 2, relaxation: 0.5 },
+        Self { steps: 1, relaxation: 0.1 },
+        Self { steps: 1, relaxation: 0.0 },
+    ];
+}
+
+/// The KKT residual of a fully relaxed step. Since φ is checked afterwards, its QCQP may be solved roughly.
+pub(crate) const ROUGH_TOLERANCE: f64 = 1e-2;
+/// A smaller gain per unit of weight, in nats, is not worth another step on the same prices.
+const LEAST_GAIN: f64 = 1e-3;
+/// A step that loses is tried again with this share of its θ, and below the least θ with none: four tries in all.
+const BACKTRACKING: f64 = 0.25;
+const LEAST_RELAXATION: f64 = 0.05;
+
+/// Scratch space of the climb.
+pub(crate) struct Ascent {
+    trial: Point,
+    /// c per served user: the peers', with the node's own as they change.
+    prices: Vec<f64>,
+    /// Own users with one channel between them.
+    twins: Vec<usize>,
+}
+
+impl Ascent {
+    pub fn new(point: &Point) -> Self {
+        let twins = Vec::with_capacity(point.outside_w.len());
+        Self { trial: point.clone(), prices: vec![0.0; point.effects.leaks_w.len()], twins }
+    }
+
+    /// Moves `point` uphill, and returns the KKT residual of the last QCQP. If the `watcher` stops the work, `point`
+    /// is that of the last step that stood.
+    pub fn climb(
+        &mut self,
+        problem: &mut Problem,
+        prices: &[f64],
+        rule: StepRule,
+        watcher: &dyn Watcher,
+        point: &mut Point,
+    ) -> f64 {
+        self.prices.copy_from_slice(prices);
+        self.trial.outside_w.copy_from_slice(&point.outside_w);
+        let least_gain = LEAST_GAIN * problem.weights.iter().sum::<f64>();
+        let StepRule { mut steps, mut relaxation } = rule;
+        let (mut objective, mut residual) = (self.objective(problem, point), 0.0);
+        while steps > 0 {
+            problem.linearise(point, relaxation, &mut self.prices[problem.moments.own.clone()]);
+            let Some(solved) = self.solve_trial(problem, relaxation, watcher) else { return residual };
+            residual = solved;
+            let gain = self.objective(problem, &self.trial) - objective;
+            if residual < FAILED && gain >= 0.0 {
+                std::mem::swap(point, &mut self.trial);
+                objective += gain;
+                steps = if gain > least_gain { steps - 1 } else { 0 };
+            } else if relaxation > 0.0 {
+                relaxation = if relaxation > LEAST_RELAXATION { relaxation * BACKTRACKING } else { 0.0 };
+            } else {
+                break;
+            }
+        }
+        if StepRule::AFTER_RETREATS[..2].contains(&rule) {
+            self.leave_saddles(problem, least_gain, watcher, point);
+        }
+        residual
+    }
+
+    /// Solves the problem's next QCQP into the trial point.
+    fn solve_trial(&mut self, problem: &mut Problem, relaxation: f64, watcher: &dyn Watcher) -> Option<f64> {
+        let Problem { moments, qcqp, terms, .. } = problem;
+        let tolerance = if relaxation == 1.0 { ROUGH_TOLERANCE } else { TOLERANCE };
+        let residual = qcqp.solve(moments, &self.prices, terms, tolerance, watcher, &mut self.trial.beams)?;
+        moments.apply(&self.trial.beams, 0..self.prices.len(), &mut self.trial.effects);
+        Some(residual)
+    }
+
+    /// No gradient step tells twins apart. So for each set of them, this tries a step that serves only the first.
+    fn leave_saddles(&mut self, problem: &mut Problem, least_gain: f64, watcher: &dyn Watcher, point: &mut Point) {
+        for user in problem.users() {
+            twins::later_twins(problem, point, user, &mut self.twins);
+            if self.twins.is_empty() {
+                continue;
+            }
+            let moments = &problem.moments;
+            self.trial.beams.copy_from_slice(&point.beams);
+            self.twins.iter().for_each(|&twin| self.trial.beams[moments.beam_span(twin)].fill(C64::ZERO));
+            moments.apply(&self.trial.beams, 0..self.prices.len(), &mut self.trial.effects);
+            problem.linearise(&self.trial, 1.0, &mut self.prices[problem.moments.own.clone()]);
+            if self.solve_trial(problem, 1.0, watcher).is_none() {
+                return;
+            }
+            if self.objective(problem, &self.trial) > self.objective(problem, point) + least_gain {
+                std::mem::swap(point, &mut self.trial);
+            }
+        }
+    }
+
+    /// φ.
+    fn objective(&self, problem: &Problem, point: &Point) -> f64 {
+        let own = &problem.moments.own;
+        let utility = problem.users().map(|user| problem.utility(user, problem.reception(point, user).rate()));
+        let others = (0..own.start).chain(own.end..self.prices.len());
+        utility.sum::<f64>() - others.map(|place| self.prices[place] * point.effects.leaks_w[place]).sum::<f64>()
+    }
+}

@@ -1,0 +1,78 @@
+//! What one node optimises, and a point on its way.
+
+use std::sync::Arc;
+
+use super::objectives::{self, Utility};
+use super::{Effects, Moments, Qcqp, Reception, SignalTerms};
+use crate::{C64, Invalid, Settings};
+
+/// The KKT residual to which Algorithm 2's QCQPs are solved. The iteration counts need about 1e-8 to be exact.
+pub(crate) const TOLERANCE: f64 = 1e-9;
+/// A user below this SINR is switched off, before its numbers decay into denormals.
+const STARVED_SINR: f64 = 1e-60;
+
+/// A node's beams with all that follows from them.
+#[derive(Clone)]
+pub(crate) struct Point {
+    /// In √W: user after user, and within a user site after site.
+    pub beams: Vec<C64>,
+    pub effects: Effects,
+    /// Per own user: the noise, and the interference from other nodes when they last spoke.
+    pub outside_w: Vec<f64>,
+}
+
+impl Point {
+    /// Copies without allocating.
+    pub fn copy_from(&mut self, other: &Self) {
+        self.beams.copy_from_slice(&other.beams);
+        self.effects.signal.copy_from_slice(&other.effects.signal);
+        self.effects.power_w.copy_from_slice(&other.effects.power_w);
+        self.effects.leaks_w.copy_from_slice(&other.effects.leaks_w);
+        self.outside_w.copy_from_slice(&other.outside_w);
+    }
+}
+
+/// A node's estimates, its solver and what its users' rates are worth. Users are counted within the node.
+pub(crate) struct Problem {
+    pub moments: Moments,
+    pub qcqp: Qcqp,
+    /// Of the next QCQP.
+    pub terms: Vec<SignalTerms>,
+    pub weights: Vec<f64>,
+    utility: Arc<dyn Utility>,
+}
+
+impl Problem {
+    pub fn new(moments: Moments, weights: Vec<f64>, settings: &Settings) -> Result<Self, Invalid> {
+        let (qcqp, terms) = (Qcqp::new(&moments)?, vec![SignalTerms::default(); weights.len()]);
+        Ok(Self { moments, qcqp, terms, weights, utility: objectives::utility(settings) })
+    }
+
+    pub fn users(&self) -> std::ops::Range<usize> {
+        0..self.weights.len()
+    }
+
+    pub fn reception(&self, point: &Point, user: usize) -> Reception {
+        let disturbance_w = point.effects.leaks_w[self.moments.own.start + user] + point.outside_w[user];
+        Reception { signal: point.effects.signal[user], disturbance_w }
+    }
+
+    /// weight·U(rate).
+    pub fn utility(&self, user: usize, rate: f64) -> f64 {
+        self.weights[user] * self.utility.value(rate)
+    }
+
+    /// weight·U′ and −weight·U″; 0 for a starved user.
+    pub fn slopes(&self, user: usize, at: &Reception) -> (f64, f64) {
+        let (slope, concavity) = if at.sinr() < STARVED_SINR { (0.0, 0.0) } else { self.utility.slopes(at.rate()) };
+        (self.weights[user] * slope, self.weights[user] * concavity)
+    }
+
+    /// Sets the terms of the next QCQP, and the own users' `prices`, to have the objective's gradient at `point`.
+    pub fn linearise(&mut self, point: &Point, relaxation: f64, prices: &mut [f64]) {
+        for (user, price) in prices.iter_mut().enumerate() {
+            let at = self.reception(point, user);
+            (*price, self.terms[user]) = at.terms(self.slopes(user, &at), relaxation);
+        }
+    }
+}

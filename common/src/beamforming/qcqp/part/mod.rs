@@ -1,0 +1,182 @@
+//! Sites that are joined through shared users: an independent QCQP, and its beams at given multipliers.
+
+mod split;
+
+pub(super) use split::split;
+
+use std::ops::Range;
+
+use super::basis::Basis;
+use super::block::Block;
+use super::dual::Search;
+use super::{Scratch, SignalTerms};
+use crate::beamforming::Moments;
+use crate::beamforming::simd::vectorised;
+use crate::{C64, Watcher};
+
+/// A multiplier that changed by a factor in this range is taken to drift steadily, not to jump.
+const STEADY_DRIFT: Range<f64> = 0.7..1.3;
+
+pub(super) struct PartUser {
+    /// The user, counted within the node.
+    index: usize,
+    /// Its entries of [`Part::memberships`].
+    memberships: Range<usize>,
+    pub terms: SignalTerms,
+    /// Q = ĝᴴ(F + Λ − κĝĝᴴ)⁻¹ĝ in W, so that ĝᴴw = b·Q / (1 + κQ). It is Σ t/s over the user's blocks.
+    pub gain: f64,
+}
+
+impl PartUser {
+    fn is_active(&self) -> bool {
+        self.terms.linear != C64::ZERO
+    }
+}
+
+pub(super) struct Part {
+    /// Per site, in breadth-first order. That keeps the Hessian's envelope narrow.
+    pub max_power_w: Vec<f64>,
+    /// λ, in 1/W.
+    pub multipliers: Vec<f64>,
+    /// The power of each site at λ.
+    pub power_w: Vec<f64>,
+    pub users: Vec<PartUser>,
+    pub search: Search,
+    /// Whether λ is the answer to an earlier problem, and so a good start.
+    pub is_warm: bool,
+    /// The [`Block::work`] of all evaluations so far.
+    pub work: u64,
+    /// λ of the problem before that one.
+    earlier: Vec<f64>,
+    blocks: Vec<Block>,
+    /// Block and member, user after user.
+    memberships: Vec<(usize, usize)>,
+}
+
+impl Part {
+    /// Takes in a new problem, and chooses the multipliers to start from.
+    pub fn assemble(
+        &mut self,
+        moments: &Moments,
+        prices: &[f64],
+        isotropic: &[f64],
+        terms: &[SignalTerms],
+        scratch: &mut Scratch,
+        watcher: &dyn Watcher,
+    ) {
+        for user in &mut self.users {
+            user.terms = terms[user.index];
+            for &(block, member) in &self.memberships[user.memberships.clone()] {
+                self.blocks[block].members[member].active = user.is_active();
+            }
+        }
+        vectorised!(|simd| for block in &mut self.blocks {
+            block.assemble(simd, moments, prices, isotropic, scratch, watcher);
+        });
+        if self.is_warm { self.extrapolate_multipliers() } else { self.guess_multipliers() }
+    }
+
+    /// Once Algorithm 2 has settled, each λ drifts by a steady factor. Following it saves a Newton step.
+    fn extrapolate_multipliers(&mut self) {
+        for (multiplier, earlier) in self.multipliers.iter_mut().zip(&mut self.earlier) {
+            let drift = *multiplier / std::mem::replace(earlier, *multiplier);
+            if STEADY_DRIFT.contains(&drift) {
+                *multiplier *= drift;
+            }
+        }
+    }
+
+    /// λₖ = √(Σᵢ |bᵢ|²‖ĝₖᵢ‖² / Pₖ), the answer for F = 0. Algorithm 2 starts very near that.
+    fn guess_multipliers(&mut self) {
+        self.multipliers.fill(0.0);
+        self.earlier.fill(0.0);
+        for user in &self.users {
+            for &(block, member) in &self.memberships[user.memberships.clone()] {
+                let block = &self.blocks[block];
+                for rows in &block.rows {
+                    self.multipliers[rows.site] += user.terms.linear.norm_sqr() * block.estimate_energy(member, rows);
+                }
+            }
+        }
+        self.multipliers.iter_mut().zip(&self.max_power_w).for_each(|(sum, limit)| *sum = (*sum / limit).sqrt());
+    }
+
+    /// The work of one evaluation of every block.
+    pub fn evaluation_work(&self) -> u64 {
+        self.blocks.iter().map(Block::work).sum()
+    }
+
+    /// Finds the beams and powers at the present multipliers. With `changed`, only that site's has moved.
+    pub fn evaluate(&mut self, changed: Option<usize>, watcher: &dyn Watcher) {
+        vectorised!(|simd| for block in &mut self.blocks {
+            if changed.is_none_or(|site| block.rows.iter().any(|rows| rows.site == site)) {
+                block.solve(simd, &self.multipliers, watcher);
+                self.work += block.work();
+            }
+        });
+        self.power_w.fill(0.0);
+        for user in self.users.iter_mut().filter(|user| user.is_active()) {
+            let (memberships, terms) = (&self.memberships[user.memberships.clone()], user.terms);
+            let gain_in = |block: &Block, place: usize| block.members[place].gain / block.members[place].deflation;
+            user.gain = memberships.iter().fold(0.0, |sum, &(block, place)| sum + gain_in(&self.blocks[block], place));
+            for &(block, place) in memberships {
+                // Sherman–Morrison again: to this block, the user's other blocks only scale κ and b by one share.
+                let block = &mut self.blocks[block];
+                let share = match memberships.len() {
+                    1 => 1.0,
+                    _ => (1.0 + terms.quadratic * (user.gain - gain_in(block, place))).recip(),
+                };
+                let (member, quadratic) = (&mut block.members[place], terms.quadratic * share);
+                let inverse = (member.deflation + quadratic * member.gain).recip();
+                member.scale = terms.linear * (share * inverse);
+                member.correction = (member.own_price - quadratic) * inverse;
+                let squared_scale = member.scale.norm_sqr();
+                for (rows, energy) in block.rows.iter().zip(block.energies(place)) {
+                    self.power_w[rows.site] += squared_scale * energy;
+                }
+            }
+        }
+    }
+
+    /// Forms −∂power/∂λ between the sites that are not fixed.
+    pub fn form_hessian(&mut self, watcher: &dyn Watcher) {
+        let Search { hessian, fixed, .. } = &mut self.search;
+        hessian.clear();
+        vectorised!(|simd| for block in &mut self.blocks {
+            block.add_hessian(simd, fixed, hessian, watcher);
+        });
+        // Between two blocks of one user only its own κĝĝᴴ couples. Such blocks have one site each, and add
+        // −2κ|b|² / (1 + κQ)³ · ∂Q/∂λₖ · ∂Q/∂λₗ, where ∂Q/∂λₖ = −‖yₖ/s‖².
+        for user in self.users.iter().filter(|user| user.memberships.len() > 1 && user.is_active()) {
+            let SignalTerms { quadratic, linear } = user.terms;
+            let damping = (1.0 + quadratic * user.gain).recip();
+            let weight = -2.0 * (quadratic * damping) * (linear * damping).norm_sqr();
+            let slope = |&(block, member): &(usize, usize)| {
+                let block: &Block = &self.blocks[block];
+                (block.rows[0].site, block.energies(member)[0] / block.members[member].deflation.powi(2))
+            };
+            let memberships = &self.memberships[user.memberships.clone()];
+            for (place, (k, slope_k)) in memberships.iter().map(slope).enumerate() {
+                for (l, slope_l) in memberships[..place].iter().map(slope).filter(|&(l, _)| !fixed[k] && !fixed[l]) {
+                    hessian.add(k, l, weight * slope_k * slope_l);
+                }
+            }
+        }
+    }
+
+    /// Writes the part's beams, scaled down at any site that is over its limit.
+    #[inline(always)]
+    pub fn write_beams(&self, moments: &Moments, bases: &[Basis], beams: &mut [C64]) {
+        for block in &self.blocks {
+            for (offset, rows) in block.rows.iter().enumerate() {
+                let (power_w, limit_w) = (self.power_w[rows.site], self.max_power_w[rows.site]);
+                let back_off = if power_w > limit_w { (limit_w / power_w).sqrt() } else { 1.0 };
+                for (place, member) in block.members.iter().enumerate() {
+                    let scale = if member.active { member.scale * back_off } else { C64::ZERO };
+                    let weights = &mut beams[moments.links[member.link + offset].span.clone()];
+                    bases[rows.node_site].expand(scale, block.solution(place, rows), weights);
+                }
+            }
+        }
+    }
+}
