@@ -1,5 +1,6 @@
 //! The BBU pool's end of the fronthaul. It keeps the ledger for both ends.
 
+use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use hcran_files::NodeFile;
 use hcran_node::{Radio, Run};
 use hcran_proto::convert::{invalid, pack, pack_plan, required, unpack};
 use hcran_proto::v1::fronthaul_service_server::FronthaulService;
-use hcran_proto::{Kind, Party, Role, v1};
+use hcran_proto::{Kind, Party, Role, metadata, v1};
 use prost::Message;
 use tokio::sync::watch;
 use tonic::{Request, Response, Status};
@@ -31,7 +32,8 @@ struct Exchange {
 
 #[derive(Clone, Default)]
 struct Dealings {
-    has_plan: bool,
+    /// The connections on which it got the plan. A restarted RRH comes on a new one.
+    offered_to: Vec<Option<SocketAddr>>,
     received: Option<Vec<C64>>,
     weights: Option<v1::GetWeightsResponse>,
     has_weights: bool,
@@ -51,7 +53,7 @@ impl Fronthaul {
         Role::Rrh.require(request)?;
         if !self.file.needs_fronthaul() {
             return Err(Status::failed_precondition(
-                "this BBU pool has its channels in its file; split with --fronthaul",
+                "this BBU pool has its channels in its file; split the drop for a fronthaul",
             ));
         }
         let site = required("site", site).map_err(invalid)? as usize;
@@ -173,11 +175,14 @@ impl Radio for Fronthaul {
 impl FronthaulService for Fronthaul {
     async fn get_pilot_plan(&self, request: Request<v1::GetPilotPlanRequest>) -> Answer<v1::GetPilotPlanResponse> {
         let (site, place) = self.caller(&request, request.get_ref().site)?;
+        let connection = request.remote_addr();
         let wanting = |exchanges: &[Exchange]| {
-            exchanges
-                .iter()
-                .filter(|exchange| exchange.rrhs[place].received.is_none())
-                .find_map(|exchange| exchange.run.upgrade())
+            let needs_pilots = exchanges.iter().filter(|exchange| exchange.rrhs[place].received.is_none());
+            let missed = exchanges.iter().rev().filter(|exchange| {
+                !exchange.rrhs[place].offered_to.contains(&connection)
+                    && !exchange.rrhs.iter().all(|rrh| rrh.has_weights)
+            });
+            needs_pilots.chain(missed).find_map(|exchange| exchange.run.upgrade())
         };
         let run = self.wait(wanting).await;
         let response = v1::GetPilotPlanResponse {
@@ -186,10 +191,18 @@ impl FronthaulService for Fronthaul {
             pilot_of_user: pack_plan(&run.plan),
             drop_id: self.file.fingerprint.drop_id.clone(),
         };
-        let again = self.update(run.id, |exchange| std::mem::replace(&mut exchange.rrhs[place].has_plan, true))?;
+        let again = self.update(run.id, |exchange| {
+            let offered_to = &mut exchange.rrhs[place].offered_to;
+            let again = !offered_to.is_empty();
+            offered_to.retain(|&other| other != connection);
+            offered_to.push(connection);
+            again
+        })?;
         run.ledger.arrived(Kind::PlanRequest, Party::Rrh(site), request.get_ref().encoded_len(), again);
         run.ledger.sent(Kind::PilotPlan, Party::Rrh(site), 0, response.encoded_len(), again);
-        Ok(response.into())
+        let mut response = Response::new(response);
+        metadata::put_network_hash(response.metadata_mut(), &self.file.fingerprint.network_hash);
+        Ok(response)
     }
 
     async fn send_pilots(&self, request: Request<v1::SendPilotsRequest>) -> Answer<v1::SendPilotsResponse> {
@@ -198,9 +211,9 @@ impl FronthaulService for Fronthaul {
         let store = |exchange: &mut Exchange| {
             let run = exchange.run.upgrade().ok_or_else(|| not_open(request.run_id))?;
             let received = self.check_pilots(&run, site, &request.received).map_err(invalid)?;
-            let slot = &mut exchange.rrhs[place].received;
-            run.ledger.arrived(Kind::Pilots, Party::Rrh(site), request.encoded_len(), slot.is_some());
-            slot.get_or_insert(received);
+            let stored = &mut exchange.rrhs[place].received;
+            run.ledger.arrived(Kind::Pilots, Party::Rrh(site), request.encoded_len(), stored.is_some());
+            stored.get_or_insert(received);
             Ok(v1::SendPilotsResponse {}.into())
         };
         self.update(request.run_id, store)?

@@ -1,23 +1,26 @@
 //! The far end of the fronthaul: RRHs emulated on the channels of a file.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::ControlFlow;
 
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use hcran_common::network::NodeId;
 use hcran_common::quantise::BlockFloat;
 use hcran_common::{C64, Csi, Invalid};
-use hcran_files::{Holder, NodeFile};
+use hcran_files::{Fingerprint, Holder, NodeFile};
 use hcran_node::MOST_OPEN_RUNS;
 use hcran_proto::convert::{invalid, pack, unpack, unpack_plan};
+use hcran_proto::server::check_health;
 use hcran_proto::v1::fronthaul_service_client::FronthaulServiceClient;
-use hcran_proto::{Caller, LARGEST_REPLY, Pace, Wire, v1};
-use tonic::{Code, Status};
+use hcran_proto::{Caller, LARGEST_REPLY, Pace, Wire, metadata, v1};
+use tokio::time::{sleep, timeout};
+use tonic::{Code, Response, Status};
 
 /// What one RRH got in one run.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Weights {
+    /// Its index among the sites.
     pub site: usize,
     /// Per user that it serves, the weights of its antennas in √W.
     pub users: Vec<(usize, Vec<C64>)>,
@@ -28,6 +31,8 @@ pub struct Rrhs {
     file: NodeFile,
     client: FronthaulServiceClient<Wire>,
     caller: Caller,
+    wire: Wire,
+    pace: Pace,
 }
 
 impl Rrhs {
@@ -37,33 +42,55 @@ impl Rrhs {
             return Err(Invalid::field(
                 "node",
                 format_args!("`{}`", file.holder),
-                "`rrhs`; `hcran split --fronthaul` writes it",
+                "`rrhs`; `hcran split` with ‹fronthaul› writes it",
             ));
         }
-        let client = FronthaulServiceClient::new(wire).max_decoding_message_size(LARGEST_REPLY);
-        Ok(Self { file, client, caller: Caller::new(pace) })
+        let client = FronthaulServiceClient::new(wire.clone()).max_decoding_message_size(LARGEST_REPLY);
+        Ok(Self { file, client, caller: Caller::new(pace), wire, pace })
     }
 
     /// Takes part in every run, and gives `each_run` the weights of those that reach their end, until it says to stop.
+    /// It waits for a run for ever, but for a BBU pool that does not answer only until the time-out.
+    pub async fn serve<T>(&self, each_run: impl FnMut(Vec<Weights>) -> ControlFlow<T>) -> Result<T, Status> {
+        tokio::select! {
+            biased;
+            ended = self.take_part(each_run) => ended,
+            status = self.until_the_pool_is_lost() => Err(status),
+        }
+    }
+
+    /// The fronthaul's calls wait by design, so only a call beside them can tell an idle pool from a lost one.
+    async fn until_the_pool_is_lost(&self) -> Status {
+        let (caller, ask) = (Caller::new(self.pace), |_, _| check_health(self.wire.clone()).map_ok(Response::new));
+        while timeout(self.pace.patience(), caller.persist((), ask)).await.is_ok() {
+            sleep(self.pace.attempt()).await;
+        }
+        let trouble = caller.trouble().unwrap_or_else(|| "no answer".to_owned());
+        Status::unavailable(format!("the BBU pool has not answered for {:?} ({trouble})", self.pace.timeout()))
+    }
+
     /// An RRH joins a new run while it still waits for an older one, whose coordinator may be dead.
-    pub async fn serve<T>(&self, mut each_run: impl FnMut(Vec<Weights>) -> ControlFlow<T>) -> Result<T, Status> {
+    async fn take_part<T>(&self, mut each_run: impl FnMut(Vec<Weights>) -> ControlFlow<T>) -> Result<T, Status> {
         let sites = self.file.network.roster().sites_of(NodeId::BBU_POOL);
+        // The latest runs, with the RRHs that have their weights.
+        let mut runs: VecDeque<(u64, BTreeMap<usize, Weights>)> = VecDeque::new();
         let of_site = |(place, &site): (usize, &usize)| {
             let joined = stream::repeat(()).then(move |()| self.join(place, site));
             Box::pin(joined.map_ok(move |run_id| self.weights(run_id, site)).try_buffer_unordered(MOST_OPEN_RUNS))
         };
         let mut arrivals = stream::select_all(sites.iter().enumerate().map(of_site)).chain(stream::pending());
-        let mut runs: BTreeMap<u64, Vec<Weights>> = BTreeMap::new();
         while let Some(arrival) = arrivals.next().await {
             let (run_id, weights) = match arrival {
                 Err(status) if status.code() == Code::NotFound => continue,
                 other => other?,
             };
-            let mut all = runs.remove(&run_id).unwrap_or_default();
-            all.insert(all.partition_point(|other| other.site < weights.site), weights);
-            if all.len() < sites.len() {
-                runs.insert(run_id, all);
-            } else if let ControlFlow::Break(value) = each_run(all) {
+            if runs.iter().all(|(id, _)| *id != run_id) {
+                runs.truncate(MOST_OPEN_RUNS - 1);
+                runs.push_front((run_id, BTreeMap::new()));
+            }
+            let Some((_, all)) = runs.iter_mut().find(|(id, _)| *id == run_id) else { continue };
+            let is_last = all.insert(weights.site, weights).is_none() && all.len() == sites.len();
+            if is_last && let ControlFlow::Break(value) = each_run(all.values().cloned().collect()) {
                 return Ok(value);
             }
         }
@@ -72,16 +99,27 @@ impl Rrhs {
 
     /// Fetches the next pilot plan and sends what the RRH receives under it. Returns the run's id.
     async fn join(&self, place: usize, site: usize) -> Result<u64, Status> {
-        let site = Some(site as u32);
-        let get_plan = async |request, _| self.client.clone().get_pilot_plan(request).await;
+        let (site, Fingerprint { drop_id, network_hash, .. }) = (Some(site as u32), &self.file.fingerprint);
+        let get_plan = async |request, _| {
+            let offer = self.client.clone().get_pilot_plan(request).await?;
+            if offer.get_ref().drop_id != *drop_id {
+                return Err(Status::failed_precondition("the BBU pool serves another drop than this file's"));
+            }
+            if metadata::network_hash(offer.metadata()).is_some_and(|hash| hash != network_hash) {
+                return Err(Status::failed_precondition(
+                    "this file and the BBU pool's state different networks: one was edited; split the drop again",
+                ));
+            }
+            Ok(offer)
+        };
         let offer = self.caller.persist(v1::GetPilotPlanRequest { site }, &get_plan).await?;
-        if offer.drop_id != self.file.fingerprint.drop_id {
-            return Err(Status::failed_precondition("the BBU pool serves another drop than this file's"));
-        }
         let plan = unpack_plan(&self.file.network, offer.pilots, &offer.pilot_of_user).map_err(invalid)?;
         let received = pack(&self.file.observe(place, &plan, Csi::Estimated).map_err(invalid)?);
+        // All RRHs share the link.
+        let bytes = size_of_val(&received[..]) * self.file.network.roster().sites_of(NodeId::BBU_POOL).len();
         let send_pilots = async |request, _| self.client.clone().send_pilots(request).await;
-        self.caller.persist(v1::SendPilotsRequest { run_id: offer.run_id, site, received }, &send_pilots).await?;
+        let request = v1::SendPilotsRequest { run_id: offer.run_id, site, received };
+        self.caller.persist_sized(request, bytes, &send_pilots).await?;
         Ok(offer.run_id)
     }
 

@@ -14,7 +14,6 @@
 //! # Ok::<(), hcran_common::Invalid>(())
 //! ```
 
-mod aliases;
 mod beamforming;
 mod invalid;
 pub mod network;

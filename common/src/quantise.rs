@@ -15,8 +15,11 @@ const FULL_SCALE: f64 = 32_768.0;
 /// One user's weights at one RRH: w = mantissa·2^exponent / 2¹⁵ · √Pₖ.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BlockFloat {
+    /// The RRH's index among the sites.
     pub site: usize,
+    /// The user's index.
     pub user: usize,
+    /// Shared by all its mantissas.
     pub exponent: u32,
     /// I and Q per antenna.
     pub mantissas: Vec<[i16; 2]>,

@@ -4,21 +4,27 @@ use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
-use hcran_common::Invalid;
 use hcran_common::network::NodeId;
 use hcran_common::pilots::Plan;
 use hcran_common::rounds::{Order, Referee, Report, Share};
+use hcran_common::{C64, Invalid};
 use hcran_files::{NetworkFile, Outcome};
 use hcran_proto::convert::{pack_plan, unpack};
-use hcran_proto::{Dialer, Kind, Ledger, PROTOCOL_VERSION, Party, v1};
+use hcran_proto::{Dialer, Kind, Ledger, PROTOCOL_VERSION, Party, metadata, v1};
 use prost::Message;
 use tokio::time::{Instant, timeout, timeout_at};
+use tonic::Request;
 use tracing::Instrument;
 
-use crate::failure::Fault;
+use crate::failure::{Failure, Fault};
 use crate::link::{Client, Link};
 use crate::watchdog::Watchdog;
 use crate::{Job, traffic};
+
+/// How long after the deadline the nodes get to end a round on the beams that they have.
+const GRACE: Duration = Duration::from_millis(30);
+/// A guess at the bytes of one node's trace per round and peer.
+const TRACE_BYTES: usize = 200;
 
 pub(crate) struct Attempt<'a> {
     id: u64,
@@ -59,16 +65,7 @@ impl<'a> Attempt<'a> {
         self.start().await?;
         let rounds_began = Instant::now();
         *deadline = deadline.or_else(|| rounds_began.checked_add(self.job.deadline?));
-        let mut referee = Referee::new(&self.file.network, self.plan, &self.job.settings);
-        let mut last_round = 0;
-        while let Some(order) = referee.order().filter(|_| deadline.is_none_or(|deadline| Instant::now() < deadline)) {
-            last_round = order.round;
-            let round = self.round(order).instrument(tracing::debug_span!("round", round = order.round));
-            let reports =
-                if let Some(deadline) = *deadline { timeout_at(deadline, round).await } else { Ok(round.await) };
-            let Ok(reports) = reports else { break };
-            referee.judge(&reports?);
-        }
+        let (referee, last_round) = self.rounds(*deadline).await?;
         outcome.seconds.rounds = Some(rounds_began.elapsed().as_secs_f64());
 
         let (shares, responses): (Vec<_>, Vec<_>) =
@@ -83,6 +80,28 @@ impl<'a> Attempt<'a> {
         outcome.messages = Some(traffic::join(rows));
         trace.sort_by_key(|event| event.unix_time_us);
         Ok(trace)
+    }
+
+    /// Runs the rounds, and returns the referee with the number of the last one begun.
+    ///
+    /// The nodes know the `deadline` and stop computing by themselves. The first round is always seen to its end,
+    /// since before it there are no beams. A later one that the messages hold up is left behind.
+    async fn rounds(&self, deadline: Option<Instant>) -> Result<(Referee, u32), Fault> {
+        let watcher = self.job.progress.until(|| deadline.is_some_and(|deadline| Instant::now() >= deadline));
+        let (mut referee, mut last_round) = (Referee::new(&self.file.network, self.plan, &self.job.settings), 0);
+        referee.tell(&watcher);
+        while let Some(order) = referee.order() {
+            last_round = order.round;
+            let round = self.round(order, deadline).instrument(tracing::debug_span!("round", round = order.round));
+            let reports = match deadline.filter(|_| order.round > 1).and_then(|deadline| deadline.checked_add(GRACE)) {
+                Some(limit) => timeout_at(limit, round).await,
+                None => Ok(round.await),
+            };
+            let Ok(reports) = reports else { break };
+            referee.judge_watched(&reports?, &watcher);
+        }
+        self.job.progress.check().map_err(|_| Fault::Fatal(Failure::Interrupted))?;
+        Ok((referee, last_round))
     }
 
     /// Waits for one call to each node, under the watchdog.
@@ -105,7 +124,7 @@ impl<'a> Attempt<'a> {
         let step = (Kind::Describe, 0);
         let describe = async |link: &Link| {
             let send = async |mut client: Client, request| client.describe(request).await;
-            let description = link.call(&self.ledger, step, v1::DescribeRequest {}, send).await?;
+            let description = link.call(&self.ledger, step, (v1::DescribeRequest {}, 0), send).await?;
             let node = self
                 .identify(link, &description)
                 .map_err(|error| error.within(format_args!("the node at {}", link.url)))?;
@@ -117,7 +136,7 @@ impl<'a> Attempt<'a> {
         self.links.sort_by_key(|link| link.node);
         match self.links.windows(2).find(|pair| pair[0].node == pair[1].node) {
             Some([a, b]) => {
-                Err(Invalid::field("--mbs", format_args!("{} and {}", a.name(), b.name()), "each MBS once").into())
+                Err(Invalid::field("‹mbs›", format_args!("{} and {}", a.name(), b.name()), "each MBS once").into())
             }
             _ => Ok(()),
         }
@@ -150,6 +169,7 @@ impl<'a> Attempt<'a> {
 
     async fn start(&self) -> Result<(), Fault> {
         let (step, fingerprint) = ((Kind::Start, 0), &self.file.fingerprint);
+        let settings = self.job.settings.in_units_of(&self.file.network);
         let start = async |link: &Link| {
             let (drop_id, network_hash) = (fingerprint.drop_id.clone(), fingerprint.network_hash.clone());
             let request = v1::StartRequest {
@@ -157,7 +177,7 @@ impl<'a> Attempt<'a> {
                 protocol_version: PROTOCOL_VERSION,
                 identity: Some(v1::Identity { node: link.node.0 as u32, drop_id, network_hash }),
                 urls: self.links.iter().map(|link| link.url.clone()).collect(),
-                method: Some(v1::Method::new(&self.job.settings, self.file.key)),
+                method: Some(v1::Method::new(&settings, self.file.key)),
                 pilots: self.plan.pilots() as u32,
                 pilot_of_user: pack_plan(self.plan),
                 timeout_us: self.job.pace.timeout().as_micros() as u64,
@@ -165,18 +185,26 @@ impl<'a> Attempt<'a> {
                 trace: self.job.trace,
                 weight_bits: self.job.weight_bits.unwrap_or(0),
             };
-            link.call(&self.ledger, step, request, async |mut client: Client, request| client.start(request).await)
-                .await
+            let send = |mut client: Client, mut request: Request<_>| {
+                metadata::put_settings(request.metadata_mut(), &settings);
+                async move { client.start(request).await }
+            };
+            link.call(&self.ledger, step, (request, 0), send).await
         };
         self.gather(step, start).await.map(drop)
     }
 
-    async fn round(&self, order: Order) -> Result<Vec<Report>, Fault> {
+    async fn round(&self, order: Order, deadline: Option<Instant>) -> Result<Vec<Report>, Fault> {
         let (step, request) = ((Kind::Round, order.round), v1::RoundRequest::new(self.id, order));
         let round = async |link: &Link| {
-            let response = link
-                .call(&self.ledger, step, request, async |mut client: Client, request| client.round(request).await)
-                .await?;
+            // It runs after the artificial delay.
+            let send = async |mut client: Client, mut request: Request<_>| {
+                if let Some(deadline) = deadline {
+                    metadata::put_time_left(request.metadata_mut(), deadline.saturating_duration_since(Instant::now()));
+                }
+                client.round(request).await
+            };
+            let response = link.call(&self.ledger, step, (request, 0), send).await?;
             self.ledger.received(Kind::Report, Party::Node(link.node), response.encoded_len());
             Report::try_from(response).map_err(|error| Fault::Fatal(link.failure(order.round, error)))
         };
@@ -187,9 +215,10 @@ impl<'a> Attempt<'a> {
         let (step, request) =
             ((Kind::Finish, last_round), v1::FinishRequest { run_id: self.id, round: Some(best_round) });
         let finish = async |link: &Link| {
-            let response = link
-                .call(&self.ledger, step, request, async |mut client: Client, request| client.finish(request).await)
-                .await?;
+            let trace_bytes = if self.job.trace { TRACE_BYTES * last_round as usize * self.links.len() } else { 0 };
+            let reply_bytes = size_of::<C64>() * self.file.network.node_beam_length(link.node) + trace_bytes;
+            let send = async |mut client: Client, request| client.finish(request).await;
+            let response = link.call(&self.ledger, step, (request, reply_bytes), send).await?;
             self.ledger.arrived(Kind::Outcome, Party::Node(link.node), response.encoded_len(), false);
             let share = unpack("w", &response.w).map(|beams| Share {
                 round: best_round,

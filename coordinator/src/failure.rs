@@ -3,15 +3,26 @@
 use std::fmt;
 
 use hcran_common::Invalid;
+use hcran_pipeline::Error;
+use serde::{Deserialize, Serialize};
 
 /// Why there is no result.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Failure {
     /// The input is wrong, or the nodes' files do not belong to it.
     Input(Invalid),
     /// A node failed. Round 0 is the set-up.
-    Node { node: String, round: u32, cause: String },
+    Node {
+        /// Its name, and its URL if it has one.
+        node: String,
+        /// The round in which it failed.
+        round: u32,
+        /// What happened.
+        cause: String,
+    },
+    /// The job's progress handle stopped it.
+    Interrupted,
 }
 
 impl From<Invalid> for Failure {
@@ -20,13 +31,19 @@ impl From<Invalid> for Failure {
     }
 }
 
+impl From<Failure> for Error {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Input(error) => Self::Input(error),
+            Failure::Node { node, round, cause } => Self::node(node, round, cause),
+            Failure::Interrupted => Self::Interrupted,
+        }
+    }
+}
+
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Input(error) => error.fmt(f),
-            Self::Node { node, round: 0, cause } => write!(f, "{node} failed in round 0, the set-up: {cause}"),
-            Self::Node { node, round, cause } => write!(f, "{node} failed in round {round}: {cause}"),
-        }
+        Error::from(self.clone()).fmt(f)
     }
 }
 

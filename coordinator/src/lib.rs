@@ -13,10 +13,12 @@ pub use failure::Failure;
 use std::time::Duration;
 
 use hcran_common::network::NodeId;
-use hcran_common::{Invalid, Settings, pilots};
+use hcran_common::pilots::Plan;
+use hcran_common::{Invalid, Settings};
 use hcran_files::{NetworkFile, Outcome};
+use hcran_pipeline::{Error, Progress};
 use hcran_proto::{Dialer, Pace, v1};
-use tokio::time::Instant;
+use serde::{Deserialize, Serialize};
 use tracing::Instrument;
 
 use attempt::Attempt;
@@ -26,13 +28,16 @@ use failure::Fault;
 const MOST_ATTEMPTS: u32 = 8;
 
 /// What to run, and on which nodes.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Job {
+    /// The method.
     pub settings: Settings,
+    /// The URL of the BBU pool.
     pub bbu_pool: String,
-    /// In any order.
+    /// The URLs of the MBSs, in any order.
     pub mbss: Vec<String>,
+    /// The time-out and the artificial delay.
     pub pace: Pace,
     /// Counted from the start of the first round.
     pub deadline: Option<Duration>,
@@ -40,11 +45,24 @@ pub struct Job {
     pub trace: bool,
     /// For the weights on the fronthaul.
     pub weight_bits: Option<u32>,
+    /// Follows the run, and can stop it between two rounds.
+    #[serde(skip)]
+    pub progress: Progress,
 }
 
 impl Job {
+    /// A job with no deadline, no trace and exact weights.
     pub fn new(settings: Settings, bbu_pool: String, mbss: Vec<String>, pace: Pace) -> Self {
-        Self { settings, bbu_pool, mbss, pace, deadline: None, trace: false, weight_bits: None }
+        Self {
+            settings,
+            bbu_pool,
+            mbss,
+            pace,
+            deadline: None,
+            trace: false,
+            weight_bits: None,
+            progress: Progress::default(),
+        }
     }
 }
 
@@ -55,12 +73,8 @@ pub async fn coordinate(
     dialer: &dyn Dialer,
 ) -> Result<(Outcome, Vec<v1::Event>), Failure> {
     let mbss = file.network.roster().nodes().filter(|&node| node != NodeId::BBU_POOL).count();
-    Invalid::unless_length("--mbs", job.mbss.len(), mbss, "MBS of the network")?;
-    let began = Instant::now();
-    let plan = pilots::schedule(&file.network, &job.settings, file.key)?;
-    let stage1 = began.elapsed();
-    let mut outcome = Outcome::new(&file.network, &job.settings, &plan);
-    outcome.seconds.stage1 = stage1.as_secs_f64();
+    Invalid::unless_length("‹mbs›", job.mbss.len(), mbss, "MBS of the network")?;
+    let (plan, mut outcome) = stage1(file, job).await?;
 
     let (mut deadline, mut attempts) = (None, 0);
     loop {
@@ -82,5 +96,16 @@ pub async fn coordinate(
                 }
             }
         }
+    }
+}
+
+/// On another thread, since a long search must not keep the caller from hearing a signal.
+async fn stage1(file: &NetworkFile, job: &Job) -> Result<(Plan, Outcome), Failure> {
+    let (network, settings, key, progress) = (file.network.clone(), job.settings, file.key, job.progress.clone());
+    match tokio::task::spawn_blocking(move || hcran_pipeline::stage1(&network, &settings, key, &progress)).await {
+        Ok(Ok(scheduled)) => Ok(scheduled),
+        Ok(Err(Error::Input(error))) => Err(error.into()),
+        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+        Ok(Err(_)) | Err(_) => Err(Failure::Interrupted),
     }
 }

@@ -14,7 +14,7 @@ use crate::failure::{Failure, Fault};
 pub(crate) type Client = ControlServiceClient<Wire>;
 
 pub(crate) struct Link {
-    /// Until the node has described itself, the place of its URL on the command line.
+    /// Until the node has described itself, the place of its URL in the job.
     pub node: NodeId,
     pub url: String,
     pub client: Client,
@@ -24,16 +24,18 @@ pub(crate) struct Link {
 
 impl Link {
     pub fn dial(dialer: &dyn Dialer, node: NodeId, url: &str, pace: Pace) -> Result<Self, Invalid> {
-        let client = Client::new(dialer.dial(url, Role::of(node))?).max_decoding_message_size(LARGEST_REPLY);
+        let client =
+            Client::new(dialer.dial_paced(url, Role::of(node), pace)?).max_decoding_message_size(LARGEST_REPLY);
         Ok(Self { node, url: url.to_owned(), client, caller: Caller::new(pace), pending: AtomicBool::new(false) })
     }
 
     /// Makes a call until it is answered or refused, and counts it. The watchdog bounds the time.
+    /// `reply_bytes` is about the size of a large answer.
     pub async fn call<Q: Message + Clone, A, F>(
         &self,
         ledger: &Ledger,
         (kind, round): (Kind, u32),
-        message: Q,
+        (message, reply_bytes): (Q, usize),
         send: impl Fn(Client, Request<Q>) -> F,
     ) -> Result<A, Fault>
     where
@@ -45,7 +47,7 @@ impl Link {
             ledger.sent(kind, Party::Node(self.node), round, bytes, retry);
             send(self.client.clone(), request)
         };
-        let answer = self.caller.persist(message, counted).await;
+        let answer = self.caller.persist_sized(message, bytes + reply_bytes, counted).await;
         self.pending.store(false, Ordering::Relaxed);
         answer.map_err(|status| match status.code() {
             Code::NotFound | Code::FailedPrecondition => Fault::Lost(self.failure(round, describe_status(&status))),

@@ -3,15 +3,19 @@
 //! When one node is stuck, every other waits for it, so a call that hangs proves nothing. Probes tell them apart.
 
 use futures_util::future::join_all;
-use hcran_proto::{Caller, Kind, Ledger, Pace, Party, v1};
+use hcran_proto::{Caller, Kind, Ledger, Pace, Party, metadata, v1};
 use prost::Message;
 use tokio::time::{Instant, sleep, timeout_at};
-use tonic::{Code, Status};
+use tonic::{Code, Response, Status};
 
 use crate::failure::{Failure, Fault};
 use crate::link::Link;
 
-type Probed = Result<v1::ProbeResponse, Status>;
+/// A node's answer, with its count of work.
+type Probed = Result<(v1::ProbeResponse, u64), Status>;
+
+/// The time-outs for which a node's word that it is computing holds without proof.
+const UNPROVEN_TIMEOUTS: u32 = 10;
 
 pub(crate) struct Watchdog<'a> {
     pub links: &'a [Link],
@@ -27,6 +31,7 @@ impl Watchdog<'_> {
     pub async fn bark(&self) -> Fault {
         let (kind, round) = self.step;
         let (mut give_up, mut probed) = (Instant::now() + self.pace.patience(), Vec::new());
+        let (mut last_proof, mut work) = (Instant::now(), vec![0; self.links.len()]);
         loop {
             let probing = async {
                 sleep(self.pace.attempt()).await;
@@ -43,7 +48,20 @@ impl Watchdog<'_> {
             if let Some((link, _)) = self.links.iter().zip(&probed).find(forgot).filter(|_| kind == Kind::Round) {
                 return Fault::Lost(link.failure(round, "it no longer knows the run"));
             }
-            if probed.iter().flatten().any(|answer| answer.computing) {
+            for (work, answer) in work.iter_mut().zip(&probed) {
+                if let Some((_, count)) =
+                    answer.as_ref().ok().filter(|(answer, count)| answer.computing && count > work)
+                {
+                    (last_proof, *work) = (Instant::now(), *count);
+                }
+            }
+            let is_computing = |answer: &Probed| answer.as_ref().is_ok_and(|(answer, _)| answer.computing);
+            if let Some((link, _)) = self.links.iter().zip(&probed).find(|(_, answer)| is_computing(answer)) {
+                let longest = UNPROVEN_TIMEOUTS * self.pace.timeout();
+                if last_proof.elapsed() > longest {
+                    let cause = format!("it says that it is computing, but has shown no progress for {longest:?}");
+                    return Fault::Fatal(link.failure(round, cause));
+                }
                 give_up = Instant::now() + self.pace.patience();
             }
         }
@@ -52,14 +70,18 @@ impl Watchdog<'_> {
     async fn probe(&self, link: &Link) -> Probed {
         let (node, request) = (Party::Node(link.node), v1::ProbeRequest { run_id: self.run_id });
         self.ledger.sent(Kind::Probe, node, self.step.1, request.encoded_len(), false);
-        let answer =
-            Caller::new(self.pace).attempt(request, async |request| link.client.clone().probe(request).await).await;
-        answer.inspect(|response| self.ledger.arrived(Kind::ProbeReply, node, response.encoded_len(), false))
+        let send = async |request| {
+            let response = link.client.clone().probe(request).await?;
+            let work = metadata::work(response.metadata());
+            Ok(Response::new((response.into_inner(), work)))
+        };
+        let answer = Caller::new(self.pace).attempt(request, send).await;
+        answer.inspect(|(response, _)| self.ledger.arrived(Kind::ProbeReply, node, response.encoded_len(), false))
     }
 
     fn blame(&self, probed: &[Probed]) -> Failure {
         let (round, waited) = (self.step.1, format!("no progress for {:?}", self.pace.timeout()));
-        let answer = |link: &Link| probed.get(link.node.0).and_then(|answer| answer.as_ref().ok());
+        let answer = |link: &Link| probed.get(link.node.0).and_then(|answer| Some(&answer.as_ref().ok()?.0));
         let direct = |link: &Link| {
             link.failure(round, format!("{waited} ({})", link.caller.trouble().as_deref().unwrap_or("no answer")))
         };

@@ -2,16 +2,23 @@
 //!
 //! Readers return [`Invalid`](hcran_common::Invalid) with the file and the field. Writers are atomic.
 
+mod aliases;
 pub mod atomic;
 mod drop;
 mod input;
 mod json;
+mod messages;
 mod outcome;
+mod overrides;
 pub mod scenario;
 mod split;
 pub mod text;
 
 pub use drop::write_drop;
-pub use input::{Input, Overrides};
-pub use outcome::{Outcome, Quantisation, RecordedSettings, Seconds, SiteOutcome, Traffic, UserOutcome};
+pub use input::Input;
+#[doc(hidden)]
+pub use input::Schedulable;
+pub use messages::{LoggedMessage, Traffic};
+pub use outcome::{Outcome, Quantisation, RecordedSettings, Seconds, SiteOutcome, UserOutcome};
+pub use overrides::Overrides;
 pub use split::{Fingerprint, Holder, NetworkFile, NodeFile, Split};

@@ -5,66 +5,96 @@ use std::path::Path;
 
 use hcran_common::network::{Network, SiteKind};
 use hcran_common::pilots::Plan;
-use hcran_common::rounds::{Design, Iteration, Status};
+use hcran_common::quantise::BlockFloat;
+use hcran_common::rounds::{Design, Ending, Iteration, Status};
 use hcran_common::{C64, Csi, Invalid, Scheduler, Settings, rates};
 use serde::{Deserialize, Serialize};
 
 use crate::drop::{self, RESULT};
-use crate::text;
+use crate::{LoggedMessage, Traffic, text};
 
 /// A result. SE is in bit/s/Hz with the pre-log, and sums are unweighted.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Outcome {
+    /// `hcran-result/1`.
     pub format: String,
     /// Of the program that wrote it.
     #[serde(default)]
     pub version: String,
     /// `None` from a coordinator that was never told it.
     pub seed: Option<u64>,
+    /// What made it.
     pub settings: Option<RecordedSettings>,
+    /// Whether Stage II converged.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub status: Option<Status>,
+    /// Why Stage II ended.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ending: Option<Ending>,
+    /// What a reader of this result should know.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
     /// Rounds of exchange between the nodes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub iterations: Option<usize>,
+    /// The pilots that the RUEs need.
     pub min_pilots: usize,
+    /// τ in force.
     pub pilots: usize,
+    /// The estimation error of all serving links, as a power gain.
     pub sum_mse: f64,
+    /// Of Theorem 1's bounds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sum_se_bound: Option<f64>,
+    /// Of the rates over channels drawn given the received pilots.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sum_se_sampled: Option<f64>,
+    /// Of the rates on the true channels.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sum_se_realised: Option<f64>,
+    /// Present if the weights were quantised.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub quantisation: Option<Quantisation>,
+    /// In the order of the input.
     pub users: Vec<UserOutcome>,
+    /// In the order of the input.
     #[serde(default)]
     pub sites: Vec<SiteOutcome>,
+    /// An entry per round.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trace: Option<Vec<Iteration>>,
+    /// The ledger of a run over gRPC; empty from one process.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub messages: Option<Vec<Traffic>>,
     /// How many times the coordinator began the run: more than 1 after a node came back.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub attempts: Option<u32>,
+    /// How long each stage took.
     #[serde(default)]
     pub seconds: Seconds,
+    /// Every message in order of time, if the run was asked to log them. The file does not have them.
+    #[serde(skip)]
+    pub log: Vec<LoggedMessage>,
+    /// The integers behind quantised beams, RRH after RRH. The file does not have them.
+    #[serde(skip)]
+    pub quantised_weights: Vec<BlockFloat>,
 }
 
+/// The method and the input of a result.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct RecordedSettings {
     /// `scheduler` is `None` where no scheduler ran.
     #[serde(flatten)]
     pub method: Settings,
+    /// Channel draws for the sampled SE.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub draws: Option<usize>,
     /// The input file, as it was named.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub input: Option<String>,
-    /// The `--set` arguments.
+    /// The overrides of scenario keys, as they were written.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub set: Vec<String>,
     /// Every key, if the drop was drawn from a scenario.
@@ -72,69 +102,66 @@ pub struct RecordedSettings {
     pub scenario: Option<BTreeMap<String, f64>>,
 }
 
+/// One user of a result.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct UserOutcome {
+    /// Its sites, ascending.
     pub serving: Vec<usize>,
     /// `None` for an unserved user.
     pub pilot: Option<usize>,
+    /// Theorem 1's bound.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub se_bound: Option<f64>,
+    /// The mean rate over channels drawn given the received pilots.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub se_sampled: Option<f64>,
+    /// The rate on the true channels.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub se_realised: Option<f64>,
     /// `[re, im]` in √W, serving sites one after another.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub beam: Option<Vec<[f64; 2]>>,
+    /// As in the input.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub position_m: Option<[f64; 2]>,
 }
 
+/// One site of a result.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct SiteOutcome {
+    /// RRH or MBS.
     pub kind: SiteKind,
+    /// N.
     pub antennas: usize,
+    /// Its power limit.
     pub max_power_w: f64,
+    /// What it sends.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub power_w: Option<f64>,
+    /// As in the input.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub position_m: Option<[f64; 2]>,
 }
 
-/// The messages of one kind from one process to another. `bytes` is encoded protobuf.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct Traffic {
-    pub link: String,
-    pub kind: String,
-    pub from: String,
-    pub to: String,
-    /// First sends, counted by the sender.
-    pub count: u64,
-    pub bytes: u64,
-    /// Further sends of the same messages.
-    pub retries: u64,
-    pub retry_bytes: u64,
-    /// First arrivals, counted by the receiver. `None` where it keeps no count: an RRH, or a node outside a run.
-    pub received: Option<u64>,
-    pub received_bytes: Option<u64>,
-}
-
-/// What `--weight-bits` cost. The result's beams and SE are those after quantisation; its trace is from before.
+/// What quantising the weights cost. The result's beams and SE are those after quantisation; its trace is from before.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Quantisation {
+    /// The width of a mantissa.
     pub bits: u32,
+    /// The sum of the bounds before.
     pub unquantised_sum_se_bound: f64,
+    /// The sum of the realised rates before.
     pub unquantised_sum_se_realised: f64,
 }
 
+/// Times by the wall clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Seconds {
+    /// The pilot scheduling.
     pub stage1: f64,
     /// Training and all rounds.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -147,7 +174,7 @@ pub struct Seconds {
 impl Outcome {
     /// The Stage I fields.
     pub fn new(network: &Network, settings: &Settings, plan: &Plan) -> Self {
-        let mut method = *settings;
+        let mut method = settings.in_units_of(network);
         if method.scheduler.is_none() && method.csi == Csi::Estimated && !Plan::is_fixed(network) {
             method.scheduler = Some(Scheduler::Psa);
         }
@@ -181,7 +208,17 @@ impl Outcome {
     pub fn set_design(&mut self, network: &Network, design: Design) -> Result<(), Invalid> {
         self.set_beams(network, &design.beams, &design.se_bound)?;
         self.sum_se_bound = Some(design.sum_se_bound());
-        (self.status, self.iterations) = (Some(design.status), Some(design.trace.len()));
+        (self.status, self.ending, self.iterations) =
+            (Some(design.status), Some(design.ending), Some(design.trace.len()));
+        let trouble = match design.ending {
+            Ending::Stalled => Some("even the most cautious step lowered the objective"),
+            Ending::Inaccurate => Some("rounding kept the last QCQP from being solved, as it does at an extreme SNR"),
+            Ending::NumericalFailure => Some("a computation gave no number"),
+            _ => None,
+        };
+        self.warnings.extend(trouble.map(|trouble| {
+            format!("Stage II did not converge: {trouble}. The beams keep the power limits, and are the best found")
+        }));
         (self.trace, self.messages) = (Some(design.trace), Some(Vec::new()));
         Ok(())
     }
@@ -203,6 +240,12 @@ impl Outcome {
         self.users.iter().map(|user| user.beam.iter().flatten().map(|&[re, im]| C64::new(re, im)).collect()).collect()
     }
 
+    /// Why Stage II ended, in one word. A result of 0.1.0 has only its status.
+    #[doc(hidden)]
+    pub fn ending_name(&self) -> Option<String> {
+        self.ending.map(|ending| ending.to_string()).or(self.status.map(|status| status.to_string()))
+    }
+
     /// `RUE`, `BUE` or `unserved`; `served` if the result does not list its sites.
     pub fn tier_name(&self, user: &UserOutcome) -> &'static str {
         match user.serving.first().map(|&k| self.sites.get(k).map(|site| site.kind)) {
@@ -213,10 +256,12 @@ impl Outcome {
         }
     }
 
+    /// Reads a result file.
     pub fn read(path: &Path) -> Result<Self, Invalid> {
         text::parse_file(path, Self::parse)
     }
 
+    /// Reads the text of a result file.
     pub fn parse(text: &str) -> Result<Self, Invalid> {
         drop::open(text, &[RESULT])?;
         serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(text)).map_err(Invalid::new)

@@ -25,8 +25,19 @@ enum Format {
 }
 
 impl Target {
+    /// The file as it was named.
     pub fn path(&self) -> &Path {
         &self.0
+    }
+
+    /// Every file that an export to it writes: beside a CSV file of weights, `NAME-users.csv`.
+    pub fn paths(&self) -> Vec<PathBuf> {
+        let users = matches!(self.1, Format::Csv).then(|| self.users_path());
+        std::iter::once(self.0.clone()).chain(users).collect()
+    }
+
+    fn users_path(&self) -> PathBuf {
+        self.0.with_file_name(format!("{}-users.csv", self.0.file_stem().unwrap_or_default().to_string_lossy()))
     }
 }
 
@@ -61,6 +72,7 @@ pub struct Export {
 }
 
 impl Export {
+    /// Refuses a result that has no beams.
     pub fn new(outcome: &Outcome) -> Result<Self, Invalid> {
         if outcome.sites.is_empty() || outcome.users.iter().any(|user| user.beam.is_none()) {
             return Err(Invalid::new(
@@ -100,19 +112,17 @@ impl Export {
     }
 
     /// Returns the files written. A CSV file holds the weights, and `NAME-users.csv` beside it the figures per user.
-    pub fn write(&self, Target(path, format): &Target) -> io::Result<Vec<PathBuf>> {
+    pub fn write(&self, target: &Target) -> io::Result<Vec<PathBuf>> {
+        let Target(path, format) = target;
         match format {
             Format::Npz => atomic::write_bytes(path, self.npz()?)?,
             Format::Mat => atomic::write(path, |out| self.mat(out))?,
             Format::Csv => {
-                let users = path
-                    .with_file_name(format!("{}-users.csv", path.file_stem().unwrap_or_default().to_string_lossy()));
                 atomic::write(path, |out| self.weights_csv(out))?;
-                atomic::write(&users, |out| self.users_csv(out))?;
-                return Ok(vec![path.clone(), users]);
+                atomic::write(&target.users_path(), |out| self.users_csv(out))?;
             }
         }
-        Ok(vec![path.clone()])
+        Ok(target.paths())
     }
 
     /// W whole, and its rows of each kind alone, since most tools keep RRHs and macro in two arrays.

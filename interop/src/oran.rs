@@ -13,7 +13,7 @@ pub struct Capture(Vec<Vec<u8>>);
 impl Capture {
     /// `blocks` were quantised to `bits`.
     pub fn new(blocks: &[BlockFloat], bits: u32) -> Result<Self, Invalid> {
-        Invalid::unless_within("weight-bits", bits, BITS)?;
+        Invalid::unless_within("‹weight_bits›", bits, BITS)?;
         let frames = blocks.chunk_by(|a, b| a.site == b.site).flat_map(|of_site| of_site.iter().enumerate());
         frames.map(|(sequence, block)| frame(block, bits, sequence)).collect::<Result<_, _>>().map(Self)
     }

@@ -1,11 +1,10 @@
 //! The task that owns one run's session, behind a bounded queue.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use hcran_common::network::{Network, NodeId};
-use hcran_common::rounds::{Arrival, Node, Order, Session, Signal};
-use hcran_proto::convert::{SignalRequest, invalid, pack, refused};
+use hcran_common::rounds::{Arrival, Node, Order, PeerMessage, Session, is_heavy};
+use hcran_proto::convert::{PeerRequest, invalid, pack, refused};
 use hcran_proto::{Kind, Party, v1};
 use prost::Message;
 use tokio::sync::{mpsc, oneshot};
@@ -29,7 +28,7 @@ pub(crate) enum Command {
     Deliver {
         from: NodeId,
         round: u32,
-        signal: Signal,
+        message: PeerMessage,
         kind: Kind,
         bytes: usize,
         reply: Reply<()>,
@@ -50,16 +49,12 @@ pub(crate) struct Actor {
     waiting: Vec<Reply<v1::RoundResponse>>,
     reported: bool,
     /// Dropped with the actor, which ends all retries.
-    sends: JoinSet<()>,
+    sends: JoinSet<Result<(), Status>>,
 }
 
 impl Actor {
     pub fn new(run: Arc<Run>, network: &Network, metrics: Metrics) -> Self {
-        /// About a millisecond's worth.
-        const LIGHT_WORK: usize = 200_000;
-        let users = network.users().len();
-        let beam_lengths = network.roster().users_of(run.node).iter().map(|&m| network.beam_length(m));
-        let heavy = beam_lengths.map(|length| length * (length * length + users)).sum::<usize>() > LIGHT_WORK;
+        let heavy = is_heavy(network, run.node);
         Self { run, metrics, heavy, waiting: Vec::new(), reported: false, sends: JoinSet::new() }
     }
 
@@ -77,15 +72,15 @@ impl Actor {
         };
         let mut session = self.compute(train).await?.map_err(invalid)?;
 
-        while let Some(command) = commands.recv().await {
+        while let Some(command) = self.next_command(commands).await? {
             match command {
                 Command::Ready(reply) => answer(reply, Ok(())),
                 Command::Round { order, bytes, reply } => match session.order(order) {
                     Ok(arrival) => self.await_report(arrival, bytes, reply),
                     Err(refusal) => answer(reply, Err(refused(refusal))),
                 },
-                Command::Deliver { from, round, signal, kind, bytes, reply } => {
-                    let arrival = session.deliver(from, round, signal);
+                Command::Deliver { from, round, message, kind, bytes, reply } => {
+                    let arrival = session.deliver(from, round, message);
                     if arrival == Ok(Arrival::First) {
                         self.run.ledger.received(kind, Party::Node(from), bytes);
                     }
@@ -102,12 +97,25 @@ impl Actor {
                             reply,
                         ));
                     }
+                    // It has stopped the computation, so no later round could be trusted.
+                    Err(refusal) if self.run.computation.is_cancelled() => return Err(refused(refusal)),
                     Err(refusal) => answer(reply, Err(refused(refusal))),
                 },
             }
             session = self.advance(session).await?;
         }
         Err(Status::unavailable("the node is stopping"))
+    }
+
+    /// The next command, unless a peer refuses a message for good.
+    async fn next_command(&mut self, commands: &mut mpsc::Receiver<Command>) -> Result<Option<Command>, Status> {
+        loop {
+            tokio::select! {
+                biased;
+                Some(sent) = self.sends.join_next() => sent.map_err(|error| Status::aborted(error.to_string()))??,
+                command = commands.recv() => return Ok(command),
+            }
+        }
     }
 
     fn await_report(&mut self, arrival: Arrival, bytes: usize, reply: Reply<v1::RoundResponse>) {
@@ -125,9 +133,10 @@ impl Actor {
         let round = session.round();
         let span = tracing::debug_span!("round", round);
         while session.is_ready() {
-            let signals;
-            (signals, session) = self.compute(move || (session.advance(), session)).await?;
-            signals.into_iter().for_each(|(to, signal)| span.in_scope(|| self.send(to, round, signal)));
+            let run = self.run.clone();
+            let messages;
+            (messages, session) = self.compute(move || (session.advance_watched(&run.computation), session)).await?;
+            messages.into_iter().for_each(|(to, message)| span.in_scope(|| self.send(to, round, message)));
         }
         self.run.set_awaited(session.awaited().map(Party::Node));
         let Some(report) = session.report() else { return Ok(session) };
@@ -140,19 +149,16 @@ impl Actor {
         Ok(session)
     }
 
-    fn send(&mut self, to: NodeId, round: u32, signal: Signal) {
-        while self.sends.try_join_next().is_some() {}
+    fn send(&mut self, to: NodeId, round: u32, message: PeerMessage) {
         let (run, metrics) = (self.run.clone(), self.metrics.clone());
-        let request = SignalRequest::new(v1::Header { run_id: run.id, round, sender: Some(run.node.0 as u32) }, signal);
+        let request = PeerRequest::new(v1::Header { run_id: run.id, round, sender: Some(run.node.0 as u32) }, message);
         let (kind, bytes) = request.measure();
         let sending = async move {
             let count = |retry| {
                 run.ledger.sent(kind, Party::Node(to), round, bytes, retry);
                 metrics.count_message(kind, bytes, retry);
             };
-            if let Some(peer) = &run.peers[to.0] {
-                peer.send(request, count).await;
-            }
+            if let Some(peer) = &run.peers[to.0] { peer.send(request, count).await } else { Ok(()) }
         };
         self.sends.spawn(sending.in_current_span());
     }
@@ -161,9 +167,9 @@ impl Actor {
         if !self.heavy {
             return Ok(work());
         }
-        self.run.computing.store(true, Ordering::Relaxed);
+        self.run.computation.set_busy(true);
         let done = tokio::task::spawn_blocking(work).await;
-        self.run.computing.store(false, Ordering::Relaxed);
+        self.run.computation.set_busy(false);
         done.map_err(|error| Status::aborted(format!("the computation failed: {error}")))
     }
 }

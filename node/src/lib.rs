@@ -1,6 +1,7 @@
 //! What the BBU pool and an MBS share: the control and backhaul services, and one actor per open run.
 
 mod actor;
+mod computation;
 mod metrics;
 mod peer;
 mod radio;

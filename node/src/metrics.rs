@@ -28,6 +28,7 @@ struct Counts {
 }
 
 impl Metrics {
+    /// The runs whose state the node holds now.
     pub fn open_runs(&self) -> i64 {
         self.0.open_runs.get()
     }
@@ -68,6 +69,8 @@ impl Metrics {
 
     fn page(&self) -> String {
         let (mut registry, counts) = (Registry::with_prefix("hcran"), &self.0);
+        // A series that appears only with its first count hides that count from a rate.
+        ["finished", "abandoned"].into_iter().for_each(|end| drop(counts.closed_runs.get_or_create(&[("end", end)])));
         registry.register("open_runs", "Runs whose state the node holds", counts.open_runs.clone());
         registry.register("closed_runs", "Runs that finished or were abandoned", counts.closed_runs.clone());
         registry.register("rounds", "Rounds begun", counts.rounds.clone());

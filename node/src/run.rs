@@ -1,7 +1,6 @@
 //! An open run: its terms, checked, and what can be said of it while its actor is busy.
 
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use hcran_common::network::NodeId;
@@ -13,32 +12,45 @@ use hcran_proto::{Dialer, Ledger, Pace, Party, lock, v1};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 
+use crate::computation::Computation;
 use crate::peer::Peer;
 
+/// One run on one node.
 #[non_exhaustive]
 pub struct Run {
+    /// Chosen by the coordinator.
     pub id: u64,
+    /// The method.
     pub settings: Settings,
+    /// The pilots.
     pub plan: Plan,
+    /// The width of the weights on the fronthaul, if they are quantised.
     pub weight_bits: Option<u32>,
+    /// The node's count of messages.
     pub ledger: Ledger,
     pub(crate) node: NodeId,
     pub(crate) key: Key,
     pub(crate) pace: Pace,
     /// By node; `None` in the node's own place.
     pub(crate) peers: Vec<Option<Peer>>,
-    pub(crate) computing: AtomicBool,
+    pub(crate) computation: Computation,
     awaited: Mutex<Vec<Party>>,
     last_heard: Mutex<Instant>,
     abandoned: Notify,
 }
 
 impl Run {
-    pub(crate) fn new(request: &v1::StartRequest, file: &NodeFile, dialer: &dyn Dialer) -> Result<Self, Invalid> {
+    /// `settings` are those of the request's metadata, if it has them.
+    pub(crate) fn new(
+        request: &v1::StartRequest,
+        settings: Option<Settings>,
+        file: &NodeFile,
+        dialer: &dyn Dialer,
+    ) -> Result<Self, Invalid> {
         let (node, nodes) = (file.holder.node(), file.network.roster().nodes());
         Invalid::unless_within("run_id", request.run_id, 1..=u64::MAX)?;
         Invalid::unless_length("urls", request.urls.len(), nodes.len(), "node")?;
-        let (settings, key) = required("method", request.method.clone())?.try_into()?;
+        let (of_method, key) = required("method", request.method.clone())?.try_into()?;
         let pace = Pace::new(Duration::from_micros(request.timeout_us), Duration::from_micros(request.delay_us))?;
         let weight_bits = Some(request.weight_bits).filter(|&bits| bits > 0);
         weight_bits.map_or(Ok(()), |bits| Invalid::unless_within("weight_bits", bits, quantise::BITS))?;
@@ -49,11 +61,11 @@ impl Run {
             plan: unpack_plan(&file.network, request.pilots, &request.pilot_of_user)?,
             peers: nodes.zip(&request.urls).map(peer).collect::<Result<_, _>>()?,
             ledger: Ledger::new(Party::Node(node), request.trace),
-            computing: AtomicBool::new(false),
+            computation: Computation::default(),
             awaited: Mutex::default(),
             last_heard: Mutex::new(Instant::now()),
             abandoned: Notify::new(),
-            settings,
+            settings: settings.unwrap_or(of_method),
             weight_bits,
             node,
             key,
@@ -70,7 +82,7 @@ impl Run {
 
     pub(crate) fn probe(&self) -> v1::ProbeResponse {
         v1::ProbeResponse {
-            computing: self.computing.load(Ordering::Relaxed),
+            computing: self.computation.is_busy(),
             awaited: lock(&self.awaited).iter().map(Party::to_string).collect(),
             trouble: self.peers.iter().flatten().find_map(Peer::trouble).unwrap_or_default(),
         }

@@ -3,8 +3,9 @@
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
-use hcran_proto::v1;
+use hcran_proto::{no_room, v1};
 use tokio::sync::{mpsc, oneshot};
+use tokio::task::AbortHandle;
 use tonic::Status;
 
 use crate::Run;
@@ -30,11 +31,23 @@ impl Handle {
     }
 }
 
+/// The outcome of a finished run, with the task that will forget it. Its trace can be large.
+pub(crate) struct Kept {
+    pub outcome: v1::FinishResponse,
+    pub expiry: AbortHandle,
+}
+
+impl Drop for Kept {
+    fn drop(&mut self) {
+        self.expiry.abort();
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Runs {
     open: HashMap<u64, Handle>,
     /// Kept so that a repeated Finish gets the same answer, and a late copy of Start opens nothing.
-    closed: VecDeque<(u64, Option<v1::FinishResponse>)>,
+    closed: VecDeque<(u64, Option<Kept>)>,
 }
 
 impl Runs {
@@ -47,19 +60,23 @@ impl Runs {
             return Err(Status::failed_precondition(format!("run {:016x} is over", handle.run.id)));
         }
         if self.open.len() >= MOST_OPEN_RUNS {
-            return Err(Status::resource_exhausted(format!("{MOST_OPEN_RUNS} runs are open already")));
+            return Err(no_room(MOST_OPEN_RUNS));
         }
         self.open.insert(handle.run.id, handle);
         Ok(())
     }
 
-    pub fn close(&mut self, id: u64, outcome: Option<v1::FinishResponse>) {
+    pub fn close(&mut self, id: u64, outcome: Option<Kept>) {
         self.open.remove(&id);
         self.closed.truncate(MOST_OPEN_RUNS - 1);
         self.closed.push_front((id, outcome));
     }
 
     pub fn outcome(&self, id: u64) -> Option<v1::FinishResponse> {
-        self.closed.iter().find(|(closed, _)| *closed == id)?.1.clone()
+        Some(self.closed.iter().find(|(closed, _)| *closed == id)?.1.as_ref()?.outcome.clone())
+    }
+
+    pub fn forget_outcome(&mut self, id: u64) {
+        self.closed.iter_mut().filter(|(closed, _)| *closed == id).for_each(|(_, kept)| *kept = None);
     }
 }

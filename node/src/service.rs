@@ -1,13 +1,16 @@
 //! The control and backhaul services: check a request, then hand it to its run's actor.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Mutex};
 
+use futures_util::FutureExt;
+use hcran_common::Settings;
 use hcran_common::network::NodeId;
 use hcran_files::NodeFile;
-use hcran_proto::convert::{SignalRequest, invalid, required};
+use hcran_proto::convert::{PeerRequest, invalid, required};
 use hcran_proto::v1::backhaul_service_server::{self, BackhaulService, BackhaulServiceServer};
 use hcran_proto::v1::control_service_server::{self, ControlService, ControlServiceServer};
-use hcran_proto::{Dialer, Kind, LARGEST_REQUEST, PROTOCOL_VERSION, Party, Role, lock, v1};
+use hcran_proto::{Dialer, Kind, LARGEST_REQUEST, PROTOCOL_VERSION, Party, Role, lock, metadata, v1};
 use prost::Message;
 use tokio::sync::mpsc;
 use tonic::service::Routes;
@@ -15,7 +18,7 @@ use tonic::{Request, Response, Status};
 use tracing::Instrument;
 
 use crate::actor::{Actor, Command, answer};
-use crate::runs::{Handle, Runs};
+use crate::runs::{Handle, Kept, Runs};
 use crate::{Metrics, Radio, Run};
 
 type Answer<T> = Result<Response<T>, Status>;
@@ -36,10 +39,12 @@ impl NodeService {
     /// The services in [`routes`](Self::routes).
     pub const NAMES: [&str; 2] = [control_service_server::SERVICE_NAME, backhaul_service_server::SERVICE_NAME];
 
+    /// The node of `file`, whose received pilots come from `radio` and whose peers `dialer` reaches.
     pub fn new(file: Arc<NodeFile>, radio: Arc<dyn Radio>, dialer: Arc<dyn Dialer>, metrics: Metrics) -> Self {
         Self(Arc::new(Shared { file, radio, dialer, metrics, runs: Mutex::default() }))
     }
 
+    /// The control and the backhaul service.
     pub fn routes(self) -> Routes {
         Routes::new(ControlServiceServer::new(self.clone()).max_decoding_message_size(LARGEST_REQUEST))
             .add_service(BackhaulServiceServer::new(self).max_decoding_message_size(LARGEST_REQUEST))
@@ -59,7 +64,7 @@ impl NodeService {
         lock(&self.0.runs).get(run_id).inspect(|handle| handle.run.renew())
     }
 
-    fn open(&self, request: &v1::StartRequest) -> Result<Handle, Status> {
+    fn open(&self, request: &v1::StartRequest, settings: Option<Settings>) -> Result<Handle, Status> {
         if request.protocol_version != PROTOCOL_VERSION {
             let versions =
                 format!("protocol version {}, but this node speaks {PROTOCOL_VERSION}", request.protocol_version);
@@ -73,7 +78,7 @@ impl NodeService {
             handle.run.renew();
             return Ok(handle);
         }
-        let run = Arc::new(Run::new(request, &self.0.file, &*self.0.dialer).map_err(invalid)?);
+        let run = Arc::new(Run::new(request, settings, &self.0.file, &*self.0.dialer).map_err(invalid)?);
         run.ledger.received(Kind::Start, Party::Coordinator, request.encoded_len());
         let (commands, queue) = mpsc::channel(64);
         let handle = Handle { run: run.clone(), commands };
@@ -90,9 +95,12 @@ impl NodeService {
         tracing::info!("run opened");
         let serving = async {
             let actor = Actor::new(run.clone(), &file.network, metrics.clone());
-            let failure = match actor.serve(file.network.clone(), &**radio, &mut commands).await {
-                Ok(finished) => return Some(finished),
-                Err(failure) => failure,
+            // The actor's state goes with it, so nothing half-changed outlives a panic.
+            let served = AssertUnwindSafe(actor.serve(file.network.clone(), &**radio, &mut commands)).catch_unwind();
+            let failure = match served.await {
+                Ok(Ok(finished)) => return Some(finished),
+                Ok(Err(failure)) => failure,
+                Err(_) => Status::aborted("the run panicked; the node's log has the cause"),
             };
             tracing::warn!(cause = failure.message(), "run failed");
             while let Some(command) = commands.recv().await {
@@ -105,20 +113,32 @@ impl NodeService {
             finished = serving => finished,
             () = run.orphaned() => None,
         };
-        lock(runs).close(run.id, finished.as_ref().map(|(outcome, _)| outcome.clone()));
+        run.computation.cancel();
+        let kept = finished.as_ref().map(|(outcome, _)| self.keep_for_a_lease(&run, outcome.clone()));
+        lock(runs).close(run.id, kept);
         metrics.count_closing(finished.is_some());
         tracing::info!("run {}", if finished.is_some() { "finished" } else { "abandoned" });
         finished.into_iter().for_each(|(outcome, reply)| answer(reply, Ok(outcome)));
     }
 
-    async fn deliver<A: Default>(&self, request: Request<SignalRequest>) -> Answer<A> {
-        let (metadata, extensions, message) = request.into_parts();
+    /// A coordinator that is still there asks again within the lease.
+    fn keep_for_a_lease(&self, run: &Run, outcome: v1::FinishResponse) -> Kept {
+        let (node, id, lease) = (self.clone(), run.id, run.pace.lease());
+        let expiry = tokio::spawn(async move {
+            tokio::time::sleep(lease).await;
+            lock(&node.0.runs).forget_outcome(id);
+        });
+        Kept { outcome, expiry: expiry.abort_handle() }
+    }
+
+    async fn deliver<A: Default>(&self, request: Request<PeerRequest>) -> Answer<A> {
+        let (headers, extensions, message) = request.into_parts();
         let (kind, bytes) = message.measure();
-        let (header, signal): (v1::Header, _) = message.try_into().map_err(invalid)?;
+        let (header, message): (v1::Header, _) = message.try_into().map_err(invalid)?;
         let from = NodeId(required("sender", header.sender).map_err(invalid)? as usize);
-        Role::of(from).require(&Request::from_parts(metadata, extensions, ()))?;
+        Role::of(from).require(&Request::from_parts(headers, extensions, ()))?;
         let handle = lock(&self.0.runs).get(header.run_id)?;
-        handle.ask(|reply| Command::Deliver { from, round: header.round, signal, kind, bytes, reply }).await?;
+        handle.ask(|reply| Command::Deliver { from, round: header.round, message, kind, bytes, reply }).await?;
         Ok(Response::new(A::default()))
     }
 }
@@ -136,25 +156,36 @@ impl ControlService for NodeService {
     }
 
     async fn start(&self, request: Request<v1::StartRequest>) -> Answer<v1::StartResponse> {
-        self.open(&from_coordinator(request)?)?.ask(Command::Ready).await?;
+        let settings = metadata::settings(request.metadata());
+        self.open(&from_coordinator(request)?, settings.map_err(invalid)?)?.ask(Command::Ready).await?;
         Ok(v1::StartResponse {}.into())
     }
 
     async fn round(&self, request: Request<v1::RoundRequest>) -> Answer<v1::RoundResponse> {
-        let request = from_coordinator(request)?;
+        let (time_left, request) = (metadata::time_left(request.metadata()), from_coordinator(request)?);
         let (order, bytes) = (request.try_into().map_err(invalid)?, request.encoded_len());
-        self.controlled(request.run_id)?.ask(|reply| Command::Round { order, bytes, reply }).await.map(Response::new)
+        let handle = self.controlled(request.run_id)?;
+        time_left.into_iter().for_each(|time_left| handle.run.computation.stop_after(time_left));
+        handle.ask(|reply| Command::Round { order, bytes, reply }).await.map(Response::new)
     }
 
     async fn probe(&self, request: Request<v1::ProbeRequest>) -> Answer<v1::ProbeResponse> {
-        Ok(self.controlled(from_coordinator(request)?.run_id)?.run.probe().into())
+        let run = self.controlled(from_coordinator(request)?.run_id)?.run;
+        let mut response = Response::new(run.probe());
+        metadata::put_work(response.metadata_mut(), run.computation.work());
+        Ok(response)
     }
 
     async fn finish(&self, request: Request<v1::FinishRequest>) -> Answer<v1::FinishResponse> {
         let request = from_coordinator(request)?;
         let (round, bytes) = (required("round", request.round).map_err(invalid)?, request.encoded_len());
         match self.controlled(request.run_id) {
-            Ok(handle) => handle.ask(|reply| Command::Finish { round, bytes, reply }).await.map(Response::new),
+            Ok(handle) => {
+                if handle.run.computation.is_busy() {
+                    handle.run.computation.cancel();
+                }
+                handle.ask(|reply| Command::Finish { round, bytes, reply }).await.map(Response::new)
+            }
             Err(closed) => lock(&self.0.runs).outcome(request.run_id).map(Response::new).ok_or(closed),
         }
     }
@@ -168,18 +199,18 @@ impl ControlService for NodeService {
 #[tonic::async_trait]
 impl BackhaulService for NodeService {
     async fn equalisers(&self, request: Request<v1::EqualisersRequest>) -> Answer<v1::EqualisersResponse> {
-        self.deliver(request.map(SignalRequest::Equalisers)).await
+        self.deliver(request.map(PeerRequest::Equalisers)).await
     }
 
     async fn beams(&self, request: Request<v1::BeamsRequest>) -> Answer<v1::BeamsResponse> {
-        self.deliver(request.map(SignalRequest::Beams)).await
+        self.deliver(request.map(PeerRequest::Beams)).await
     }
 
     async fn prices(&self, request: Request<v1::PricesRequest>) -> Answer<v1::PricesResponse> {
-        self.deliver(request.map(SignalRequest::Prices)).await
+        self.deliver(request.map(PeerRequest::Prices)).await
     }
 
     async fn leaks(&self, request: Request<v1::LeaksRequest>) -> Answer<v1::LeaksResponse> {
-        self.deliver(request.map(SignalRequest::Leaks)).await
+        self.deliver(request.map(PeerRequest::Leaks)).await
     }
 }

@@ -2,10 +2,13 @@
 
 use hcran_common::network::Network;
 use hcran_common::pilots::Plan;
-use hcran_common::rounds::{Action, Order, Refusal, Report, Signal};
+use hcran_common::rounds::{Action, Order, PeerMessage, Refusal, Report};
 use hcran_common::{C64, Invalid, Key, Settings};
 use tonic::Status;
 
+#[deprecated(note = "renamed to `PeerRequest`")]
+#[doc(hidden)]
+pub use self::PeerRequest as SignalRequest;
 use crate::v1;
 
 /// The status for a request whose content is wrong.
@@ -55,7 +58,7 @@ pub fn unpack_plan(network: &Network, pilots: u32, pilot_of_user: &[i32]) -> Res
 }
 
 impl v1::Method {
-    /// The settings that a node needs. The scheduler and the stopping rule stay with the coordinator.
+    /// The key, and the settings for a node that does not read them whole from the metadata.
     pub fn new(settings: &Settings, key: Key) -> Self {
         Self {
             model: settings.model.to_string(),
@@ -83,6 +86,7 @@ impl TryFrom<v1::Method> for (Settings, Key) {
 }
 
 impl v1::RoundRequest {
+    /// The request that gives `order`.
     pub fn new(run_id: u64, order: Order) -> Self {
         let (action, start) = match order.action {
             Action::Start(start) => (v1::Action::Start, start),
@@ -141,28 +145,33 @@ impl TryFrom<v1::RoundResponse> for Report {
     }
 }
 
-/// A [`Signal`] as the request that carries it.
+/// A [`PeerMessage`] as the request that carries it.
 #[derive(Clone, Debug)]
-pub enum SignalRequest {
+pub enum PeerRequest {
+    /// (f, u), in the paper's protocol.
     Equalisers(v1::EqualisersRequest),
+    /// w, in the paper's protocol.
     Beams(v1::BeamsRequest),
+    /// c, in the priced protocol.
     Prices(v1::PricesRequest),
+    /// Interference, in the priced protocol.
     Leaks(v1::LeaksRequest),
 }
 
-impl SignalRequest {
-    pub fn new(header: v1::Header, signal: Signal) -> Self {
+impl PeerRequest {
+    /// The request for `message`.
+    pub fn new(header: v1::Header, message: PeerMessage) -> Self {
         let header = Some(header);
-        match signal {
-            Signal::Equalisers(pairs) => {
+        match message {
+            PeerMessage::Equalisers(pairs) => {
                 let (f, u) = (pack(pairs.iter().map(|pair| &pair.0)), pairs.iter().map(|pair| pair.1).collect());
                 Self::Equalisers(v1::EqualisersRequest { header, f, u })
             }
-            Signal::Beams { weights, leaks_w } => {
+            PeerMessage::Beams { weights, leaks_w } => {
                 Self::Beams(v1::BeamsRequest { header, w: pack(&weights), leaks: leaks_w })
             }
-            Signal::Prices(prices) => Self::Prices(v1::PricesRequest { header, prices }),
-            Signal::Leaks(leaks) => Self::Leaks(v1::LeaksRequest { header, leaks }),
+            PeerMessage::Prices(prices) => Self::Prices(v1::PricesRequest { header, prices }),
+            PeerMessage::Leaks(leaks) => Self::Leaks(v1::LeaksRequest { header, leaks }),
         }
     }
 
@@ -178,22 +187,22 @@ impl SignalRequest {
     }
 }
 
-impl TryFrom<SignalRequest> for (v1::Header, Signal) {
+impl TryFrom<PeerRequest> for (v1::Header, PeerMessage) {
     type Error = Invalid;
 
-    fn try_from(request: SignalRequest) -> Result<Self, Invalid> {
-        let (header, signal) = match request {
-            SignalRequest::Equalisers(v1::EqualisersRequest { header, f, u }) => {
+    fn try_from(request: PeerRequest) -> Result<Self, Invalid> {
+        let (header, message) = match request {
+            PeerRequest::Equalisers(v1::EqualisersRequest { header, f, u }) => {
                 let f = unpack("f", &f)?;
                 Invalid::unless_length("u", u.len(), f.len(), "entry of f")?;
-                (header, Signal::Equalisers(f.into_iter().zip(u).collect()))
+                (header, PeerMessage::Equalisers(f.into_iter().zip(u).collect()))
             }
-            SignalRequest::Beams(v1::BeamsRequest { header, w, leaks }) => {
-                (header, Signal::Beams { weights: unpack("w", &w)?, leaks_w: leaks })
+            PeerRequest::Beams(v1::BeamsRequest { header, w, leaks }) => {
+                (header, PeerMessage::Beams { weights: unpack("w", &w)?, leaks_w: leaks })
             }
-            SignalRequest::Prices(v1::PricesRequest { header, prices }) => (header, Signal::Prices(prices)),
-            SignalRequest::Leaks(v1::LeaksRequest { header, leaks }) => (header, Signal::Leaks(leaks)),
+            PeerRequest::Prices(v1::PricesRequest { header, prices }) => (header, PeerMessage::Prices(prices)),
+            PeerRequest::Leaks(v1::LeaksRequest { header, leaks }) => (header, PeerMessage::Leaks(leaks)),
         };
-        Ok((required("header", header)?, signal))
+        Ok((required("header", header)?, message))
     }
 }

@@ -1,23 +1,26 @@
 //! The gRPC protocol: generated code, checked conversions, calls with retries, server set-up, TLS and the ledger.
 
-mod caller;
 pub mod convert;
-mod dialer;
-mod ledger;
-pub mod server;
-mod tls;
+#[doc(hidden)]
+pub mod metadata;
+mod transport;
 
-pub use caller::{Caller, Pace, describe_status};
-pub use dialer::{Dialer, GrpcDialer, Wire};
-pub use ledger::{Kind, Ledger, Party};
-pub use tls::{Credentials, Role};
+pub use transport::caller::{Caller, describe_status};
+#[doc(hidden)]
+pub use transport::caller::{is_transient, no_room};
+pub use transport::dialer::{Dialer, GrpcDialer, Wire};
+pub use transport::ledger::{Kind, Ledger, Party};
+pub use transport::pace::Pace;
+pub use transport::server;
+pub use transport::tls::{Credentials, Role};
 
-/// The code generated from `proto/hcran/v1`.
+/// The code generated from `proto/hcran/v1`, whose comments are its documentation.
+#[allow(missing_docs)]
 pub mod v1 {
     tonic::include_proto!("hcran.v1");
 }
 
-/// Nodes and a coordinator work together only if they agree on this. It changes when the numbers of a round do.
+/// Nodes and a coordinator work together only if they agree on this. It changes when the meaning of a message does.
 pub const PROTOCOL_VERSION: u32 = 1;
 
 /// The largest request that a node accepts, in bytes.

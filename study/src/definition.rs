@@ -22,13 +22,17 @@ const MOST_SCHEMES: usize = 32;
 #[serde(default)]
 #[non_exhaustive]
 pub struct Study {
+    /// Of the plots.
     pub title: String,
     /// Per point. Every point and scheme uses the same seeds.
     pub drops: u64,
+    /// Each drop's seed follows from it.
     pub seed: u64,
     /// For the sampled SE; 0 skips it.
     pub draws: usize,
+    /// Schedules the pilots, and designs no beams.
     pub stage1_only: bool,
+    /// The methods to compare.
     pub schemes: Vec<Scheme>,
     /// Empty for the usual ones.
     pub plots: Vec<String>,

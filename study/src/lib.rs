@@ -1,5 +1,6 @@
 //! Monte Carlo studies, the paper's figures, and a page for one result.
 
+mod batch;
 mod chart;
 mod definition;
 mod folder;
@@ -14,6 +15,8 @@ pub use definition::Study;
 pub use measure::{METRICS, backhaul_bytes_per_round};
 pub use scheme::Scheme;
 pub use summary::{Row, Summary};
+#[doc(hidden)]
+pub use sweep::sweep_watched;
 pub use sweep::{Shard, merge, sweep};
 
 use std::{fmt, io};
@@ -37,8 +40,22 @@ pub const FIGURES: &[(&str, &str)] = &[
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Error {
+    /// The study, or a file of its folder, is wrong.
     Input(Invalid),
+    /// A file could not be written.
     Output(io::Error),
+    /// It was stopped. Its finished batches are kept.
+    Interrupted,
+}
+
+impl From<Error> for hcran_pipeline::Error {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Input(error) => Self::Input(error),
+            Error::Output(error) => Self::Io(error),
+            Error::Interrupted => Self::Interrupted,
+        }
+    }
 }
 
 impl From<Invalid> for Error {
@@ -58,6 +75,7 @@ impl fmt::Display for Error {
         match self {
             Self::Input(error) => error.fmt(f),
             Self::Output(error) => error.fmt(f),
+            Self::Interrupted => hcran_pipeline::Error::Interrupted.fmt(f),
         }
     }
 }

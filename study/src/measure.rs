@@ -1,8 +1,10 @@
 //! One scheme on one drop, as numbers.
 
-use hcran_common::network::{Network, NetworkDrop, NodeId, SiteKind};
+use hcran_common::network::{Network, NodeId, SiteKind};
 use hcran_common::rounds::Status;
-use hcran_common::{Invalid, Key, Protocol, Settings, pilots, rates, rounds};
+use hcran_common::{Protocol, Settings};
+use hcran_files::{Input, UserOutcome};
+use hcran_pipeline::{Error, Options, schedule, solve};
 
 use crate::Study;
 
@@ -38,47 +40,40 @@ pub(crate) struct Measurement {
 }
 
 /// What `hcran solve --seed SEED` gives on this drop.
-pub(crate) fn measure(
-    study: &Study,
-    drop: &NetworkDrop,
-    settings: &Settings,
-    seed: u64,
-) -> Result<Measurement, Invalid> {
-    let (network, key) = (drop.network(), Key::new(seed));
-    let plan = pilots::schedule(network, settings, key)?;
-    let sum_mse = plan.sum_mse(network, settings.csi);
-    let mut metrics =
-        vec![("min_pilots", plan.min_pilots() as f64), ("pilots", plan.pilots() as f64), ("sum_mse", sum_mse)];
-    metrics.extend((sum_mse > 0.0).then(|| ("sum_mse_db", 10.0 * sum_mse.log10())));
-    if study.stage1_only {
-        return Ok(Measurement { metrics, ..Measurement::default() });
-    }
-
-    let design = rounds::solve(drop, &plan, settings, key, || false)?;
-    let sum_of = |kind: SiteKind, se: &[f64]| {
-        (0..se.len()).filter(|&m| network.tier(m) == Some(kind)).fold(0.0, |sum, m| sum + se[m])
+pub(crate) fn measure(study: &Study, input: &Input, options: &Options) -> Result<Measurement, Error> {
+    let outcome = if study.stage1_only { schedule(input, options) } else { solve(input, options) }?;
+    let network = input.drop.network();
+    let per_user = |se: fn(&UserOutcome) -> Option<f64>| outcome.users.iter().map(se).collect::<Option<Vec<f64>>>();
+    let (bound, sampled) = (per_user(|user| user.se_bound), per_user(|user| user.se_sampled));
+    let sum_of = |kind: SiteKind, se: &Option<Vec<f64>>| {
+        let se = se.as_ref()?;
+        Some((0..se.len()).filter(|&m| network.tier(m) == Some(kind)).fold(0.0, |sum, m| sum + se[m]))
     };
-    metrics.extend([
-        ("iterations", design.trace.len() as f64),
-        ("converged", f64::from(design.status == Status::Converged)),
-        ("backhaul_bytes", (design.trace.len() * backhaul_bytes_per_round(network, settings)) as f64),
-        ("sum_se_bound", design.sum_se_bound()),
-        ("sum_se_realised", rates::realised(drop, &plan, &design.beams)?.iter().sum()),
-        ("rue_se_bound", sum_of(SiteKind::Rrh, &design.se_bound)),
-        ("bue_se_bound", sum_of(SiteKind::Mbs, &design.se_bound)),
-    ]);
-    let mut user_se = design.se_bound;
-    if study.draws > 0 {
-        user_se = rates::sampled(drop, &plan, settings.csi, &design.beams, study.draws, seed)?;
-        metrics.extend([
-            ("sum_se_sampled", user_se.iter().sum()),
-            ("rue_se_sampled", sum_of(SiteKind::Rrh, &user_se)),
-            ("bue_se_sampled", sum_of(SiteKind::Mbs, &user_se)),
-        ]);
-    }
-    metrics
-        .push(("starved_share", user_se.iter().filter(|&&se| se < STARVED_SE).count() as f64 / user_se.len() as f64));
-    Ok(Measurement { metrics, trace: design.trace.iter().map(|round| round.sum_se_bound).collect(), user_se })
+    let user_se = sampled.as_ref().or(bound.as_ref());
+    let starved_share = |se: &Vec<f64>| se.iter().filter(|&&se| se < STARVED_SE).count() as f64 / se.len() as f64;
+    let bytes = |rounds: usize| (rounds * backhaul_bytes_per_round(network, &options.settings)) as f64;
+    let metrics = [
+        ("min_pilots", Some(outcome.min_pilots as f64)),
+        ("pilots", Some(outcome.pilots as f64)),
+        ("sum_mse", Some(outcome.sum_mse)),
+        ("sum_mse_db", (outcome.sum_mse > 0.0).then(|| 10.0 * outcome.sum_mse.log10())),
+        ("iterations", outcome.iterations.map(|rounds| rounds as f64)),
+        ("converged", outcome.status.map(|status| f64::from(status == Status::Converged))),
+        ("backhaul_bytes", outcome.iterations.map(bytes)),
+        ("sum_se_bound", outcome.sum_se_bound),
+        ("sum_se_sampled", outcome.sum_se_sampled),
+        ("sum_se_realised", outcome.sum_se_realised),
+        ("rue_se_bound", sum_of(SiteKind::Rrh, &bound)),
+        ("rue_se_sampled", sum_of(SiteKind::Rrh, &sampled)),
+        ("bue_se_bound", sum_of(SiteKind::Mbs, &bound)),
+        ("bue_se_sampled", sum_of(SiteKind::Mbs, &sampled)),
+        ("starved_share", user_se.map(starved_share)),
+    ];
+    Ok(Measurement {
+        metrics: metrics.into_iter().filter_map(|(name, value)| Some((name, value?))).collect(),
+        trace: outcome.trace.iter().flatten().map(|round| round.sum_se_bound).collect(),
+        user_se: user_se.cloned().unwrap_or_default(),
+    })
 }
 
 /// The encoded bytes that one round puts on the backhaul. A test holds it equal to the ledger of a real run.

@@ -51,7 +51,7 @@ impl Plot {
                 .ok_or_else(|| Invalid::unknown_key(name, &known()))
         };
         if name.contains("sampled") && study.draws == 0 {
-            return Err(Invalid::field(name, "no draws", "`draws` or --draws above 0"));
+            return Err(Invalid::field(name, "no draws", "‹draws› above 0"));
         }
         Ok(match name.trim() {
             "convergence" => Self::Convergence,

@@ -1,22 +1,21 @@
 //! A method under a name.
 
-use hcran_common::{Csi, Invalid, Model, Objective, Protocol, Scheduler, Settings};
+use hcran_common::{Csi, Invalid, Model, Objective, Protocol, Settings};
 use serde::{Deserialize, Serialize};
 
 /// One of the methods that a study compares.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Scheme {
+    /// In the tables and the plots.
     pub name: String,
+    /// The method.
     pub settings: Settings,
 }
 
-const WORDS: &[&str] = &["paper", "rtd", "best", "exact", "priced", "perfect", "proportional-fair"];
-const KEYS: &[&str] = &["rho", "max-iterations", "restarts"];
-
 impl Scheme {
-    /// Reads `[NAME:]WORD+WORD+…`, where each word changes `base`: `paper` (or `rtd`), `best`, a scheduler, `exact`,
-    /// `priced`, `perfect`, `proportional-fair`, `rho=X`, `max-iterations=N` or `restarts=N`.
+    /// Reads `[NAME:]WORD+WORD+…`, where each word changes `base`: `paper` (or `rtd`), `best`, a value of a
+    /// setting such as `refined` or `proportional-fair`, or `KEY=VALUE` such as `restarts=8`.
     pub fn parse(text: &str, base: &Settings) -> Result<Self, Invalid> {
         let (name, words) = text.rsplit_once(':').unwrap_or((text, text));
         let mut settings = *base;
@@ -45,24 +44,19 @@ impl Scheme {
 }
 
 fn apply(word: &str, settings: &mut Settings) -> Result<(), Invalid> {
-    fn number<T: std::str::FromStr>(key: &str, text: &str) -> Result<T, Invalid> {
-        text.trim().parse().map_err(|_| Invalid::field(key, format_args!("`{text}`"), "a number"))
-    }
     let mut take_method =
         |of: Settings| (settings.scheduler, settings.model, settings.protocol) = (of.scheduler, of.model, of.protocol);
-    match word.split_once('=').unwrap_or((word, "")) {
-        ("paper" | "rtd", "") => take_method(Settings::default()),
-        ("best", "") => take_method(Settings::best()),
-        ("exact", "") => settings.model = Model::Exact,
-        ("priced", "") => settings.protocol = Protocol::Priced,
-        ("perfect", "") => settings.csi = Csi::Perfect,
-        ("proportional-fair", "") => settings.objective = Objective::ProportionalFair,
-        (key @ "rho", value) => settings.rho = number(key, value)?,
-        (key @ "max-iterations", value) => settings.max_iterations = number(key, value)?,
-        (key @ "restarts", value) => settings.restarts = number(key, value)?,
-        _ => {
-            settings.scheduler =
-                Some(word.parse().map_err(|_| Invalid::unknown_key(word, &[WORDS, Scheduler::NAMES, KEYS].concat()))?)
+    let key_of_word = Settings::KEYS.iter().find(|(_, words)| words.contains(&word));
+    match (word, word.split_once('='), key_of_word) {
+        ("paper" | "rtd", ..) => take_method(Settings::default()),
+        ("best", ..) => take_method(Settings::best()),
+        (_, Some((key, value)), _) => settings.set(key, value)?,
+        (_, None, Some((key, _))) => settings.set(key, word)?,
+        (_, None, None) => {
+            let words = Settings::KEYS.iter().flat_map(|(_, words)| words.iter().copied());
+            let known: Vec<&str> =
+                words.filter(|&word| word != "paper").chain(["paper", "best", "KEY=VALUE"]).collect();
+            return Err(Invalid::unknown_key(word, &known));
         }
     }
     Ok(())

@@ -2,14 +2,14 @@
 
 use std::io;
 
-use csv::StringRecord;
 use hcran_common::Invalid;
 use hcran_files::atomic;
 use hcran_files::text::inert_cell;
 use serde::Serialize;
 
+use crate::batch::{self, DropRow};
 use crate::folder::{Batch, Folder};
-use crate::{Error, METRICS, Study, plots};
+use crate::{Error, METRICS, plots};
 
 /// The rounds that the convergence plots follow.
 pub(crate) const ROUNDS: usize = 20;
@@ -56,10 +56,15 @@ pub(crate) struct Cell {
 pub struct Row {
     /// The value of each varied key.
     pub point: Vec<f64>,
+    /// The scheme's name.
     pub scheme: String,
+    /// One of [`METRICS`], or `failed`.
     pub metric: &'static str,
+    /// How many drops have the metric.
     pub drops: u64,
+    /// Over those drops.
     pub mean: f64,
+    /// Of the mean, if there are several drops.
     pub standard_error: Option<f64>,
 }
 
@@ -67,13 +72,19 @@ pub struct Row {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Summary {
+    /// The varied keys.
     pub keys: Vec<String>,
+    /// Per point, scheme and metric.
     pub rows: Vec<Row>,
-    /// Pairs of a drop and a scheme that could not run, and why the first one could not.
+    /// Pairs of a drop and a scheme that could not run.
     pub failures: u64,
+    /// Why the first of them could not.
     pub first_failure: Option<String>,
     /// The names of the SVG files.
     pub plots: Vec<String>,
+    /// What a reader of these figures should know.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 /// The shortest text that reads back as `value`.
@@ -81,33 +92,27 @@ pub(crate) fn number(value: f64) -> String {
     if value.fract() == 0.0 { value.to_string() } else { format!("{value:?}") }
 }
 
-/// The header of the per-drop rows. A metric that shares its name with a varied key gets a suffix.
-pub(crate) fn drop_columns(study: &Study) -> Vec<String> {
-    let keys = || study.grid().iter().map(|(key, _)| key.clone());
-    let metrics = METRICS
-        .iter()
-        .map(|&(name, _)| if keys().any(|key| key == name) { format!("{name}_in_force") } else { name.to_owned() });
-    keys()
-        .chain(["scheme", "drop", "seed"].map(String::from))
-        .chain(metrics)
-        .chain(["trace", "user_se", "error"].map(String::from))
-        .collect()
-}
-
 /// Writes everything that follows from the folder's batches.
 pub(crate) fn conclude(folder: &Folder) -> Result<Summary, Error> {
     let study = &folder.study;
     let mut cells = vec![Cell::default(); study.points() * study.schemes.len()];
     let keys = study.grid().iter().map(|(key, _)| key.clone()).collect();
-    let mut summary = Summary { keys, rows: Vec::new(), failures: 0, first_failure: None, plots: Vec::new() };
+    let mut summary = Summary {
+        keys,
+        rows: Vec::new(),
+        failures: 0,
+        first_failure: None,
+        plots: Vec::new(),
+        warnings: Vec::from_iter(folder.doubt()),
+    };
     let mut damage = None;
     let written = atomic::write(&folder.path.join("drops.csv"), |out| {
         let mut table = csv::Writer::from_writer(out);
-        table.write_record(drop_columns(study))?;
+        table.write_record(batch::columns(study))?;
         for batch in Batch::all_of(study) {
             let rows = add_batch(folder, &batch, &mut cells, &mut summary)
                 .map_err(|error| io::Error::other(damage.insert(error).clone()))?;
-            rows.iter().try_for_each(|row| table.write_record(row))?;
+            rows.iter().try_for_each(|row| table.write_record(row.cells()))?;
         }
         table.flush()
     });
@@ -139,40 +144,23 @@ fn add_batch(
     batch: &Batch,
     cells: &mut [Cell],
     summary: &mut Summary,
-) -> Result<Vec<StringRecord>, Invalid> {
-    let (study, path) = (&folder.study, folder.batch_path(batch));
-    let damaged = |cause: &dyn std::fmt::Display| {
-        Invalid::new(format_args!("{cause}; delete this file and run the sweep again")).within(path.display())
-    };
-    let mut reader = csv::Reader::from_path(&path).map_err(|error| damaged(&error))?;
-    let rows: Vec<StringRecord> = reader.records().collect::<Result<_, _>>().map_err(|error| damaged(&error))?;
-    if !reader.headers().is_ok_and(|header| *header == drop_columns(study)) {
-        return Err(damaged(&"its columns are not this study's"));
-    }
-    let expected = batch.drops.clone().flat_map(|drop| (0..study.schemes.len()).map(move |scheme| (drop, scheme)));
-    Invalid::unless_length("rows", rows.len(), expected.clone().count(), "drop and scheme")
-        .map_err(|error| damaged(&error))?;
-    let point: Vec<String> = study.values_at(batch.point).iter().map(f64::to_string).collect();
-    for (row, (drop, scheme)) in rows.iter().zip(expected) {
-        let row: Vec<&str> = row.iter().collect();
-        let (values, [_, index, _, metrics @ .., trace, user_se, error]) = row.split_at(point.len()) else { continue };
-        if values != point || *index != drop.to_string() {
-            return Err(damaged(&"its rows are those of another batch"));
-        }
-        let cell = &mut cells[batch.point * study.schemes.len() + scheme];
-        cell.add(metrics, trace, user_se)
-            .ok_or_else(|| damaged(&format_args!("drop {drop} has a cell that is not a number")))?;
-        cell.failed.add(f64::from(!error.is_empty()));
-        if !error.is_empty() {
+) -> Result<Vec<DropRow>, Invalid> {
+    let (rows, schemes) = (batch::read(folder, batch)?, folder.study.schemes.len());
+    for (row, scheme) in rows.iter().zip((0..schemes).cycle()) {
+        let cell = &mut cells[batch.point * schemes + scheme];
+        let not_a_number = || batch::damaged(folder, batch, "it has a cell that is not a number");
+        cell.add(&row.metrics, &row.trace, &row.user_se).ok_or_else(not_a_number)?;
+        cell.failed.add(f64::from(!row.error.is_empty()));
+        if !row.error.is_empty() {
             summary.failures += 1;
-            summary.first_failure.get_or_insert_with(|| (*error).to_owned());
+            summary.first_failure.get_or_insert_with(|| row.error.clone());
         }
     }
     Ok(rows)
 }
 
 impl Cell {
-    fn add(&mut self, metrics: &[&str], trace: &str, user_se: &str) -> Option<()> {
+    fn add(&mut self, metrics: &[String], trace: &str, user_se: &str) -> Option<()> {
         let parse = |text: &str| text.parse::<f64>().ok().filter(|number| number.is_finite());
         let mut bytes = 0.0;
         for ((mean, (name, _)), text) in

@@ -2,13 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, mpsc};
 use std::{fmt, io};
 
-use hcran_common::{Invalid, drop_seed};
-use hcran_files::atomic;
+use hcran_common::{Invalid, Watcher, drop_seed};
 use hcran_files::text::inert_cell;
-use indicatif::{ProgressBar, ProgressStyle};
+use hcran_files::{Input, atomic};
+use hcran_pipeline::{Options, Progress};
 use rayon::prelude::*;
 
 use crate::folder::{Batch, Folder};
@@ -50,15 +51,26 @@ impl fmt::Display for Shard {
 
 /// Runs `study` into `path` on all threads. Unless it is only a `shard`, it then writes the tables and the plots.
 pub fn sweep(study: &Study, path: &Path, shard: Option<Shard>) -> Result<Option<Summary>, Error> {
+    sweep_watched(study, path, shard, &Progress::default())
+}
+
+/// [`sweep`] under a handle that follows it and can stop it. The finished batches are kept.
+#[doc(hidden)]
+pub fn sweep_watched(
+    study: &Study,
+    path: &Path,
+    shard: Option<Shard>,
+    progress: &Progress,
+) -> Result<Option<Summary>, Error> {
     study.check()?;
     let folder = Folder::claim(path, study)?;
     shard.map_or(Ok(()), |shard| folder.enrol(shard))?;
     let is_ours = |batch: &Batch| shard.is_none_or(|shard| Shard::of(batch, shard.count) == shard);
     let to_do = || Batch::all_of(study).filter(|batch| is_ours(batch) && !folder.batch_path(batch).exists());
 
-    let style = ProgressStyle::with_template("{msg} {wide_bar} {human_pos}/{human_len} drops, {eta} left");
-    let progress = ProgressBar::new(to_do().map(|batch| batch.drops.end - batch.drops.start).sum());
-    let progress = progress.with_style(style.map_err(io::Error::other)?).with_message(path.display().to_string());
+    let (done, drops) = (AtomicU64::new(0), to_do().map(|batch| batch.drops.end - batch.drops.start).sum());
+    let count_drop = || progress.advance("drops", done.fetch_add(1, Ordering::Relaxed) + 1, drops);
+    progress.advance("drops", 0, drops);
     // Each thread takes whole batches, and helps with the others' drops when none is left.
     let queue = Mutex::new(to_do());
     let take = || queue.lock().ok().and_then(|mut queue| queue.next());
@@ -68,7 +80,7 @@ pub fn sweep(study: &Study, path: &Path, shard: Option<Shard>) -> Result<Option<
         let writer =
             scope.spawn(|| to_write.into_iter().try_for_each(|(path, table)| atomic::write_bytes(&path, table)));
         let work = |batch: Batch| {
-            let table = run_batch(study, &batch, &progress)?;
+            let table = run_batch(study, &batch, progress, &count_drop)?;
             finished
                 .send((folder.batch_path(&batch), table))
                 .map_err(|_| io::Error::other("writing has stopped").into())
@@ -77,33 +89,44 @@ pub fn sweep(study: &Study, path: &Path, shard: Option<Shard>) -> Result<Option<
         drop(finished);
         (ends, writer.join().unwrap_or_else(|_| Err(io::Error::other("writing has failed"))))
     });
-    progress.finish_and_clear();
     written?;
     ends.into_iter().collect::<Result<(), Error>>()?;
     if shard.is_some() { Ok(None) } else { summary::conclude(&folder).map(Some) }
 }
 
 /// The batch as CSV.
-fn run_batch(study: &Study, batch: &Batch, progress: &ProgressBar) -> Result<Vec<u8>, Error> {
+fn run_batch(
+    study: &Study,
+    batch: &Batch,
+    progress: &Progress,
+    count_drop: &(dyn Fn() + Sync),
+) -> Result<Vec<u8>, Error> {
     let scenario = study.scenario_at(batch.point)?;
     let keeps_lists = Plot::all_of(study)?.iter().any(Plot::needs_lists);
     let point: Vec<String> = study.values_at(batch.point).iter().map(f64::to_string).collect();
     let rows_of = |index: u64| {
-        let seed = drop_seed(study.seed, index);
-        let drop = scenario.draw(seed);
+        let (seed, mut options) = (drop_seed(study.seed, index), Options::default());
+        (options.draws, options.progress) = (study.draws, progress.subtask());
+        let input = Input::draw(&scenario, seed);
         let rows = study.schemes.iter().map(|scheme| {
+            options.settings = scheme.settings;
+            let measured = input.as_ref().map_err(Invalid::to_string);
             let measured =
-                drop.as_ref().map_err(Clone::clone).and_then(|drop| measure(study, drop, &scheme.settings, seed));
+                measured.and_then(|input| measure(study, input, &options).map_err(|error| error.to_string()));
             let labels = [inert_cell(&scheme.name).into_owned(), index.to_string(), seed.to_string()];
             point.iter().cloned().chain(labels).chain(cells(measured, keeps_lists)).collect()
         });
         let rows: Vec<Vec<String>> = rows.collect();
-        progress.inc(1);
+        count_drop();
         rows
     };
-    let rows: Vec<_> = batch.drops.clone().into_par_iter().flat_map_iter(rows_of).collect();
+    let drops = batch.drops.clone().into_par_iter().filter(|_| !progress.is_stopped());
+    let rows: Vec<_> = drops.flat_map_iter(rows_of).collect();
+    if progress.is_stopped() {
+        return Err(Error::Interrupted);
+    }
     let mut table = csv::Writer::from_writer(Vec::new());
-    [summary::drop_columns(study)]
+    [crate::batch::columns(study)]
         .iter()
         .chain(&rows)
         .try_for_each(|row| table.write_record(row))
@@ -112,8 +135,8 @@ fn run_batch(study: &Study, batch: &Batch, progress: &ProgressBar) -> Result<Vec
 }
 
 /// The metrics, the trace, the users' SE and the error of one row.
-fn cells(measured: Result<Measurement, Invalid>, keeps_lists: bool) -> Vec<String> {
-    let error = measured.as_ref().err().map(|error| inert_cell(&error.to_string()).into_owned()).unwrap_or_default();
+fn cells(measured: Result<Measurement, String>, keeps_lists: bool) -> Vec<String> {
+    let error = measured.as_ref().err().map(|error| inert_cell(error).into_owned()).unwrap_or_default();
     let Measurement { metrics, trace, user_se } = measured.unwrap_or_default();
     let metric = |(name, _): &(&str, &str)| {
         metrics.iter().find(|metric| metric.0 == *name).map(|metric| summary::number(metric.1))

@@ -31,6 +31,10 @@ impl StepRule {
 pub(crate) const ROUGH_TOLERANCE: f64 = 1e-2;
 /// A smaller gain per unit of weight, in nats, is not worth another step on the same prices.
 const LEAST_GAIN: f64 = 1e-3;
+/// A loss of this share of the least gain is a tie. Its sign is rounding, which must not decide the next step.
+const ROUNDING: f64 = 1e-9;
+/// The residual of a safe step that clearly loses: rounding has spoilt its QCQP, however well the dual was solved.
+const UNSOLVED: f64 = 1.0;
 /// A step that loses is tried again with this share of its θ, and below the least θ with none: four tries in all.
 const BACKTRACKING: f64 = 0.25;
 const LEAST_RELAXATION: f64 = 0.05;
@@ -70,13 +74,14 @@ impl Ascent {
             let Some(solved) = self.solve_trial(problem, relaxation, watcher) else { return residual };
             residual = solved;
             let gain = self.objective(problem, &self.trial) - objective;
-            if residual < FAILED && gain >= 0.0 {
+            if residual < FAILED && gain >= -ROUNDING * least_gain {
                 std::mem::swap(point, &mut self.trial);
                 objective += gain;
                 steps = if gain > least_gain { steps - 1 } else { 0 };
             } else if relaxation > 0.0 {
                 relaxation = if relaxation > LEAST_RELAXATION { relaxation * BACKTRACKING } else { 0.0 };
             } else {
+                residual = if gain < -least_gain { residual.max(UNSOLVED) } else { residual };
                 break;
             }
         }

@@ -53,7 +53,9 @@ fn check_entries(
 /// One site's side of the air, shaped as in [`GivenChannels`].
 #[derive(Clone, Debug, PartialEq)]
 pub struct SiteChannels<'a> {
+    /// h as `[user][antenna]`.
     pub channel: Cow<'a, [C64]>,
+    /// N·q as `[pilot][antenna]`, in √W.
     pub pilot_noise: Cow<'a, [C64]>,
 }
 
@@ -78,6 +80,12 @@ impl NetworkDrop {
         Ok(Self { network, given, seed })
     }
 
+    /// The seed of all that the drop does not fix.
+    pub fn seed(&self) -> u64 {
+        self.seed
+    }
+
+    /// Its sites, users and gains.
     pub fn network(&self) -> &Network {
         &self.network
     }

@@ -5,10 +5,13 @@ use serde::{Deserialize, Serialize};
 use super::limits;
 use crate::Invalid;
 
+/// The two tiers of the network.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum SiteKind {
+    /// A remote radio head (RRH), which belongs to the BBU pool.
     Rrh,
+    /// A macro base station (MBS), which is a node of its own.
     Mbs,
 }
 
@@ -16,15 +19,20 @@ pub enum SiteKind {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Site {
+    /// RRH or MBS.
     pub kind: SiteKind,
+    /// N.
     pub antennas: usize,
+    /// The limit on its antennas' total power.
     pub max_power_dbm: f64,
     /// α per user; −∞ means no path.
     pub gain_db: Vec<f64>,
+    /// Only for maps.
     pub position_m: Option<[f64; 2]>,
 }
 
 impl Site {
+    /// A site with no position.
     pub fn new(kind: SiteKind, antennas: usize, max_power_dbm: f64, gain_db: Vec<f64>) -> Self {
         Self { kind, antennas, max_power_dbm, gain_db, position_m: None }
     }
@@ -40,10 +48,12 @@ pub struct User {
     pub pilot: Option<usize>,
     /// Its weight in the objective.
     pub weight: f64,
+    /// Only for maps.
     pub position_m: Option<[f64; 2]>,
 }
 
 impl User {
+    /// A user of weight 1, with no fixed pilot and no position.
     pub fn new(serving: Vec<usize>) -> Self {
         Self { serving, pilot: None, weight: 1.0, position_m: None }
     }
@@ -57,10 +67,15 @@ pub struct Layout {
     pub coherence: usize,
     /// The τ asked for.
     pub pilots: usize,
+    /// N₀.
     pub noise_dbm: f64,
+    /// The pilot power of a user that RRHs serve (an RUE).
     pub rue_pilot_dbm: f64,
+    /// The pilot power of a user that an MBS serves (a BUE).
     pub bue_pilot_dbm: f64,
+    /// RRHs and MBSs, in any order.
     pub sites: Vec<Site>,
+    /// In the order of each site's gains.
     pub users: Vec<User>,
 }
 

@@ -4,11 +4,17 @@ use std::ops::RangeInclusive;
 
 use crate::Invalid;
 
+/// Users of a network.
 pub const USERS: RangeInclusive<usize> = 1..=10_000;
+/// RRHs and MBSs together.
 pub const SITES: RangeInclusive<usize> = 0..=25_000;
+/// MBSs among the sites.
 pub const MBSS: RangeInclusive<usize> = 0..=1_000;
+/// Antennas of one site.
 pub const ANTENNAS: RangeInclusive<usize> = 1..=1_024;
+/// τ, in symbols.
 pub const PILOTS: RangeInclusive<usize> = 1..=10_000;
+/// T, in symbols.
 pub const COHERENCE: RangeInclusive<usize> = 2..=1_000_000_000;
 /// Users × sites: 400 MB of gains.
 pub const GAINS: usize = 50_000_000;
@@ -18,14 +24,20 @@ pub const CHANNEL_ENTRIES: usize = 200_000_000;
 pub const COUPLINGS: usize = 200_000_000;
 /// Entries of one node's QCQP matrices and vectors: 3.2 GB.
 pub const MATRIX_ENTRIES: usize = 200_000_000;
+/// Channel draws for the sampled SE.
 pub const DRAWS: RangeInclusive<usize> = 0..=10_000_000;
 
+/// A power limit or a pilot power.
 pub const POWER_DBM: RangeInclusive<f64> = -150.0..=100.0;
+/// N₀.
 pub const NOISE_DBM: RangeInclusive<f64> = -250.0..=100.0;
+/// The gain of a link that has a path.
 pub const GAIN_DB: RangeInclusive<f64> = -500.0..=100.0;
 /// Gain × power / noise on any link. Double precision cannot tell the noise from rounding beyond it.
 pub const SNR_DB: f64 = 200.0;
+/// A user's weight, unless it is 0.
 pub const WEIGHT: RangeInclusive<f64> = 1e-9..=1e9;
+/// Each coordinate.
 pub const POSITION_M: RangeInclusive<f64> = -1e9..=1e9;
 
 /// Refuses a network that is too large. Call it before allocating one.

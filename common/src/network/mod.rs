@@ -58,14 +58,17 @@ impl Network {
         })
     }
 
+    /// The network as a file states it.
     pub fn layout(&self) -> &Layout {
         &self.layout
     }
 
+    /// Every site, idle ones too.
     pub fn sites(&self) -> &[Site] {
         &self.layout.sites
     }
 
+    /// Every user, unserved ones too.
     pub fn users(&self) -> &[User] {
         &self.layout.users
     }

@@ -4,7 +4,7 @@
 //! joins its pilot, so the cost so far plus the noise-only cost of the rest is a lower bound.
 
 use super::conflicts::Conflicts;
-use super::contamination::Contamination;
+use super::contamination::{Contamination, LEAST_GAIN};
 use crate::Watcher;
 
 /// Steps between two words with the watcher: a few milliseconds.
@@ -56,7 +56,10 @@ pub(super) fn plan_count(cost: &Contamination, conflicts: &Conflicts, pilots: us
 fn order(cost: &Contamination, conflicts: &Conflicts) -> Vec<usize> {
     let busiest = (conflicts.rues()..conflicts.users()).max_by_key(|&bue| conflicts.of(bue).len());
     let forced = |user: usize| busiest.is_some_and(|bue| user == bue || conflicts.between(bue, user));
-    let at_stake = |user: usize| cost.of_user(user, |_| 1e30);
+    let worst = |user: usize| cost.of_user(user, |_| 1e30);
+    // In single precision and as a share, so that stakes which differ only by rounding tie in any units.
+    let most = (0..conflicts.users()).map(worst).fold(f64::MIN_POSITIVE, f64::max);
+    let at_stake = |user: usize| (worst(user) / most) as f32;
     let mut order: Vec<usize> = (0..conflicts.users()).collect();
     order.sort_by(|&a, &b| forced(b).cmp(&forced(a)).then(at_stake(b).total_cmp(&at_stake(a))));
     order
@@ -94,7 +97,7 @@ impl Search<'_> {
             let (before, after) = (self.pilot_cost[pilot], self.cost_of(&self.senders[pilot]));
             self.spend(self.senders[pilot].len().pow(2) as u64);
             let with_user = so_far + (after - before);
-            if with_user + self.rest[depth + 1] < self.best_cost * (1.0 - 1e-12) {
+            if with_user + self.rest[depth + 1] < self.best_cost * (1.0 - LEAST_GAIN) {
                 (self.pilot_of[user], self.pilot_cost[pilot]) = (pilot, after);
                 self.place(depth + 1, in_use.max(pilot + 1), with_user);
                 (self.pilot_of[user], self.pilot_cost[pilot]) = (usize::MAX, before);

@@ -5,6 +5,9 @@ use std::ops::Range;
 use crate::network::Network;
 use crate::spans::consecutive;
 
+/// A plan is better only by at least this share of the cost. Less is rounding, which differs with the units.
+pub(super) const LEAST_GAIN: f64 = 1e-12;
+
 /// The estimation error of every link, a pair of a user and a site that serves it.
 ///
 /// A link's *load* is the power of the other users on its pilot, in units of the noise. With x = 1 + load and its own

@@ -1,7 +1,7 @@
 //! Local search on the true cost: single moves and swaps, with incremental updates.
 
 use super::conflicts::Conflicts;
-use super::contamination::Contamination;
+use super::contamination::{Contamination, LEAST_GAIN};
 use crate::Watcher;
 
 /// A legal plan with the load on every link under every pilot.
@@ -64,7 +64,7 @@ impl<'a> Assignment<'a> {
         const MOST_PARTNERS: usize = 8;
         let home = self.pilot_of[user];
         let relief = self.change(home, Some(user), None);
-        let mut best = (-1e-12 * self.total(), None);
+        let mut best = (-LEAST_GAIN * self.total(), None);
         for pilot in (0..self.senders.len()).filter(|&pilot| pilot != home) {
             let (blocker, blockers) = self.blockers(user, pilot);
             let partners = match blockers {

@@ -3,7 +3,7 @@
 use rand::RngExt;
 
 use super::conflicts::Conflicts;
-use super::contamination::Contamination;
+use super::contamination::{Contamination, LEAST_GAIN};
 use super::descent::Assignment;
 use super::{Task, branch_and_bound};
 use crate::Invalid;
@@ -41,7 +41,7 @@ pub(super) fn search(task: &Task<'_>, cost: &Contamination, start: Vec<usize>, r
         }
         trial.descend(budget, watcher);
         best.steps = trial.steps + conflicts.users() as u64;
-        if trial.total() < best.total() {
+        if trial.total() < best.total() * (1.0 - LEAST_GAIN) {
             trial.steps = best.steps;
             best = trial;
         }

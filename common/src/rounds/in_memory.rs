@@ -63,6 +63,7 @@ impl<'a> Ensemble<'a> {
     /// on the beams that they have.
     #[doc(hidden)]
     pub fn run(mut self, network: &Network, mut referee: Referee, watcher: &dyn Watcher) -> Result<Design, Invalid> {
+        referee.tell(watcher);
         while let Some(order) = referee.order() {
             self.open(&order);
             self.design_watched(watcher);

@@ -20,4 +20,4 @@ pub use session::{Arrival, PeerMessage, Refusal, Session};
 
 #[deprecated(note = "renamed to `PeerMessage`")]
 #[doc(hidden)]
-pub use crate::aliases::Signal;
+pub use session::PeerMessage as Signal;

@@ -135,11 +135,17 @@ impl Referee {
     #[doc(hidden)]
     pub fn judge_watched(&mut self, reports: &[Report], watcher: &dyn Watcher) {
         self.judge(reports);
-        let most_rounds = u64::from(self.settings.max_iterations) * u64::from(self.settings.restarts);
-        watcher.advance("rounds", self.trace.len() as u64, most_rounds);
+        self.tell(watcher);
         if watcher.is_stopped() {
             (self.next, self.ending) = (None, Ending::Deadline);
         }
+    }
+
+    /// Tells the `watcher` how many rounds are over.
+    #[doc(hidden)]
+    pub fn tell(&self, watcher: &dyn Watcher) {
+        let most_rounds = u64::from(self.settings.max_iterations) * u64::from(self.settings.restarts);
+        watcher.advance("rounds", self.trace.len() as u64, most_rounds);
     }
 
     /// Why the present start ends with `this` round, if it does.

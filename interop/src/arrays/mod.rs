@@ -79,6 +79,7 @@ pub struct ArrayFile {
 }
 
 impl ArrayFile {
+    /// Finds the file's format and its variables.
     pub fn open(path: &Path) -> Result<Self, Invalid> {
         let open = || File::open(path).map_err(|error| Invalid::new(format_args!("cannot read it: {error}")));
         let mut head = Vec::new();
@@ -109,6 +110,7 @@ impl ArrayFile {
         self.matlab
     }
 
+    /// Whether the file has a variable of this name.
     pub fn has(&self, name: &str) -> bool {
         self.variables.iter().any(|variable| variable.name == name)
     }

@@ -111,7 +111,7 @@ impl Axes {
         }
         let names: Vec<String> = axes.iter().map(Axis::to_string).collect();
         let expected =
-            format_args!("{} axes, [{}]; if they are others, name them with --layout", axes.len(), names.join(", "));
+            format_args!("{} axes, [{}]; if they are others, name them with ‹layout›", axes.len(), names.join(", "));
         Err(Invalid::field("shape", format_args!("{shape:?}"), expected))
     }
 }

@@ -45,7 +45,7 @@ impl View {
             _ if request.overrides.has(key) => stated,
             SiteKind::Mbs => rows,
             SiteKind::Rrh => {
-                let settle = "say how many antennas each has with --set rrh_antennas=N";
+                let settle = "say how many antennas each has with ‹set› rrh_antennas=N";
                 return Err(Invalid::new(format_args!(
                     "it is ambiguous how its {rows} rows split into RRHs; {settle}"
                 )));
@@ -73,7 +73,7 @@ pub(super) fn read(
     let mut file = ArrayFile::open(path)?;
     let array = file.read(variable)?;
     let layout = request.axes.as_ref().ok_or_else(|| {
-        let settle = "give --layout sionna, deepmimo or cell-free, or names such as --layout site,antenna,user";
+        let settle = "give ‹layout› sionna, deepmimo or cell-free, or names such as ‹layout› site,antenna,user";
         Invalid::new(format_args!("it is ambiguous which axis of {:?} is which; {settle}", array.shape()))
     })?;
     let axes = layout.of(array.shape(), file.is_matlab())?;
@@ -146,12 +146,12 @@ fn doubts(array: &Array, view: &View, layout: &Axes, request: &Request, (key, st
 fn convention(layout: &Axes, request: &Request) -> Result<(bool, f64), Invalid> {
     let conjugate = request.conjugate.or(layout.conjugates()).ok_or_else(|| {
         Invalid::new(
-            "it is ambiguous whether the array follows y = Hx or y = hᴴw; give --conjugate yes for the first, or no",
+            "it is ambiguous whether the array follows y = Hx or y = hᴴw; give ‹conjugate› yes for the first, or no",
         )
     })?;
     let total =
         request.total_subcarriers.unwrap_or(if layout.tool == Some(Tool::DeepMimo) { TOTAL_SUBCARRIERS } else { 1 });
-    Invalid::unless_within("--total-subcarriers", total, 1..=1_000_000)?;
+    Invalid::unless_within("‹total_subcarriers›", total, 1..=1_000_000)?;
     Ok((conjugate, (total as f64).sqrt()))
 }
 

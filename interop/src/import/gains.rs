@@ -45,7 +45,7 @@ impl Unit {
             false => numbers().find(|&number| number > 0.01).ok_or(Self::Linear),
         };
         doubtful.map_or_else(Ok, |number| {
-            let settle = "give --unit db, linear or loss-db, and leave a cell empty for no path";
+            let settle = "give ‹unit› db, linear or loss-db, and leave a cell empty for no path";
             Err(Invalid::new(format_args!(
                 "with a value of {number}, it is ambiguous whether the gains are in dB or linear; {settle}"
             )))
@@ -87,7 +87,7 @@ pub(super) fn read(path: &Path, kind: SiteKind, request: &Request, scenario: &Sc
                 _ => Err(Invalid::field(
                     format_args!("site `{label}`, user {m}"),
                     row[m].unwrap_or(0.0),
-                    "a gain in the unit of --unit",
+                    "a gain in the unit of ‹unit›",
                 )),
             };
             let kind = if begins_with(label, MBS_NAMES) { SiteKind::Mbs } else { kind };
@@ -121,7 +121,7 @@ fn oriented(table: Table, request: &Request) -> Result<Table, Invalid> {
         Some([Axis::Site, Axis::User]) => Ok(table),
         _ if any(&table.row_labels, &["user", "ue"]) || any(&table.column_labels, &["rrh", "site", "mbs", "macro"]) => {
             Err(Invalid::new(
-                "its labels suggest a row per user, so it is ambiguous which axis is which; give --layout user,site or --layout site,user",
+                "its labels suggest a row per user, so it is ambiguous which axis is which; give ‹layout› user,site or ‹layout› site,user",
             ))
         }
         _ => Ok(table),

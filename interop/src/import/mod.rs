@@ -21,32 +21,46 @@ use hcran_files::Overrides;
 pub struct Request {
     /// Each is `FILE` or `FILE:VAR`.
     pub rrhs: Vec<String>,
+    /// Likewise.
     pub mbss: Vec<String>,
+    /// The order of the arrays' axes.
     pub axes: Option<Axes>,
     /// Whether the arrays follow y = Hx. A named layout knows.
     pub conjugate: Option<bool>,
+    /// The users to take; all by default.
     pub users: Option<Vec<usize>>,
+    /// The subcarrier to take; 0 by default.
     pub subcarrier: Option<usize>,
+    /// The realisation to take; 0 by default.
     pub realisation: Option<usize>,
+    /// The batch entry to take, if there are several.
     pub batch: Option<usize>,
+    /// The user antenna to take, if there are several.
     pub user_antenna: Option<usize>,
     /// The count by which DeepMIMO divided the power.
     pub total_subcarriers: Option<usize>,
+    /// What a table holds, where its values leave doubt.
     pub unit: Option<Unit>,
     /// A link whose pilot SNR is below this serves nobody. The default is [`MIN_SNR_DB`].
     pub min_snr_db: Option<f64>,
+    /// The frame, the powers and the antenna counts.
     pub overrides: Overrides,
+    /// Of the pilot noise, and of a table's fading.
     pub seed: u64,
 }
 
+/// A pilot this far below the noise gives no useful estimate.
 pub const MIN_SNR_DB: f64 = -20.0;
 
 /// A drop, with what was understood on the way to it.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Imported {
+    /// The result.
     pub drop: NetworkDrop,
+    /// How the files were read.
     pub notes: Vec<String>,
+    /// What looks wrong in them.
     pub warnings: Vec<String>,
 }
 
@@ -85,7 +99,7 @@ impl Request {
         };
         match Scenario::KEYS.iter().find(|key| self.overrides.has(key) && !is_used(key)) {
             Some(key) => Err(Invalid::field(
-                "--set",
+                "‹set›",
                 format_args!("`{key}`"),
                 "pilots, coherence, users_per_rrh, noise_dbm, a power or an antenna count",
             )),
@@ -96,7 +110,7 @@ impl Request {
     /// The chosen users of a file that has `count`.
     fn chosen_users(&self, count: usize) -> Result<Vec<usize>, Invalid> {
         Invalid::unless_within(
-            "number of users (choose some with --users)",
+            "number of users (choose some with ‹users›)",
             self.users.as_ref().map_or(count, Vec::len),
             limits::USERS,
         )?;
@@ -104,7 +118,7 @@ impl Request {
         let mut seen = std::collections::HashSet::new();
         match users.iter().find(|&&m| m >= count || !seen.insert(m)) {
             Some(m) => {
-                Err(Invalid::field("--users", m, format_args!("each user once, from 0 to {}", count.saturating_sub(1))))
+                Err(Invalid::field("‹users›", m, format_args!("each user once, from 0 to {}", count.saturating_sub(1))))
             }
             None => Ok(users),
         }
@@ -120,7 +134,7 @@ pub fn import(request: &Request) -> Result<Imported, Invalid> {
         scenario.noise_dbm = 0.0;
     }
     let min_snr_db = request.min_snr_db.unwrap_or(MIN_SNR_DB);
-    Invalid::unless_within("--min-snr-db", min_snr_db, -1000.0..=limits::SNR_DB)?;
+    Invalid::unless_within("‹min_snr_db›", min_snr_db, -1000.0..=limits::SNR_DB)?;
     let Found { sites: found, user_positions_m, mut notes, mut warnings, .. } = read_all(request, &scenario)?;
     if over_noise {
         notes.push(format!("gains are over the noise in mW, so noise_dbm is {}", scenario.noise_dbm));
@@ -171,7 +185,7 @@ fn read_all(request: &Request, scenario: &Scenario) -> Result<Found, Invalid> {
         all.notes.extend(found.notes.iter().map(|note| format!("{source}: {note}")));
     }
     if all.sites.is_empty() {
-        Err(Invalid::new("nothing to import: give --rrh FILE, --mbs FILE or both"))
+        Err(Invalid::new("nothing to import: give ‹rrh› FILE, ‹mbs› FILE or both"))
     } else {
         Ok(all)
     }

@@ -64,7 +64,10 @@ fn headline(outcome: &Outcome) -> String {
         ("Sum SE, realised (bit/s/Hz)", se(outcome.sum_se_realised)),
         (
             "Rounds",
-            outcome.iterations.zip(outcome.status).map(|(rounds, status)| format!("{rounds} <small>{status}</small>")),
+            outcome
+                .iterations
+                .zip(outcome.ending_name())
+                .map(|(rounds, ending)| format!("{rounds} <small>{ending}</small>")),
         ),
         ("Pilots (symbols)", Some(outcome.pilots.to_string())),
         ("Sum MSE (dB)", (outcome.sum_mse > 0.0).then(|| format!("{:.1}", 10.0 * outcome.sum_mse.log10()))),
@@ -73,7 +76,12 @@ fn headline(outcome: &Outcome) -> String {
         .into_iter()
         .filter_map(|(name, value)| Some(format!("<div><dt>{name}</dt><dd>{}</dd></div>", value?)))
         .collect();
-    format!("<p>{}</p>\n<dl>{cards}</dl>", escape(&about.join(" · ")))
+    let warnings: String = outcome
+        .warnings
+        .iter()
+        .map(|warning| format!("<p><strong>Warning:</strong> {}.</p>\n", escape(warning)))
+        .collect();
+    format!("<p>{}</p>\n{warnings}<dl>{cards}</dl>", escape(&about.join(" · ")))
 }
 
 /// A curve through the values that there are.

@@ -66,7 +66,7 @@ pub(super) fn svg(outcome: &Outcome) -> Option<String> {
              <text x='850' y='{y}' text-anchor='end'>{count}</text><text x='950' y='{y}' text-anchor='end'>{bytes}</text>"
         )
     };
-    svg += &columns(20, ["Link", "Kind", "Messages", "Bytes"]);
+    svg += &columns(20, ["Link", "Kind", "Total count", "Total bytes"]);
     for (row, arrow) in arrows.iter().enumerate() {
         let ([from, to], y) = (arrow.ends.map(x_of), y_of(row));
         let (colour, width) = match arrow.link {
@@ -84,5 +84,8 @@ pub(super) fn svg(outcome: &Outcome) -> Option<String> {
         );
         svg += "</g>";
     }
-    Some(format!("<svg class='drawing' viewBox='0 0 960 {height}' width='960' role='img'>{svg}</svg>"))
+    Some(format!(
+        "<svg class='drawing' viewBox='0 0 960 {height}' width='960' role='img'>{svg}</svg>\n\
+         <p>Counts and bytes are totals over the whole run and all processes of a kind, without retries.</p>"
+    ))
 }

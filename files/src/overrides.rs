@@ -1,0 +1,72 @@
+//! Scenario keys that change a scenario or a drop.
+
+use hcran_common::Invalid;
+use hcran_common::network::{GivenChannels, Layout, Scenario, SiteKind};
+
+use crate::scenario;
+use crate::text::excerpt;
+
+/// Scenario keys with new values.
+#[derive(Clone, Debug, Default)]
+pub struct Overrides {
+    entries: Vec<(String, f64)>,
+    pub(crate) words: Vec<String>,
+}
+
+impl Overrides {
+    /// Reads and checks words of the form `KEY=VALUE`.
+    pub fn parse(words: &[String]) -> Result<Self, Invalid> {
+        let entry = |word: &String| {
+            let (key, value) =
+                word.split_once('=').ok_or_else(|| Invalid::field("argument", excerpt(word), "KEY=VALUE"))?;
+            let key = scenario::known_key(key)?;
+            let value = scenario::parse_number(&key, value)?;
+            Scenario::default().set(&key, value).map(|()| (key, value))
+        };
+        let entries = words.iter().map(entry).collect::<Result<_, _>>().map_err(|error| error.within("‹set›"))?;
+        Ok(Self { entries, words: words.to_vec() })
+    }
+
+    /// Whether `key` is among them.
+    pub fn has(&self, key: &str) -> bool {
+        self.entries.iter().any(|(set, _)| set == key)
+    }
+
+    /// `scenario` with these keys changed.
+    pub fn apply(&self, mut scenario: Scenario) -> Result<Scenario, Invalid> {
+        self.entries.iter().try_for_each(|(key, value)| scenario.set(key, *value))?;
+        Ok(scenario)
+    }
+
+    /// A drop has its sites and users already, so only the frame and the powers can change.
+    pub(crate) fn apply_to_drop(&self, layout: &mut Layout, given: &mut [GivenChannels]) -> Result<(), Invalid> {
+        for &(ref key, value) in &self.entries {
+            match key.as_str() {
+                "pilots" => layout.pilots = value as usize,
+                "coherence" => layout.coherence = value as usize,
+                "rue_pilot_dbm" => layout.rue_pilot_dbm = value,
+                "bue_pilot_dbm" => layout.bue_pilot_dbm = value,
+                "noise_dbm" => {
+                    let scale = 10_f64.powf((value - std::mem::replace(&mut layout.noise_dbm, value)) / 20.0);
+                    given
+                        .iter_mut()
+                        .flat_map(|given| given.pilot_noise.iter_mut().flatten())
+                        .for_each(|noise| *noise *= scale);
+                }
+                "rrh_power_dbm" | "mbs_power_dbm" => {
+                    let kind = if key == "rrh_power_dbm" { SiteKind::Rrh } else { SiteKind::Mbs };
+                    layout
+                        .sites
+                        .iter_mut()
+                        .filter(|site| site.kind == kind)
+                        .for_each(|site| site.max_power_dbm = value);
+                }
+                _ => {
+                    let expected = "pilots, coherence, noise_dbm or a power, since a drop fixes the rest";
+                    return Err(Invalid::field("‹set›", format_args!("`{key}`"), expected));
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,157 @@
+//! The files of a split, as their processes read them.
+
+use std::fmt;
+use std::path::Path;
+
+use hcran_common::network::{GivenChannels, Network, NodeId, SiteChannels};
+use hcran_common::pilots::Plan;
+use hcran_common::{C64, Csi, Invalid, Key, training};
+
+use super::fingerprint::{CHECKSUM, Fingerprint, checksum, network_hash};
+use crate::drop::{self, NETWORK, NODE};
+use crate::json::Object;
+use crate::text;
+
+/// Whose channels a node file holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Holder {
+    /// The BBU pool or an MBS.
+    Node(NodeId),
+    /// The RRHs at the far end of the fronthaul. The BBU pool's own file then has no channels.
+    Rrhs,
+}
+
+impl Holder {
+    /// The node whose sites these are.
+    pub fn node(self) -> NodeId {
+        if let Self::Node(node) = self { node } else { NodeId::BBU_POOL }
+    }
+}
+
+impl fmt::Display for Holder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Node(node) => node.fmt(f),
+            Self::Rrhs => f.write_str("rrhs"),
+        }
+    }
+}
+
+/// What the coordinator knows. It has no place for a channel.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct NetworkFile {
+    /// The sites, users and gains.
+    pub network: Network,
+    /// The drop that it belongs to.
+    pub fingerprint: Fingerprint,
+    /// Fixes the random choices of the scheduler and of restarts.
+    pub key: Key,
+}
+
+impl NetworkFile {
+    /// Reads and checks the file.
+    pub fn read(path: &Path) -> Result<Self, Invalid> {
+        text::parse_file(path, Self::parse)
+    }
+
+    /// Checks the text of such a file.
+    pub fn parse(text: &str) -> Result<Self, Invalid> {
+        Self::from_object(drop::open(text, &[NETWORK])?.1)
+    }
+
+    pub(crate) fn from_object(object: Object<'_>) -> Result<Self, Invalid> {
+        let key = object.required("key")?;
+        let key = Key(u64::from_str_radix(&key.word()?, 16).map_err(|_| key.refuse("16 hexadecimal digits"))?);
+        let (network, fingerprint, given) = read_part(object, &["drop_id", "key"])?;
+        refuse_channels(&given, |_| true, "the coordinator never holds one")?;
+        Ok(Self { network, fingerprint, key })
+    }
+}
+
+/// What one node knows: the network, and the channels of its own active sites.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct NodeFile {
+    /// The sites, users and gains.
+    pub network: std::sync::Arc<Network>,
+    /// The drop that it belongs to.
+    pub fingerprint: Fingerprint,
+    /// Whose file it is.
+    pub holder: Holder,
+    /// In the order of the roster. `None` for a BBU pool that is fed over its fronthaul.
+    channels: Option<Vec<SiteChannels<'static>>>,
+}
+
+impl NodeFile {
+    /// Reads and checks the file.
+    pub fn read(path: &Path) -> Result<Self, Invalid> {
+        text::parse_file(path, Self::parse)
+    }
+
+    /// Checks the text of such a file.
+    pub fn parse(text: &str) -> Result<Self, Invalid> {
+        let (_, object) = drop::open(text, &[NODE])?;
+        let name = object.required("node")?;
+        let stated = object.optional(CHECKSUM).map(|hash| hash.word()).transpose()?;
+        let (network, fingerprint, mut given) = read_part(object, &["drop_id", "node", CHECKSUM])?;
+        let (roster, word) = (network.roster(), name.word()?);
+        let holder = roster.nodes().map(Holder::Node).chain([Holder::Rrhs]).find(|holder| holder.to_string() == word);
+        let holder = holder.ok_or_else(|| name.refuse("`bbu-pool`, `rrhs`, or `mbs-N` for an MBS of this network"))?;
+        refuse_channels(&given, |site| roster.node_of(site) != holder.node(), "that site belongs to another node")?;
+
+        let own = roster.sites_of(holder.node());
+        let bare = holder == Holder::Node(NodeId::BBU_POOL)
+            && !own.is_empty()
+            && given.iter().all(|given| given.channel.is_none());
+        let take = |&site: &usize| {
+            given[site].check(&network, site)?;
+            let missing =
+                |key| Invalid::field(format_args!("sites[{site}].{key}"), "nothing", "one for each site that serves");
+            let GivenChannels { channel, pilot_noise } = std::mem::take(&mut given[site]);
+            let channel = channel.ok_or_else(|| missing("channel"))?.into();
+            Ok(SiteChannels { channel, pilot_noise: pilot_noise.ok_or_else(|| missing("pilot_noise"))?.into() })
+        };
+        let channels: Option<Vec<_>> =
+            if bare { None } else { Some(own.iter().map(take).collect::<Result<_, Invalid>>()?) };
+        if stated.is_some_and(|hash| hash != checksum(&fingerprint.drop_id, channels.iter().flatten())) {
+            return Err(Invalid::new(format_args!(
+                "its channels or pilot noise do not match its {CHECKSUM}, so it was edited; edit the drop and split it again"
+            )));
+        }
+        Ok(Self { network: network.into(), fingerprint, holder, channels })
+    }
+
+    /// Whether the received pilots must come over the fronthaul.
+    pub fn needs_fronthaul(&self) -> bool {
+        self.channels.is_none()
+    }
+
+    /// What the node's active site number `index` receives under `plan`.
+    pub fn observe(&self, index: usize, plan: &Plan, csi: Csi) -> Result<Vec<C64>, Invalid> {
+        let site = self.network.roster().sites_of(self.holder.node()).get(index);
+        match site.zip(self.channels.as_ref().and_then(|channels| channels.get(index))) {
+            Some((&site, air)) => training::observe(&self.network, plan, csi, site, air),
+            None => Err(Invalid::new(format_args!("the file of {} holds no channel for that site", self.holder))),
+        }
+    }
+}
+
+fn read_part(object: Object<'_>, own_keys: &[&str]) -> Result<(Network, Fingerprint, Vec<GivenChannels>), Invalid> {
+    let drop_id = object.required("drop_id")?.word()?;
+    let (layout, given) = drop::read(object, own_keys)?;
+    let network = Network::new(layout)?;
+    let fingerprint = Fingerprint { drop_id, network_hash: network_hash(&network) };
+    Ok((network, fingerprint, given))
+}
+
+fn refuse_channels(given: &[GivenChannels], foreign: impl Fn(usize) -> bool, reason: &str) -> Result<(), Invalid> {
+    match (0..given.len()).find(|&site| foreign(site) && given[site] != GivenChannels::default()) {
+        Some(site) => Err(Invalid::field(
+            format_args!("sites[{site}]"),
+            "a channel or pilot noise",
+            format_args!("none: {reason}"),
+        )),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,82 @@
+//! The one path from an input to a result: Stage I, Stage II, then the rates that need every channel.
+//!
+//! The `hcran` crate offers it to users. Sweeps call it for each drop, and a run over gRPC replaces only Stage II.
+
+mod error;
+mod options;
+mod progress;
+mod score;
+
+pub use error::Error;
+pub use options::Options;
+pub use progress::{Progress, Step};
+
+use std::time::Instant;
+
+use hcran_common::network::Network;
+use hcran_common::pilots::{self, Plan};
+use hcran_common::rounds::{Ensemble, Referee};
+use hcran_common::{Key, Settings};
+use hcran_files::{Input, Outcome};
+
+/// Stage I alone: assigns the pilots.
+pub fn schedule(input: &Input, options: &Options) -> Result<Outcome, Error> {
+    let (_, mut outcome) = stage1_of(input, options)?;
+    record_input(&mut outcome, input);
+    Ok(outcome)
+}
+
+/// Both stages in this process, and the three rates of the beams.
+pub fn solve(input: &Input, options: &Options) -> Result<Outcome, Error> {
+    let (network, settings) = (input.drop.network(), &options.settings);
+    let (plan, mut outcome) = stage1_of(input, options)?;
+
+    let began = Instant::now();
+    let ensemble = Ensemble::new(&input.drop, &plan, settings, Key::new(input.drop.seed()));
+    let ensemble = ensemble.map_err(|error| error.within(input.name()))?;
+    let deadline = options.deadline.and_then(|deadline| Instant::now().checked_add(deadline));
+    let watcher = options.progress.until(|| deadline.is_some_and(|deadline| Instant::now() >= deadline));
+    let design = ensemble.run(network, Referee::new(network, &plan, settings), &watcher)?;
+    options.progress.check()?;
+    outcome.seconds.stage2 = Some(began.elapsed().as_secs_f64());
+    outcome.set_design(network, design)?;
+    conclude(outcome, input, options)
+}
+
+/// Stage I on gains alone: the plan, and a result with its fields.
+#[doc(hidden)]
+pub fn stage1(network: &Network, settings: &Settings, key: Key, progress: &Progress) -> Result<(Plan, Outcome), Error> {
+    let began = Instant::now();
+    let plan = pilots::schedule_watched(network, settings, key, progress)?;
+    progress.check()?;
+    let seconds = began.elapsed().as_secs_f64();
+    let mut outcome = Outcome::new(network, settings, &plan);
+    outcome.seconds.stage1 = seconds;
+    if !Plan::is_fixed(network) && network.users().iter().any(|user| user.pilot.is_some()) {
+        outcome.warnings.push("only some served users have a pilot, so all are scheduled anew".to_owned());
+    }
+    Ok((plan, outcome))
+}
+
+/// Completes the result of Stage II from the whole drop.
+#[doc(hidden)]
+pub fn conclude(mut outcome: Outcome, input: &Input, options: &Options) -> Result<Outcome, Error> {
+    record_input(&mut outcome, input);
+    score::score(&mut outcome, &input.drop, options).map_err(|error| error.within(input.name()))?;
+    options.progress.check().map(|()| outcome)
+}
+
+fn stage1_of(input: &Input, options: &Options) -> Result<(Plan, Outcome), Error> {
+    options.check()?;
+    stage1(input.drop.network(), &options.settings, Key::new(input.drop.seed()), &options.progress)
+        .map_err(|error| error.within(input.name()))
+}
+
+fn record_input(outcome: &mut Outcome, input: &Input) {
+    outcome.seed = Some(input.drop.seed());
+    if let Some(recorded) = &mut outcome.settings {
+        (recorded.input, recorded.set) = (input.file.clone(), input.set.clone());
+        let entries = input.scenario.map(|scenario| scenario.entries().into_iter());
+        recorded.scenario = entries.map(|entries| entries.map(|(key, value)| (key.to_owned(), value)).collect());
+    }
+}

@@ -1,0 +1,53 @@
+//! How to solve.
+
+use std::time::Duration;
+
+use hcran_common::network::limits;
+use hcran_common::{Invalid, Settings, quantise};
+
+use crate::Progress;
+
+/// The method, and what is asked of one solution. The default is the paper's method.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The method.
+    pub settings: Settings,
+    /// Channel draws for the sampled SE, 1,000 by default; 0 skips it.
+    pub draws: usize,
+    /// Quantises the RRHs' weights as O-RAN block floating point, with mantissas of 2 to 16 bits.
+    pub weight_bits: Option<u32>,
+    /// Ends Stage II this long after its first round began, on the best beams so far.
+    pub deadline: Option<Duration>,
+    /// Delays every message between nodes.
+    pub backhaul_delay: Duration,
+    /// Keep a clone to follow the work from another thread, or to stop it.
+    pub progress: Progress,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Settings::default().into()
+    }
+}
+
+impl From<Settings> for Options {
+    fn from(settings: Settings) -> Self {
+        let (backhaul_delay, progress) = (Duration::ZERO, Progress::default());
+        Self { settings, draws: 1_000, weight_bits: None, deadline: None, backhaul_delay, progress }
+    }
+}
+
+impl Options {
+    /// The refined scheduler, the exact model and the priced protocol.
+    pub fn best() -> Self {
+        Settings::best().into()
+    }
+
+    /// Refuses values out of range and combinations that make no sense.
+    pub fn check(&self) -> Result<(), Invalid> {
+        self.settings.check()?;
+        Invalid::unless_within("‹draws›", self.draws, limits::DRAWS)?;
+        self.weight_bits.map_or(Ok(()), |bits| Invalid::unless_within("‹weight_bits›", bits, quantise::BITS))
+    }
+}

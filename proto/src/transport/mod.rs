@@ -1,0 +1,8 @@
+//! How messages travel: connections, retries, TLS, servers and the ledger.
+
+pub mod caller;
+pub mod dialer;
+pub mod ledger;
+pub mod pace;
+pub mod server;
+pub mod tls;

@@ -1,0 +1,25 @@
+//! `hcran drop`.
+
+use std::path::PathBuf;
+
+use crate::cli::flags::{InputFlags, JsonFlag};
+use crate::cli::paths::keep_apart;
+
+#[derive(clap::Args)]
+pub struct Flags {
+    #[command(flatten)]
+    input: InputFlags,
+    /// The drop to write
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+    #[command(flatten)]
+    json: JsonFlag,
+}
+
+impl Flags {
+    pub fn run(self) -> anyhow::Result<()> {
+        keep_apart(self.input.input.as_deref(), [&*self.out])?;
+        hcran_files::write_drop(&self.out, &self.input.load()?.drop)?;
+        self.json.wrote(&[self.out])
+    }
+}

@@ -1,0 +1,83 @@
+//! `hcran import`.
+
+use std::path::PathBuf;
+
+use clap::builder::BoolishValueParser;
+use hcran_files::Overrides;
+use hcran_interop::import::{Axes, MIN_SNR_DB, Request, Unit, import};
+
+use crate::cli::flags::JsonFlag;
+use crate::cli::paths::keep_apart;
+
+#[derive(clap::Args)]
+pub struct Flags {
+    /// The RRHs: channels in .npy, .npz, .mat or HDF5, or gains in .csv, sites by users; may be repeated
+    #[arg(long, value_name = "FILE[:VAR]", visible_alias = "gains", num_args = 1..)]
+    rrh: Vec<String>,
+    /// The MBSs, likewise
+    #[arg(long, value_name = "FILE[:VAR]", num_args = 1..)]
+    mbs: Vec<String>,
+    /// sionna, deepmimo, cell-free, or the axes in order from user, site, antenna, site-antenna, subcarrier,
+    /// realisation, batch and user-antenna
+    #[arg(long, value_name = "NAME", visible_alias = "axes")]
+    layout: Option<Axes>,
+    /// The drop to write
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+    /// The users to take, from 0 [default: all]
+    #[arg(long, value_name = "0,3,7", value_delimiter = ',')]
+    users: Option<Vec<usize>>,
+    /// The subcarrier to take [default: 0]
+    #[arg(long, value_name = "N")]
+    subcarrier: Option<usize>,
+    /// The realisation or time step to take [default: 0]
+    #[arg(long, value_name = "N")]
+    realisation: Option<usize>,
+    /// The batch entry to take, if there are several
+    #[arg(long, value_name = "N")]
+    batch: Option<usize>,
+    /// The user antenna to take, if there are several
+    #[arg(long, value_name = "N")]
+    user_antenna: Option<usize>,
+    /// yes if the array follows y = Hx, no if y = hᴴw; needed with named axes
+    #[arg(long, value_name = "yes|no", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    conjugate: Option<bool>,
+    /// The count by which the power was divided [default: 512 for deepmimo, else 1]
+    #[arg(long, value_name = "N")]
+    total_subcarriers: Option<usize>,
+    /// What a table holds, where its values leave doubt: db, linear or loss-db
+    #[arg(long)]
+    unit: Option<Unit>,
+    /// A link with less pilot SNR is dead, and serves nobody
+    #[arg(long, value_name = "DB", allow_negative_numbers = true, default_value_t = MIN_SNR_DB)]
+    min_snr_db: f64,
+    /// Sets the frame, the powers, users_per_rrh or the antennas by their scenario keys; may be repeated
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
+    /// The seed of the pilot noise, and of a table's fading
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+    #[command(flatten)]
+    json: JsonFlag,
+}
+
+impl Flags {
+    pub fn run(self) -> anyhow::Result<()> {
+        let mut request = Request::default();
+        (request.rrhs, request.mbss, request.axes, request.conjugate) =
+            (self.rrh, self.mbs, self.layout, self.conjugate);
+        (request.users, request.subcarrier, request.realisation) = (self.users, self.subcarrier, self.realisation);
+        (request.batch, request.user_antenna, request.total_subcarriers) =
+            (self.batch, self.user_antenna, self.total_subcarriers);
+        (request.unit, request.min_snr_db, request.seed) = (self.unit, Some(self.min_snr_db), self.seed);
+        request.overrides = Overrides::parse(&self.set)?;
+
+        keep_apart(request.paths(), [&*self.out])?;
+        let imported = import(&request)?;
+        hcran_files::write_drop(&self.out, &imported.drop)?;
+        imported.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let out = self.out.display().to_string();
+        let json = serde_json::json!({"files": [out], "notes": imported.notes, "warnings": imported.warnings});
+        self.json.print(json, format_args!("{}\nwrote {out}", imported.notes.join("\n")))
+    }
+}

@@ -1,0 +1,37 @@
+//! `hcran schedule`.
+
+use hcran_files::Schedulable;
+
+use crate::cli::flags::{InputFlags, MethodFlags};
+use crate::cli::output::OutputFlags;
+use crate::cli::paths::keep_apart;
+use crate::{Options, Overrides, Progress};
+
+#[derive(clap::Args)]
+pub struct Flags {
+    #[command(flatten)]
+    input: InputFlags,
+    #[command(flatten)]
+    method: MethodFlags,
+    #[command(flatten)]
+    output: OutputFlags,
+}
+
+impl Flags {
+    pub fn run(self, progress: &Progress) -> anyhow::Result<()> {
+        let InputFlags { input: path, seed, set } = self.input;
+        keep_apart(&path, self.output.paths())?;
+        let mut options = Options::from(self.method.settings()?);
+        options.progress = progress.clone();
+        let outcome = match Schedulable::load(path.as_deref(), &Overrides::parse(&set)?, seed)? {
+            Schedulable::Whole(input) => crate::schedule(&input, &options)?,
+            Schedulable::Part(file) => {
+                let scheduled = hcran_pipeline::stage1(&file.network, &options.settings, file.key, progress);
+                let (_, mut outcome) = scheduled.map_err(|error| error.within(path.unwrap_or_default().display()))?;
+                outcome.seed = seed;
+                outcome
+            }
+        };
+        self.output.emit(&outcome)
+    }
+}

@@ -1,0 +1,150 @@
+//! `hcran sweep`.
+
+use std::path::{Path, PathBuf};
+
+use hcran_common::Invalid;
+use hcran_files::{Overrides, scenario, text};
+use hcran_study::{Scheme, Shard, Study, Summary};
+
+use crate::cli::flags::{JsonFlag, MethodFlags};
+use crate::{Progress, Settings, sweep};
+
+#[derive(clap::Args)]
+pub struct Flags {
+    /// A scenario or a study (.toml); flags override it [default: the paper's scenario]
+    scenario: Option<PathBuf>,
+    /// A scenario key and its values; repeat it for a grid
+    #[arg(long, value_name = "KEY=A,B,…")]
+    vary: Vec<String>,
+    /// The schemes to compare, each [NAME:]WORD+WORD…: paper, best, a value of a method flag such as refined or
+    /// proportional-fair, or KEY=VALUE such as restarts=8 [default: the method of the other flags]
+    #[arg(long, value_name = "A,B,…", value_delimiter = ',', visible_alias = "schemes")]
+    scheme: Vec<String>,
+    /// Drops per point [default: 100]
+    #[arg(long, value_name = "N")]
+    drops: Option<u64>,
+    /// The folder to write, or to resume
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+    /// Run only part I of N; `hcran merge` joins the parts
+    #[arg(long, value_name = "I/N")]
+    shard: Option<Shard>,
+    /// Channel draws for the sampled SE [default: 0, which skips it]
+    #[arg(long, value_name = "N")]
+    draws: Option<usize>,
+    /// Schedule pilots only
+    #[arg(long)]
+    stage1_only: bool,
+    /// The plots to draw: metrics, convergence, backhaul or distribution
+    #[arg(long, value_name = "A,B,…", value_delimiter = ',')]
+    plot: Vec<String>,
+    /// The seed from which each drop's seed follows [default: 0]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+    /// Overrides a scenario key; may be repeated
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
+    #[command(flatten)]
+    json: JsonFlag,
+    #[command(flatten)]
+    method: MethodFlags,
+}
+
+impl Flags {
+    pub fn run(self, progress: &Progress) -> anyhow::Result<()> {
+        match sweep(&self.study()?, &self.out, self.shard, progress)? {
+            Some(summary) => announce(&summary, &self.out, &self.json),
+            None => {
+                let text = format_args!("shard done; when all are, run: hcran merge {}", self.out.display());
+                self.json.print(serde_json::json!({"shard": self.shard.map(|shard| shard.to_string())}), text)
+            }
+        }
+    }
+
+    fn study(&self) -> Result<Study, Invalid> {
+        let settings = self.method.settings()?;
+        let mut study = self
+            .scenario
+            .as_deref()
+            .map_or(Ok(Study::default()), |path| text::parse_file(path, |text| Study::parse(text, &settings)))?;
+        let overrides = Overrides::parse(&self.set)?;
+        study.apply(&overrides)?;
+        let mut keys = Vec::new();
+        for word in &self.vary {
+            let (key, values) =
+                word.split_once('=').ok_or_else(|| Invalid::field("--vary", text::excerpt(word), "KEY=A,B,…"))?;
+            if Settings::KEYS.iter().any(|(setting, _)| *setting == key.replace('-', "_")) {
+                return Err(Invalid::field(
+                    "--vary",
+                    format_args!("`{key}`"),
+                    "a scenario key; compare methods with --scheme",
+                ));
+            }
+            let key = scenario::known_key(key).map_err(|error| error.within("--vary"))?;
+            if keys.contains(&key) || overrides.has(&key) {
+                return Err(Invalid::field(
+                    "--vary",
+                    format_args!("`{key}` twice"),
+                    "all its values in one list, and none in --set",
+                ));
+            }
+            let values = values.split(',').map(|value| scenario::parse_number(&key, value)).collect::<Result<_, _>>();
+            values.and_then(|values| study.vary(&key, values)).map_err(|error| error.within("--vary"))?;
+            keys.push(key);
+        }
+        if !self.scheme.is_empty() {
+            study.schemes = self.scheme.iter().map(|text| Scheme::parse(text, &settings)).collect::<Result<_, _>>()?;
+        } else if study.schemes.is_empty() {
+            study.schemes = vec![Scheme::named_after(settings)];
+        }
+        if !self.plot.is_empty() {
+            study.plots.clone_from(&self.plot);
+        }
+        study.drops = self.drops.unwrap_or(study.drops);
+        study.draws = self.draws.unwrap_or(study.draws);
+        study.seed = self.seed.unwrap_or(study.seed);
+        study.stage1_only |= self.stage1_only;
+        Ok(study)
+    }
+}
+
+/// Warns of drops that could not run, and of whatever else is in doubt.
+pub fn warn_of_failures(summary: &Summary, folder: &Path) {
+    summary.warnings.iter().for_each(|warning| tracing::warn!("{}: {warning}", folder.display()));
+    if let Some(first) = &summary.first_failure {
+        let (count, folder) = (summary.failures, folder.display());
+        tracing::warn!(
+            "{folder}: {count} runs failed and are left out of the means; see `failed` in summary.csv. The first: {first}"
+        );
+    }
+}
+
+/// Prints the main metric of every point and scheme, and where the rest is.
+pub fn announce(summary: &Summary, folder: &Path, json: &JsonFlag) -> anyhow::Result<()> {
+    const MOST_LINES: usize = 60;
+    warn_of_failures(summary, folder);
+    let has = |metric: &&str| summary.rows.iter().any(|row| row.metric == *metric);
+    let metric = ["sum_se_sampled", "sum_se_bound", "sum_mse_db"].into_iter().find(has).unwrap_or("failed");
+    let width = summary.rows.iter().map(|row| row.scheme.chars().count()).fold(6, usize::max).min(100);
+    let mut text = format!(
+        "{}{:<width$}  {metric}: mean ± standard error\n",
+        summary.keys.iter().map(|key| format!("{key}  ")).collect::<String>(),
+        "scheme"
+    );
+    for row in summary
+        .rows
+        .iter()
+        .filter(|row| row.metric == metric || (row.metric == "failed" && row.mean > 0.0))
+        .take(MOST_LINES)
+    {
+        text.extend(summary.keys.iter().zip(&row.point).map(|(key, value)| format!("{value:>0$}  ", key.len())));
+        let figure = match row.standard_error {
+            _ if row.metric == "failed" => format!("{:.0} of {} drops failed", row.mean * row.drops as f64, row.drops),
+            Some(error) => format!("{:.2} ± {error:.2}", row.mean),
+            None => format!("{:.2}", row.mean),
+        };
+        text += &format!("{:<width$}  {figure}\n", row.scheme);
+    }
+    let files = [&["summary.csv".to_owned(), "drops.csv".to_owned()], &summary.plots[..]].concat().join(", ");
+    json.print(serde_json::to_value(summary)?, format_args!("{text}wrote {files} in {}", folder.display()))
+}

@@ -1,0 +1,162 @@
+//! Flags that several commands share.
+
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use clap::Args;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use hcran_common::{Csi, Invalid, Model, Objective, Protocol, Scheduler, Settings, quantise};
+use hcran_files::{Input, Overrides};
+use hcran_proto::{Credentials, Pace, Role};
+
+/// A parser that lists `names` in the help and in completions.
+fn one_of<T: FromStr<Err = Invalid> + Clone + Send + Sync + 'static>(
+    names: &'static [&str],
+) -> impl TypedValueParser<Value = T> {
+    PossibleValuesParser::new(names).try_map(|name| name.parse::<T>())
+}
+
+pub fn weight_bits() -> impl TypedValueParser<Value = u32> {
+    clap::value_parser!(u32).range(i64::from(*quantise::BITS.start())..=i64::from(*quantise::BITS.end()))
+}
+
+/// Reads `2s`, `5ms`, `0.5s` or a bare `0`.
+fn duration(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text).map_err(|error| format!("{error}; write it like 2s or 5ms"))
+}
+
+#[derive(Args)]
+pub struct InputFlags {
+    /// A scenario (.toml) or a drop (.json) [default: the paper's scenario]
+    pub input: Option<PathBuf>,
+    /// The seed of everything that is random [default: 0]
+    #[arg(long, value_name = "N")]
+    pub seed: Option<u64>,
+    /// Overrides a scenario key; may be repeated
+    #[arg(long, value_name = "KEY=VALUE")]
+    pub set: Vec<String>,
+}
+
+impl InputFlags {
+    pub fn load(&self) -> Result<Input, Invalid> {
+        Input::load(self.input.as_deref(), &Overrides::parse(&self.set)?, self.seed.unwrap_or(0))
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Method")]
+pub struct MethodFlags {
+    /// Short for --scheduler refined --model exact --protocol priced
+    #[arg(long)]
+    best: bool,
+    /// How pilots are assigned [default: psa, or a drop's own pilots]
+    #[arg(long, ignore_case = true, value_parser = one_of::<Scheduler>(Scheduler::NAMES))]
+    scheduler: Option<Scheduler>,
+    /// The second moments that the beams are designed for [default: paper]
+    #[arg(long, ignore_case = true, value_parser = one_of::<Model>(Model::NAMES))]
+    model: Option<Model>,
+    /// What the nodes exchange [default: paper]
+    #[arg(long, ignore_case = true, value_parser = one_of::<Protocol>(Protocol::NAMES))]
+    protocol: Option<Protocol>,
+    /// What the sites know of the channels
+    #[arg(long, ignore_case = true, value_parser = one_of::<Csi>(Csi::NAMES), default_value_t = Settings::default().csi)]
+    csi: Csi,
+    /// What is maximised
+    #[arg(long, ignore_case = true, value_parser = one_of::<Objective>(Objective::NAMES), default_value_t = Settings::default().objective)]
+    objective: Objective,
+    /// Stop at this step in W [default: 0.001 at the paper's power limits, and in proportion at others]; in the priced
+    /// protocol, at this relative gain [default: 0.001]
+    #[arg(long, allow_negative_numbers = true)]
+    rho: Option<f64>,
+    /// The most rounds from one start
+    #[arg(long, value_name = "N", default_value_t = Settings::default().max_iterations)]
+    max_iterations: u32,
+    /// Keep the best of N starts: the usual one, then random ones
+    #[arg(long, value_name = "N", default_value_t = Settings::default().restarts)]
+    restarts: u32,
+}
+
+impl MethodFlags {
+    pub fn settings(&self) -> Result<Settings, Invalid> {
+        let base = if self.best { Settings::best() } else { Settings::default() };
+        let mut settings = base;
+        settings.scheduler = self.scheduler.or(base.scheduler);
+        settings.model = self.model.unwrap_or(base.model);
+        settings.protocol = self.protocol.unwrap_or(base.protocol);
+        if self.best && settings != base {
+            let meaning = "--scheduler refined --model exact --protocol priced";
+            return Err(Invalid::new(format_args!(
+                "--best means {meaning}, and another flag contradicts it; spell out all three"
+            )));
+        }
+        (settings.csi, settings.objective) = (self.csi, self.objective);
+        (settings.max_iterations, settings.restarts) = (self.max_iterations, self.restarts);
+        self.rho.map_or(Ok(()), |rho| settings.set("rho", &rho.to_string()))?;
+        settings.check().map(|()| settings)
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Timing")]
+pub struct PaceFlags {
+    /// How long to wait for a node that makes no progress
+    #[arg(long, value_name = "DURATION", value_parser = duration, default_value = "10s")]
+    timeout: Duration,
+    /// Delays every message between processes
+    #[arg(long, value_name = "DURATION", value_parser = duration, default_value = "0")]
+    backhaul_delay: Duration,
+}
+
+impl PaceFlags {
+    pub fn pace(&self) -> Result<Pace, Invalid> {
+        Pace::new(self.timeout, self.backhaul_delay)
+    }
+}
+
+#[derive(Args)]
+pub struct TimingFlags {
+    #[command(flatten)]
+    pub pace: PaceFlags,
+    /// Return the best beams so far this long after the first round began
+    #[arg(long, value_name = "DURATION", value_parser = duration, help_heading = "Timing")]
+    pub deadline: Option<Duration>,
+}
+
+#[derive(Args)]
+pub struct TlsFlag {
+    /// Use mutual TLS, with the folder that `hcran certs` made
+    #[arg(long, value_name = "DIR")]
+    tls: Option<PathBuf>,
+}
+
+impl TlsFlag {
+    pub fn credentials(&self, role: Role) -> Result<Option<Credentials>, Invalid> {
+        self.tls.as_deref().map(|folder| Credentials::read(folder, role)).transpose()
+    }
+
+    /// The files in its folder.
+    pub fn paths(&self) -> impl Iterator<Item = PathBuf> {
+        self.tls.iter().flat_map(std::fs::read_dir).flatten().flatten().map(|entry| entry.path())
+    }
+}
+
+/// For the commands whose product is files.
+#[derive(Args)]
+pub struct JsonFlag {
+    /// Say what was written as JSON, and put nothing else on standard output
+    #[arg(long)]
+    json: bool,
+}
+
+impl JsonFlag {
+    pub fn print(&self, json: serde_json::Value, text: impl std::fmt::Display) -> anyhow::Result<()> {
+        Ok(if self.json { crate::cli::print(json) } else { crate::cli::print(text) }?)
+    }
+
+    /// Says that `paths` were written.
+    pub fn wrote(&self, paths: &[PathBuf]) -> anyhow::Result<()> {
+        let names: Vec<String> = paths.iter().map(|path| path.display().to_string()).collect();
+        self.print(serde_json::json!({ "files": names }), format_args!("wrote {}", names.join(", ")))
+    }
+}

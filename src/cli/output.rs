@@ -1,0 +1,114 @@
+//! Printing a result, and the files that it may also go to.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use hcran_common::network::limits;
+use hcran_common::quantise;
+use hcran_files::atomic;
+use hcran_interop::export::{Export, Target};
+use hcran_interop::oran::Capture;
+
+use crate::cli::flags::{self, MethodFlags, TimingFlags};
+use crate::cli::summary::Summary;
+use crate::{Input, Invalid, Options, Outcome, Progress};
+
+#[derive(Args)]
+#[command(next_help_heading = "Output")]
+pub struct OutputFlags {
+    /// Print the result as JSON, and nothing else on standard output
+    #[arg(long)]
+    json: bool,
+    /// Also write the result, as JSON
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
+    /// Also write the result as a web page
+    #[arg(long, value_name = "FILE")]
+    report: Option<PathBuf>,
+}
+
+impl OutputFlags {
+    pub fn paths(&self) -> impl Iterator<Item = PathBuf> {
+        self.out.iter().chain(&self.report).cloned()
+    }
+
+    /// Prints first, and tries every file, so that one that cannot be written costs nothing else.
+    pub fn emit(&self, outcome: &Outcome) -> anyhow::Result<()> {
+        let json = serde_json::to_string(outcome)?;
+        let printed = if self.json { crate::cli::print(&json) } else { crate::cli::print(Summary(outcome)) };
+        outcome.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let out = self.out.as_ref().map_or(Ok(()), |path| atomic::write_bytes(path, json + "\n"));
+        let page = |path: &PathBuf| atomic::write_bytes(path, hcran_study::report::page(outcome)?);
+        Ok(printed.and(out).and(self.report.as_ref().map_or(Ok(()), page))?)
+    }
+}
+
+/// Writes the result's log to `path`, a line of JSON per message.
+pub fn write_log(outcome: &Outcome, path: Option<&Path>) -> anyhow::Result<()> {
+    let lines = |out: &mut dyn Write| {
+        outcome.log.iter().try_for_each(|message| writeln!(out, "{}", serde_json::to_string(message)?))
+    };
+    Ok(path.map_or(Ok(()), |path| atomic::write(path, lines))?)
+}
+
+/// The flags of `run` and `solve`, which hold the whole drop.
+#[derive(Args)]
+#[command(next_help_heading = "Output")]
+pub struct EvaluationFlags {
+    /// Channel draws for the sampled SE; 0 skips it
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(0..=*limits::DRAWS.end() as i64))]
+    draws: u32,
+    /// Quantise the RRHs' weights as O-RAN block floating point, and report the SE that remains
+    #[arg(long, value_name = "N", value_parser = flags::weight_bits())]
+    weight_bits: Option<u32>,
+    /// Write the RRHs' weights as O-RAN control-plane frames, at 16 bits unless --weight-bits is given
+    #[arg(long, value_name = "FILE")]
+    pcap: Option<PathBuf>,
+    /// Write the weights and the SE as .npz, .mat or .csv; may be repeated
+    #[arg(long, value_name = "FILE")]
+    export: Vec<Target>,
+    #[command(flatten)]
+    output: OutputFlags,
+}
+
+impl EvaluationFlags {
+    pub fn paths(&self) -> impl Iterator<Item = PathBuf> {
+        self.output.paths().chain(self.pcap.clone()).chain(self.export.iter().flat_map(Target::paths))
+    }
+
+    /// The options that these flags and the others of `run` and `solve` give.
+    pub fn options(&self, method: &MethodFlags, timing: &TimingFlags, progress: &Progress) -> Result<Options, Invalid> {
+        let mut options = Options::from(method.settings()?);
+        (options.draws, options.weight_bits) = (self.draws as usize, self.weight_bits);
+        (options.deadline, options.backhaul_delay) = (timing.deadline, timing.pace.pace()?.delay());
+        options.progress = progress.clone();
+        Ok(options)
+    }
+
+    /// As [`OutputFlags::emit`].
+    pub fn emit(&self, outcome: &Outcome, input: &Input) -> anyhow::Result<()> {
+        let emitted = self.output.emit(outcome);
+        let exported = self.export(outcome);
+        emitted.and(exported).and(self.pcap.as_ref().map_or(Ok(()), |path| capture(outcome, input, path)))
+    }
+
+    fn export(&self, outcome: &Outcome) -> anyhow::Result<()> {
+        if self.export.is_empty() {
+            return Ok(());
+        }
+        let export = Export::new(outcome)?;
+        let written: Vec<_> = self.export.iter().map(|target| export.write(target).map(drop)).collect();
+        Ok(written.into_iter().collect::<Result<(), _>>()?)
+    }
+}
+
+fn capture(outcome: &Outcome, input: &Input, path: &Path) -> anyhow::Result<()> {
+    const WIDEST: u32 = *quantise::BITS.end();
+    let capture = match outcome.quantisation {
+        Some(quantisation) => Capture::new(&outcome.quantised_weights, quantisation.bits),
+        None => Capture::new(&quantise::beams(input.drop.network(), &mut outcome.beams(), WIDEST)?, WIDEST),
+    };
+    let capture = capture.map_err(|error| error.within(path.display()))?;
+    Ok(atomic::write(path, |out| capture.write(out))?)
+}

@@ -1,0 +1,111 @@
+//! A result in a few lines of text.
+
+use std::fmt::{self, Display, Formatter};
+
+use hcran_common::network::SiteKind;
+use hcran_files::Outcome;
+
+/// Longer tables are cut; the JSON result has everything.
+const MOST_USERS: usize = 40;
+const MOST_ROUNDS: usize = 24;
+
+pub struct Summary<'a>(pub &'a Outcome);
+
+impl Display for Summary<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        self.stage1(f)?;
+        self.rounds(f)?;
+        self.users(f)?;
+        self.messages(f)
+    }
+}
+
+impl Summary<'_> {
+    fn stage1(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let outcome = self.0;
+        let sites = |kind| outcome.sites.iter().filter(|site| site.kind == kind).count();
+        let users = |name| outcome.users.iter().filter(|user| outcome.tier_name(user) == name).count();
+        let (rrhs, mbss, rues, bues) = (sites(SiteKind::Rrh), sites(SiteKind::Mbs), users("RUE"), users("BUE"));
+        writeln!(f, "Network   {} users ({rues} RUE, {bues} BUE), {rrhs} RRH, {mbss} MBS", outcome.users.len())?;
+        let scheduler = outcome.settings.as_ref().and_then(|settings| settings.method.scheduler);
+        let origin = scheduler.map(|scheduler| format!(" by {scheduler}")).unwrap_or_default();
+        let error = if outcome.sum_mse > 0.0 {
+            format!("sum MSE {:.1} dB", 10.0 * outcome.sum_mse.log10())
+        } else {
+            "no estimation error".to_owned()
+        };
+        write!(f, "Stage I   {} pilots{origin} (the RUEs need {}), {error}", outcome.pilots, outcome.min_pilots)
+    }
+
+    fn rounds(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let outcome = self.0;
+        let (Some(trace), Some(status), Some(settings)) = (&outcome.trace, outcome.ending_name(), &outcome.settings)
+        else {
+            return Ok(());
+        };
+        let (method, milliseconds) = (&settings.method, 1e3 * outcome.seconds.stage2.unwrap_or(0.0));
+        write!(f, "\nStage II  {status} after {} iterations in {milliseconds:.1} ms ", trace.len())?;
+        write!(f, "({} model, {} protocol)", method.model, method.protocol)?;
+        if let Some(before) = outcome.quantisation {
+            let (bound, realised) = (before.unquantised_sum_se_bound, before.unquantised_sum_se_realised);
+            write!(
+                f,
+                "\nWeights   {} bits; unquantised, the sum SE was {bound:.2} bound and {realised:.2} realised",
+                before.bits
+            )?;
+        }
+        write!(f, "\n\nSum SE bound by iteration, bit/s/Hz")?;
+        let stride = trace.len().div_ceil(MOST_ROUNDS).max(1);
+        let shown = (1..).zip(trace).filter(|(round, _)| round % stride == 0 || *round == trace.len());
+        for (place, (round, iteration)) in shown.enumerate() {
+            write!(f, "{}{round:>4}: {:<8.2}", if place % 6 == 0 { "\n" } else { "" }, iteration.sum_se_bound)?;
+        }
+        Ok(())
+    }
+
+    fn users(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let outcome = self.0;
+        let sums = [outcome.sum_se_bound, outcome.sum_se_sampled, outcome.sum_se_realised];
+        let names = ["SE bound", "sampled", "realised"].iter().zip(sums).filter(|(_, sum)| sum.is_some());
+        let figures = |se: [Option<f64>; 3]| se.iter().flatten().map(|se| format!("{se:>10.2}")).collect::<String>();
+        write!(
+            f,
+            "\n\n user  kind      pilot{}  serving sites",
+            names.map(|(name, _)| format!("{name:>10}")).collect::<String>()
+        )?;
+        for (m, user) in outcome.users.iter().enumerate().take(MOST_USERS) {
+            let pilot = user.pilot.map_or_else(|| "-".to_owned(), |pilot| pilot.to_string());
+            let (se, sites) = (
+                figures([user.se_bound, user.se_sampled, user.se_realised]),
+                user.serving.iter().map(|k| format!(" {k}")),
+            );
+            write!(f, "\n{m:>5}  {:<9}{pilot:>6}{se} {}", outcome.tier_name(user), sites.collect::<String>())?;
+        }
+        if outcome.users.len() > MOST_USERS {
+            write!(f, "\n    …  {} more; --json has them all", outcome.users.len() - MOST_USERS)?;
+        }
+        if outcome.sum_se_bound.is_some() {
+            write!(f, "\n  sum{:17}{}  bit/s/Hz", "", figures(sums))?;
+        }
+        Ok(())
+    }
+
+    /// A line per kind on the backhaul and the fronthaul, and one for all control messages.
+    fn messages(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let mut lines: Vec<([&str; 2], [u64; 3])> = Vec::new();
+        for row in self.0.messages.iter().flatten() {
+            let name = [row.link.as_str(), if row.link == "control" { "all" } else { &row.kind }];
+            match lines.iter_mut().find(|line| line.0 == name) {
+                Some((_, sums)) => *sums = [sums[0] + row.count, sums[1] + row.bytes, sums[2] + row.retries],
+                None => lines.push((name, [row.count, row.bytes, row.retries])),
+            }
+        }
+        lines.sort_by_key(|([link, _], _)| *link);
+        if !lines.is_empty() {
+            write!(f, "\n\n link       kind             messages       bytes  retries")?;
+        }
+        lines.iter().try_for_each(|([link, kind], [count, bytes, retries])| {
+            write!(f, "\n {link:<10} {kind:<15} {count:>9} {bytes:>11} {retries:>8}")
+        })
+    }
+}

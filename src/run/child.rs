@@ -1,0 +1,121 @@
+//! The processes that `run` starts.
+//!
+//! A child gets its file on standard input, so none is left on disk. On standard output it writes [`News`], a line of
+//! JSON each, and its progress ten times a second. That beat tells the parent that it is not frozen, and ends the
+//! child once the parent is gone.
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::process::{Command, ExitStatus, Stdio};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
+
+use hcran_common::Watcher;
+use hcran_coordinator::Failure;
+use hcran_files::LoggedMessage;
+use serde::{Deserialize, Serialize};
+
+use crate::{Outcome, Processes, Progress, Step};
+
+const BEAT: Duration = Duration::from_millis(100);
+
+/// What a child tells its parent.
+#[derive(Serialize, Deserialize)]
+pub enum News {
+    Progress(Option<Step>),
+    /// At this URL.
+    Listening(String),
+    Finished(Box<Outcome>, Vec<LoggedMessage>),
+    Failed(Failure),
+}
+
+impl News {
+    /// The child's side.
+    pub fn tell(&self) -> io::Result<()> {
+        let line = serde_json::to_string(self)?;
+        writeln!(io::stdout(), "{line}")
+    }
+}
+
+/// The child's side.
+pub fn beat_while_parent_lives(progress: Progress) {
+    thread::spawn(move || {
+        while News::Progress(progress.step()).tell().is_ok() {
+            thread::sleep(BEAT);
+        }
+        std::process::exit(1);
+    });
+}
+
+/// The parent's side. The child is killed when this is dropped.
+pub struct Child {
+    process: std::process::Child,
+    news: Receiver<News>,
+}
+
+/// Why a child has no news.
+pub enum Silence {
+    Exited(ExitStatus),
+    Frozen,
+    /// The parent was told to stop.
+    Unwanted,
+}
+
+impl Child {
+    pub fn start(
+        processes: &Processes,
+        subcommand: &str,
+        arguments: impl IntoIterator<Item = String>,
+        write_file: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+    ) -> io::Result<Self> {
+        let mut command = Command::new(&processes.program);
+        command.args([subcommand, "-", "--child"]).args(arguments).args(&processes.arguments);
+        // In a group of its own, a child does not get Ctrl-C, and the kernel hangs up on it if it is left frozen.
+        #[cfg(unix)]
+        std::os::unix::process::CommandExt::process_group(&mut command, 0);
+        let mut file = Vec::new();
+        write_file(&mut file)?;
+
+        let process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().map_err(|error| {
+            io::Error::new(error.kind(), format!("cannot start {} {subcommand}: {error}", processes.program.display()))
+        })?;
+        let (sender, news) = mpsc::channel();
+        let mut child = Self { process, news };
+        let pipes = child.process.stdin.take().zip(child.process.stdout.take());
+        let (mut stdin, stdout) = pipes.ok_or_else(|| io::Error::other("no pipes to the child"))?;
+        // A child that does not take its file shows that by its silence.
+        thread::spawn(move || stdin.write_all(&file));
+        thread::spawn(move || {
+            let lines = BufReader::new(stdout).lines().map_while(Result::ok);
+            lines.filter_map(|line| serde_json::from_str(&line).ok()).try_for_each(|news| sender.send(news).ok())
+        });
+        Ok(child)
+    }
+
+    /// The next news that is not a beat. The child counts as frozen after `timeout` without any.
+    pub fn news(&mut self, timeout: Duration, progress: &Progress) -> Result<News, Silence> {
+        // Counted in beats, so that time in which this process was itself suspended does not count.
+        let mut silent = Duration::ZERO;
+        while silent < timeout.max(10 * BEAT) {
+            match self.news.recv_timeout(BEAT) {
+                _ if progress.is_stopped() => return Err(Silence::Unwanted),
+                Ok(News::Progress(step)) => {
+                    step.into_iter().for_each(|step| progress.set_step(step));
+                    silent = Duration::ZERO;
+                }
+                Ok(news) => return Ok(news),
+                Err(RecvTimeoutError::Timeout) => silent += BEAT,
+                Err(RecvTimeoutError::Disconnected) => {
+                    return Err(self.process.wait().map_or(Silence::Frozen, Silence::Exited));
+                }
+            }
+        }
+        Err(Silence::Frozen)
+    }
+}
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        drop(self.process.kill().and_then(|()| self.process.wait()));
+    }
+}

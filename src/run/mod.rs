@@ -1,0 +1,107 @@
+//! Both stages over gRPC, with every node and the coordinator as a process of its own.
+
+pub(crate) mod child;
+
+use std::io;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use hcran_common::Key;
+use hcran_common::network::NodeId;
+use hcran_coordinator::Job;
+use hcran_files::{Holder, Split};
+use hcran_proto::Pace;
+
+use crate::{Csi, Error, Input, Invalid, Options, Outcome, Progress};
+use child::{Child, News, Silence};
+
+/// Every node connects to every other, and a process may usually have 1,024 descriptors.
+const MOST_NODES: usize = 128;
+
+/// How [`run`] starts its processes.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Processes {
+    /// The `hcran` command, of this library's version. By default it is looked up on the `PATH`.
+    pub program: PathBuf,
+    /// Further arguments for every process, such as its log level.
+    pub arguments: Vec<String>,
+    /// How long to wait for a process that makes no progress; 10 s by default.
+    pub timeout: Duration,
+    /// Emulates the RRHs as one more process, so that the BBU pool holds only what came over the fronthaul.
+    pub fronthaul: bool,
+    /// Fills [`Outcome::log`].
+    pub log_messages: bool,
+}
+
+impl Default for Processes {
+    fn default() -> Self {
+        let timeout = Duration::from_secs(10);
+        Self { program: "hcran".into(), arguments: Vec::new(), timeout, fronthaul: false, log_messages: false }
+    }
+}
+
+/// Gives the numbers of [`solve`](crate::solve), bit for bit, from processes on loopback that each hold only their own
+/// channels. None of them outlives the call.
+pub fn run(input: &Input, options: &Options, processes: &Processes) -> Result<Outcome, Error> {
+    options.check()?;
+    let pace = Pace::new(processes.timeout, options.backhaul_delay)?;
+    if processes.fronthaul && options.settings.csi == Csi::Perfect {
+        return Err(
+            Invalid::new("perfect ‹csi› makes no sense with ‹fronthaul›, which carries only noisy pilots").into()
+        );
+    }
+    let nodes = input.drop.network().roster().nodes();
+    Invalid::unless_within("nodes on one machine (`solve` has no such limit)", nodes.len(), 1..=MOST_NODES)?;
+    let split = Split::new(&input.drop, Key::new(input.drop.seed()), processes.fronthaul);
+
+    let start_node = |node: NodeId| {
+        let command = if node == NodeId::BBU_POOL { "bbu-pool" } else { "mbs-node" };
+        Child::start(processes, command, ["--listen=0".to_owned()], |out| split.write_node(Holder::Node(node), out))
+    };
+    let mut children: Vec<Child> = nodes.clone().map(start_node).collect::<Result<_, _>>()?;
+    let url_of = |(node, child)| url(node, child, pace.timeout(), &options.progress);
+    let urls: Vec<String> = nodes.zip(&mut children).map(url_of).collect::<Result<_, _>>()?;
+    if processes.fronthaul {
+        let arguments = [
+            format!("--bbu-pool={}", urls[0]),
+            format!("--timeout={}ns", pace.timeout().as_nanos()),
+            format!("--backhaul-delay={}ns", pace.delay().as_nanos()),
+        ];
+        children.push(Child::start(processes, "rrh", arguments, |out| split.write_node(Holder::Rrhs, out))?);
+    }
+
+    let mut job = Job::new(options.settings, urls[0].clone(), urls[1..].to_vec(), pace);
+    (job.deadline, job.weight_bits, job.trace) = (options.deadline, options.weight_bits, processes.log_messages);
+    let job = format!("--job={}", serde_json::to_string(&job).map_err(io::Error::other)?);
+    let coordinator = Child::start(processes, "coordinator", [job], |out| split.write_network(out))?;
+    let outcome =
+        outcome(coordinator, pace.timeout(), &options.progress).map_err(|error| error.within(input.name()))?;
+    drop(children);
+    hcran_pipeline::conclude(outcome, input, options)
+}
+
+/// Waits until the node listens.
+fn url(node: NodeId, child: &mut Child, timeout: Duration, progress: &Progress) -> Result<String, Error> {
+    match child.news(timeout, progress) {
+        Ok(News::Listening(url)) => Ok(url),
+        Err(Silence::Unwanted) => Err(Error::Interrupted),
+        _ => Err(Error::node(node.to_string(), 0, "it never listened".to_owned())),
+    }
+}
+
+/// Waits for the coordinator's result.
+fn outcome(mut coordinator: Child, timeout: Duration, progress: &Progress) -> Result<Outcome, Error> {
+    let trouble = match coordinator.news(timeout, progress) {
+        Ok(News::Finished(mut outcome, log)) => {
+            outcome.log = log;
+            return Ok(*outcome);
+        }
+        Ok(News::Failed(failure)) => return Err(failure.into()),
+        Err(Silence::Unwanted) => return Err(Error::Interrupted),
+        Ok(News::Listening(_) | News::Progress(_)) => "said something unexpected".to_owned(),
+        Err(Silence::Frozen) => format!("has been silent for {timeout:?}"),
+        Err(Silence::Exited(status)) => format!("ended without a result ({status})"),
+    };
+    Err(io::Error::other(format!("the coordinator {trouble}")).into())
+}
