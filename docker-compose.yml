@@ -22,19 +22,19 @@ services:
   bbu-pool:
     <<: *hcran
     command: bbu-pool /bbu-pool.json --listen 0.0.0.0:50051
-    volumes: ["${HCRAN_PARTS:-./examples/compose}/bbu-pool.json:/bbu-pool.json:ro"]
+    secrets: [{source: bbu-pool, target: /bbu-pool.json}]
     healthcheck: *health
 
   mbs-0:
     <<: *hcran
     command: mbs-node /mbs-0.json --listen 0.0.0.0:50051
-    volumes: ["${HCRAN_PARTS:-./examples/compose}/mbs-0.json:/mbs-0.json:ro"]
+    secrets: [{source: mbs-0, target: /mbs-0.json}]
     healthcheck: *health
 
   coordinator:
     <<: *hcran
     command: coordinator /network.json --bbu-pool bbu-pool:50051 --mbs mbs-0:50051 ${HCRAN_FLAGS:-}
-    volumes: ["${HCRAN_PARTS:-./examples/compose}/network.json:/network.json:ro"]
+    secrets: [{source: network, target: /network.json}]
     # It serves nothing itself, so it is healthy while it can reach the BBU pool.
     healthcheck:
       <<: *health
@@ -42,6 +42,12 @@ services:
     depends_on:
       bbu-pool: {condition: service_healthy}
       mbs-0: {condition: service_healthy}
+
+# Secrets rather than volumes, which would take a folder named without ./ for the name of a volume.
+secrets:
+  bbu-pool: {file: "${HCRAN_PARTS:-examples/compose}/bbu-pool.json"}
+  mbs-0: {file: "${HCRAN_PARTS:-examples/compose}/mbs-0.json"}
+  network: {file: "${HCRAN_PARTS:-examples/compose}/network.json"}
 
 networks:
   backhaul:

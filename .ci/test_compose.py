@@ -105,6 +105,12 @@ def test_a_network_cut_that_heals(hcran):
     assert result["attempts"] == 1 and sum(row["retries"] for row in result["messages"]) > 0
 
 
+def test_parts_in_a_folder_named_without_a_dot(hcran):
+    hcran(f"split --seed 5 --out {PROJECT}/target/parts")
+    compose("up -d", HCRAN_PARTS="target/parts", HCRAN_FLAGS="--json")
+    assert_right(container("coordinator"), hcran("solve --seed 5"))
+
+
 def test_mutual_tls(hcran):
     hcran("certs --out certs")
     variables = {"HCRAN_CERTS": str(Path("certs").resolve()), "HCRAN_USER": str(os.getuid())}

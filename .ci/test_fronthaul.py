@@ -2,10 +2,13 @@
 
 import json
 import os
+import struct
 import subprocess
 import sys
 import xml.etree.ElementTree as ElementTree
+from pathlib import Path
 
+import grpc
 import numpy as np
 import pytest
 
@@ -60,3 +63,14 @@ def test_tshark_shows_our_integer_weights(hcran, bits, antennas):
         mantissas = np.round((i + 1j * q) * 2 ** (bits - 1) / scale)
         ours = expected[site, user] / result["sites"][site]["max_power_w"] ** 0.5 * 2**15 / scale
         assert np.allclose(mantissas, ours, rtol=0, atol=1e-6)
+
+
+def test_an_expired_deadline_reaches_grpcio_as_deadline_exceeded(hcran):
+    hcran("split --fronthaul --out parts")
+    address = hcran.start("bbu-pool parts/bbu-pool.json --listen 0").stdout.readline().split("//")[1].strip()
+    get_pilot_plan = grpc.insecure_channel(address).unary_unary("/hcran.v1.FronthaulService/GetPilotPlan")
+    site = next(k for k, site in enumerate(json.loads(Path("parts/rrhs.json").read_text())["sites"]) if "channel" in site)
+    for _ in range(200):
+        with pytest.raises(grpc.RpcError) as raised:
+            get_pilot_plan(struct.pack("<BI", 13, site), timeout=0.02, wait_for_ready=True)
+        assert raised.value.code() == grpc.StatusCode.DEADLINE_EXCEEDED

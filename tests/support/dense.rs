@@ -1,10 +1,13 @@
 //! The paper's equations written out with dense matrices, sharing no code with the fast path.
 
+use std::f64::consts::TAU;
+
 use hcran_common::network::{Network, NetworkDrop, NodeId, SiteKind};
 use hcran_common::pilots::Plan;
 use hcran_common::rounds::Node;
 use hcran_common::{C64, Csi, Model, Settings};
 use nalgebra::{DMatrix, DVector};
+use rand::RngExt;
 
 type Vector = DVector<C64>;
 type Matrix = DMatrix<C64>;
@@ -96,6 +99,24 @@ impl<'a> Estimates<'a> {
         self.stacked(m, m).dotc(&w(m)).norm_sqr() / (leaks + self.network.noise_w())
     }
 
+    /// The SINR of equations 16 and 17 on one draw of user m's channels from CN(ĥ, δI).
+    #[allow(dead_code, reason = "only the tests use it")]
+    pub fn drawn_sinr(&self, beams: &[Vec<C64>], m: usize, rng: &mut impl RngExt) -> f64 {
+        let mut error = |variance: f64| {
+            C64::from_polar((-variance * (1.0 - rng.random::<f64>()).ln()).sqrt(), TAU * rng.random::<f64>())
+        };
+        let draw = |site: &Vec<(Vector, f64, f64)>| site.get(m).map(|(mean, delta, _)| mean.map(|h| h + error(*delta)));
+        let channels: Vec<Option<Vector>> = self.links.iter().map(draw).collect();
+        let arrives = |i: usize| -> C64 {
+            let of_site =
+                |(k, span): (usize, _)| channels[k].as_ref().unwrap().dotc(&Vector::from_column_slice(&beams[i][span]));
+            self.network.beam_spans(i).map(of_site).sum()
+        };
+        let known = self.stacked(m, m).dotc(&Vector::from_column_slice(&beams[m]));
+        let unknown = |i: usize| (arrives(i) - if i == m { known } else { C64::ZERO }).norm_sqr();
+        known.norm_sqr() / ((0..beams.len()).map(unknown).sum::<f64>() + self.network.noise_w())
+    }
+
     /// Equations 35 and 36 for `node`, from the (f, u) that all `nodes` have just sent.
     pub fn qcqp(&self, node: NodeId, nodes: &[Node]) -> Qcqp<'a> {
         let roster = self.network.roster();
@@ -149,9 +170,12 @@ impl Qcqp<'_> {
             };
             let (w, b, fw) =
                 (rows(&|_, w| w.clone()), rows(&|term, _| term.vector.clone()), rows(&|term, w| &term.matrix * w));
-            let limit = self.network.max_power_w(k);
+            // Where b is 0 at a site, the terms of Fw cancel, and leave the solver's tolerance of 1e-9 of their size.
+            let magnitudes = |term: &Term, w: &Vector| (term.matrix.map(C64::norm) * w.map(C64::norm)).map(C64::from);
+            let (limit, cancelled) = (self.network.max_power_w(k), 1e-3 * rows(&magnitudes).norm());
             let violation = |multiplier: f64| {
-                let stationarity = (&b - &fw - w.scale(multiplier)).norm() / (b.norm() + 1e-9 * size / limit.sqrt());
+                let stationarity =
+                    (&b - &fw - w.scale(multiplier)).norm() / (b.norm() + cancelled + 1e-9 * size / limit.sqrt());
                 let slackness = multiplier * (limit - w.norm_squared()).abs() / size;
                 assert!(stationarity.is_finite() && slackness.is_finite());
                 stationarity.max(slackness).max(w.norm_squared() / limit - 1.0)

@@ -102,13 +102,15 @@ pub struct Server {
 }
 
 impl Server {
-    /// The value of one Prometheus series.
+    /// The value of a Prometheus series, which must be there.
+    #[track_caller]
     pub fn metric(&self, series: &str) -> u64 {
         let mut stream = TcpStream::connect(self.metrics_url.split('/').nth(2).unwrap()).unwrap();
         stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
         let mut page = String::new();
         stream.read_to_string(&mut page).unwrap();
-        page.lines().find_map(|line| line.strip_prefix(series)?.trim().parse().ok()).unwrap_or(0)
+        let value = page.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok());
+        value.unwrap_or_else(|| panic!("no {series} in:\n{page}"))
     }
 }
 

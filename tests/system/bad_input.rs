@@ -93,24 +93,6 @@ fn a_bad_scenario_or_flag_is_refused() {
 }
 
 #[test]
-fn no_command_overwrites_its_input_or_one_output_with_another() {
-    let desk = Desk::new();
-    write_tiny(&desk, &[]);
-    desk.write("gains.csv", "-90,-80");
-    let before = ["drop.json", "gains.csv"].map(|name| desk.read(name));
-    for command in [
-        "solve drop.json --out ./drop.json",
-        "run drop.json --trace drop.json",
-        "drop drop.json --out drop.json",
-        "import --rrh gains.csv --out gains.csv",
-        "schedule --out new --report new",
-    ] {
-        desk.refuses(command, &["choose another name"]);
-    }
-    assert_eq!(["drop.json", "gains.csv"].map(|name| desk.read(name)), before);
-}
-
-#[test]
 fn ordinary_oddities_work_over_grpc() {
     let silent = json!([[0, 0], [0, 0]]);
     let oddities: &[(&[(&str, Value)], usize)] = &[

@@ -1,30 +1,51 @@
-//! Files stored by version 0.1.0 must open whole in every later one. Never regenerate `tests/stored`.
+//! Files stored by any version must open whole in every later one. Never regenerate `tests/stored`.
 
-use crate::checks::{assert_close, column, numbers, read_json};
+use crate::checks::{assert_close, column, numbers, project, read_json};
 use crate::support::processes::Desk;
+
+/// A desk with the files of each version.
+fn stored_versions() -> impl Iterator<Item = Desk> {
+    project("tests/stored").read_dir().unwrap().map(|version| {
+        let desk = Desk::new();
+        desk.fetch(&format!("tests/stored/{}", version.unwrap().file_name().display()), ".");
+        desk
+    })
+}
 
 #[test]
 fn stored_scenarios_drops_node_files_and_results_still_open() {
-    let desk = Desk::new();
-    desk.fetch("tests/stored/0.1.0", ".");
-    let stored = read_json(&desk.path("result.json"));
-    let nodes = ["bbu-pool", "mbs-0"].map(|name| desk.serve(name, ""));
-    let coordinator = format!("coordinator parts/network.json --bbu-pool {} --mbs {}", nodes[0].url, nodes[1].url);
-    for command in ["solve scenario.toml", "solve drop.json", &coordinator] {
-        let beams = numbers(&column(&desk.json(command)["users"], "beam"));
-        assert_close(&beams, &numbers(&column(&stored["users"], "beam")), 1e-6, command);
+    for desk in stored_versions() {
+        let stored = read_json(&desk.path("result.json"));
+        let nodes = ["bbu-pool", "mbs-0"].map(|name| desk.serve(name, ""));
+        let coordinator = format!("coordinator parts/network.json --bbu-pool {} --mbs {}", nodes[0].url, nodes[1].url);
+        for command in ["solve scenario.toml", "solve drop.json", &coordinator] {
+            let beams = numbers(&column(&desk.json(command)["users"], "beam"));
+            assert_close(&beams, &numbers(&column(&stored["users"], "beam")), 1e-6, command);
+        }
+        let reread = serde_json::to_value(hcran_files::Outcome::read(&desk.path("result.json")).unwrap()).unwrap();
+        stored.as_object().unwrap().iter().for_each(|(field, value)| assert_eq!(&reread[field], value, "{field}"));
     }
-    let reread = serde_json::to_value(hcran_files::Outcome::read(&desk.path("result.json")).unwrap()).unwrap();
-    stored.as_object().unwrap().iter().for_each(|(field, value)| assert_eq!(&reread[field], value, "{field}"));
 }
 
 #[test]
 fn a_stored_sweep_still_merges_and_resumes() {
+    for desk in stored_versions() {
+        let stored = desk.read("sweep/summary.csv");
+        for command in
+            ["merge sweep", "sweep scenario.toml --vary pilots=2,3 --scheme paper,best --drops 3 --out sweep"]
+        {
+            desk.ok(command);
+            assert_eq!(desk.read("sweep/summary.csv"), stored);
+        }
+    }
+}
+
+#[test]
+fn a_sweep_of_0_1_0_resumes_with_a_given_rho_and_warns_of_other_units() {
     let desk = Desk::new();
     desk.fetch("tests/stored/0.1.0", ".");
-    let stored = desk.read("sweep/summary.csv");
-    for command in ["merge sweep", "sweep scenario.toml --vary pilots=2,3 --scheme paper,best --drops 3 --out sweep"] {
-        desk.ok(command);
-        assert_eq!(desk.read("sweep/summary.csv"), stored);
-    }
+    let flags = "--vary pilots=2,3 --scheme paper,best --drops 3 --rho 1e-3 --out sweep";
+    assert!(desk.json(&format!("sweep scenario.toml {flags}"))["warnings"].is_null());
+    desk.write("sweep/study.json", desk.read("sweep/study.json").replace("-100.0", "-90.0"));
+    assert!(desk.json("merge sweep")["warnings"][0].as_str().unwrap().contains("depend on the units"));
 }

@@ -1,13 +1,13 @@
 //! What real processes send: how many messages, how many bytes, and what is in them.
 
-use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use hcran_common::{Csi, Key, pilots, training};
 use serde_json::Value;
 
 use crate::checks::{column, method, numbers, scenario};
+use crate::relay::{Recordings, relay};
 use crate::support::dense::Estimates;
 use crate::support::processes::Desk;
 
@@ -76,41 +76,13 @@ fn the_trace_has_a_line_for_every_message_of_the_ledger() {
     }
 }
 
-type Recordings = Arc<Mutex<Vec<Arc<Mutex<Vec<u8>>>>>>;
-
-/// Forwards connections to `url` and records each direction of each. Returns its own URL.
-fn tap(url: &str, recordings: &Recordings) -> String {
-    let (listener, target, recordings) =
-        (TcpListener::bind("127.0.0.1:0").unwrap(), url.replace("http://", ""), recordings.clone());
-    let own = format!("http://{}", listener.local_addr().unwrap());
-    let pump = move |mut from: TcpStream, mut to: TcpStream| {
-        let (recording, mut buffer) = (Arc::new(Mutex::new(Vec::new())), [0; 4096]);
-        recordings.lock().unwrap().push(recording.clone());
-        to.set_nodelay(true).unwrap();
-        std::thread::spawn(move || {
-            while let Ok(length @ 1..) = from.read(&mut buffer) {
-                recording.lock().unwrap().extend(&buffer[..length]);
-                drop(to.write_all(&buffer[..length]));
-            }
-        });
-    };
-    std::thread::spawn(move || {
-        for near in listener.incoming().map(Result::unwrap) {
-            let far = TcpStream::connect(&target).unwrap();
-            pump(near.try_clone().unwrap(), far.try_clone().unwrap());
-            pump(far, near);
-        }
-    });
-    own
-}
-
 #[test]
 fn no_byte_on_the_wire_is_a_channel_a_pilot_or_an_estimate() {
     for (words, flags) in [("paper", ""), ("exact", "--model exact"), ("best", "--best")] {
         let (desk, recordings) = (Desk::new(), Recordings::default());
         desk.ok("split --out parts");
         let nodes = [desk.serve("bbu-pool", ""), desk.serve("mbs-0", "")];
-        let [pool, mbs] = [0, 1].map(|node| tap(&nodes[node].url, &recordings));
+        let [pool, mbs] = [0, 1].map(|node| relay(&nodes[node].url, Duration::ZERO, &recordings));
         let result = desk.json(&format!("coordinator parts/network.json --bbu-pool {pool} --mbs {mbs} {flags}"));
 
         let doubles = |recording: &Arc<Mutex<Vec<u8>>>| -> Vec<f64> {

@@ -1,8 +1,8 @@
 //! What must hold on every drop, tried on seeded random ones.
 
 use hcran_common::network::{Network, NetworkDrop};
-use hcran_common::rounds::{Ensemble, Referee};
-use hcran_common::{Key, Settings, pilots, quantise, rates};
+use hcran_common::rounds::{Action, Ensemble, Referee};
+use hcran_common::{C64, Key, Protocol, Settings, pilots, quantise, rates};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -12,7 +12,7 @@ use crate::support::conic::Conic;
 use crate::support::dense::{Estimates, Qcqp};
 
 /// A drop of unusual shape, with some weights, links without a path and unserved users.
-fn odd_drop(seed: u64) -> NetworkDrop {
+pub fn odd_drop(seed: u64) -> NetworkDrop {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
     let choices: [(&str, &[i32]); 10] = [
         ("loss_exponent", &[2, 4, 4]),
@@ -42,7 +42,7 @@ fn odd_drop(seed: u64) -> NetworkDrop {
 }
 
 /// Calls `check` with each QCQP of the first rounds and our solution of it.
-fn for_each_qcqp(drop: &NetworkDrop, settings: &Settings, mut check: impl FnMut(&Qcqp<'_>, &[hcran_common::C64])) {
+fn for_each_qcqp(drop: &NetworkDrop, settings: &Settings, mut check: impl FnMut(&Qcqp<'_>, &[C64])) {
     let plan = pilots::schedule(drop.network(), settings, Key(0)).unwrap();
     let estimates = Estimates::new(drop, &plan, settings);
     let mut ensemble = Ensemble::new(drop, &plan, settings, Key(0)).unwrap();
@@ -69,15 +69,27 @@ fn every_round_keeps_the_power_limits_and_the_objective_never_falls() {
         "best+proportional-fair",
         "restarts=3",
     ];
+    let (mut rounds, mut losses) = (0, 0);
     for (seed, words) in (0..150).flat_map(|seed| methods.map(|words| (seed, words))) {
         let (drop, settings) = (odd_drop(seed), method(words));
         let (network, plan) = (drop.network(), pilots::schedule(drop.network(), &settings, Key(seed)).unwrap());
         let mut ensemble = Ensemble::new(&drop, &plan, &settings, Key(seed)).unwrap();
         let mut referee = Referee::new(network, &plan, &settings);
+        // What the nodes report, round by round: the trace is a running maximum, and could not fall.
+        let mut standing = f64::NEG_INFINITY;
         while let Some(order) = referee.order() {
             ensemble.open(&order);
             ensemble.design();
-            referee.judge(ensemble.assess());
+            let reports = ensemble.assess();
+            let utility: f64 = reports.iter().map(|report| report.utility).sum();
+            referee.judge(reports);
+            standing = if matches!(order.action, Action::Start(_)) { f64::NEG_INFINITY } else { standing };
+            if utility < standing - 1e-7 * standing.abs() {
+                let is_undone = referee.order().is_none_or(|next| next.action != Action::Continue);
+                assert!(settings.protocol == Protocol::Priced && is_undone, "seed {seed}, {words}: {order:?} lost");
+                losses += 1;
+            }
+            (standing, rounds) = (standing.max(utility), rounds + 1);
             let so_far = referee
                 .clone()
                 .conclude(network, ensemble.nodes().iter().map(|node| node.share(order.round).unwrap()))
@@ -88,15 +100,9 @@ fn every_round_keeps_the_power_limits_and_the_objective_never_falls() {
                     "seed {seed}, {words}: {power_w} W at site {site}"
                 );
             }
-            let slack = if words.contains("best") || words == "priced" { 0.0 } else { 1e-7 };
-            if let [.., before, now] = &so_far.trace[..] {
-                assert!(
-                    now.objective >= before.objective * (1.0 - slack),
-                    "seed {seed}, {words}: {before:?} then {now:?}"
-                );
-            }
         }
     }
+    assert!(100 * losses < rounds, "{losses} of {rounds} rounds had to be undone");
 }
 
 #[test]
@@ -153,7 +159,7 @@ fn the_reported_bound_is_theorem_1_of_the_reported_beams() {
 }
 
 #[test]
-fn scaling_gains_noise_and_the_start_together_changes_nothing() {
+fn a_first_equaliser_that_is_given_stays_as_given() {
     for (seed, shift_db) in (0..20).flat_map(|seed| [(seed, -60.0), (seed, 90.0)]) {
         for mut settings in [method("paper"), method("exact"), method("best")] {
             let (plan, design) = solve(&scenario("").draw(seed).unwrap(), &settings, seed);
@@ -207,6 +213,26 @@ fn the_sampled_rate_is_the_mean_over_true_channels() {
     let mean = (0..100_000).map(|step| rate((f64::from(step) + 0.5) / 1e5)).sum::<f64>() / 1e5;
     let sampled = rates::sampled(&drop, &plan, settings.csi, &design.beams, 400_000, 0).unwrap();
     assert_close(&sampled, &[plan.pre_log(drop.network()) * mean], 0.02, "sampled rate");
+}
+
+#[test]
+fn the_sampled_rate_of_several_users_is_that_of_channels_drawn_one_by_one() {
+    const DRAWS: usize = 4_000;
+    for (seed, words) in [(0, "paper"), (1, "best"), (2, "best+proportional-fair")] {
+        let drop = scenario("users=6 pilots=2 cover_m=160 rrh_antennas=2 mbs_antennas=3").draw(seed).unwrap();
+        let (settings, network, mut rng) = (method(words), drop.network(), ChaCha8Rng::seed_from_u64(seed));
+        let (plan, design) = solve(&drop, &settings, seed);
+        assert!(plan.pilots() < 6 && network.users().iter().any(|user| user.serving.len() > 1));
+        let estimates = Estimates::new(&drop, &plan, &settings);
+        let ours = rates::sampled(&drop, &plan, settings.csi, &design.beams, 10 * DRAWS, seed).unwrap();
+        for (m, ours) in ours.into_iter().enumerate() {
+            let se = |_| plan.pre_log(network) * (1.0 + estimates.drawn_sinr(&design.beams, m, &mut rng)).log2();
+            let draws: Vec<f64> = (0..DRAWS).map(se).collect();
+            let mean = draws.iter().sum::<f64>() / DRAWS as f64;
+            let error = draws.iter().map(|se| (se - mean).powi(2)).sum::<f64>().sqrt() / DRAWS as f64;
+            assert!((ours - mean).abs() <= 4.5 * error + 1e-12, "{words}, user {m}: {ours}, not {mean} ± {error}");
+        }
+    }
 }
 
 #[test]

@@ -27,7 +27,7 @@ fn cluster(desk: &Desk, flags: &str) -> ([Server; 2], String) {
 }
 
 /// What a coordinator would send to the BBU pool to open run 1, and the number of BUEs.
-fn start_request(desk: &Desk, nodes: &[Server; 2]) -> (v1::StartRequest, usize) {
+pub fn start_request(desk: &Desk, nodes: &[Server; 2]) -> (v1::StartRequest, usize) {
     let NetworkFile { network, fingerprint, .. } = NetworkFile::read(&desk.path("parts/network.json")).unwrap();
     let plan = pilots::schedule(&network, &Settings::default(), Key(0)).unwrap();
     let request = v1::StartRequest {

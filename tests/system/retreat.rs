@@ -14,8 +14,8 @@ fn round_by_messages(sessions: &mut [Session], order: Order) -> Vec<Report> {
         session.order(RoundRequest::new(1, order).try_into().unwrap()).unwrap();
     }
     while let Some(from) = sessions.iter().position(Session::is_ready) {
-        for (to, signal) in sessions[from].advance() {
-            sessions[to.0].deliver(hcran_common::network::NodeId(from), order.round, signal).unwrap();
+        for (to, message) in sessions[from].advance() {
+            sessions[to.0].deliver(hcran_common::network::NodeId(from), order.round, message).unwrap();
         }
     }
     sessions.iter().map(|session| session.report().unwrap()).collect()
@@ -61,7 +61,7 @@ fn a_losing_round_is_undone_in_memory_and_by_messages_alike() {
         let best_round = referee.best_round();
         let design =
             referee.conclude(&network, sessions.iter().map(|session| session.share(best_round).unwrap())).unwrap();
-        assert!(design.status == Status::Converged && design.trace.is_sorted_by_key(|round| round.objective));
+        assert_eq!(design.status == Status::Converged, *losing.end() < 100, "exhausted retreats are no convergence");
         assert!(
             (design.sum_se_bound() - design.se_bound.iter().sum::<f64>()).abs() < 1e-9,
             "the beams are those of the trace"

@@ -32,6 +32,8 @@ struct Weather {
     loss: f64,
     repeat: f64,
     longest_delay_ms: u64,
+    /// What every call takes besides.
+    latency: Duration,
 }
 
 struct State {
@@ -40,6 +42,8 @@ struct State {
     nodes: HashMap<String, Routes>,
     /// Calls to this URL whose path has this text never arrive.
     cut: Option<(&'static str, &'static str)>,
+    /// Answers the calls whose path has this text, in place of the node.
+    impostor: Option<(&'static str, fn() -> Response<Body>)>,
 }
 
 #[derive(Clone)]
@@ -72,6 +76,13 @@ impl Air {
         if self.0.lock().unwrap().cut.is_some_and(|(to, path)| to == url && request.uri().path().contains(path)) {
             return std::future::pending().await;
         }
+        if let Some((_, answer)) =
+            self.0.lock().unwrap().impostor.filter(|(path, _)| request.uri().path().contains(path))
+        {
+            return Ok(answer());
+        }
+        let latency = self.0.lock().unwrap().weather.latency;
+        sleep(latency).await;
         let (head, body) = request.into_parts();
         let bytes = body.collect().await?.to_bytes();
         // A copy travels on after its sender has given up, as a packet does.
@@ -139,6 +150,7 @@ impl World {
             weather,
             nodes: HashMap::new(),
             cut: None,
+            impostor: None,
         })));
         let metrics = [0, 1, 2].map(|node| self.boot(&air, node));
         (air, metrics)
@@ -177,6 +189,7 @@ fn the_promise_holds_in_1000_schedules(methods: [&str; 2]) {
             loss: 0.5 * rng.random::<f64>().powi(2),
             repeat: 0.3 * rng.random::<f64>(),
             longest_delay_ms: rng.random_range(0..2500),
+            ..Weather::default()
         };
         let expected = solve(&world.drop, &settings, 0).1;
         in_virtual_time(async {
@@ -253,6 +266,46 @@ fn a_cut_link_ends_the_run_at_the_time_out_and_names_the_node_and_the_round() {
 }
 
 #[test]
+fn a_link_on_which_every_call_takes_a_quarter_of_the_time_out_carries_the_run() {
+    let (world, settings) = (World::new(0), method("max-iterations=2"));
+    let weather = Weather { latency: TIMEOUT / 4, ..Weather::default() };
+    let outcome = in_virtual_time(world.run(&world.air(0, weather).0, settings, None));
+    assert_is(&outcome.unwrap(), &solve(&world.drop, &settings, 0).1);
+}
+
+#[test]
+fn an_oversized_message_is_not_sent_again() {
+    for path in ["Start", "Beams"] {
+        in_virtual_time(async {
+            let world = World::new(0);
+            let ((air, _), began) = (world.air(0, Weather::default()), Instant::now());
+            air.0.lock().unwrap().impostor = Some((path, || Status::resource_exhausted("too large").into_http()));
+            let message = world.run(&air, method("paper"), None).await.unwrap_err().to_string();
+            assert!(began.elapsed() < TIMEOUT / 8 && message.contains("too large"), "{message}");
+        });
+    }
+}
+
+#[test]
+fn a_node_that_only_says_that_it_is_computing_is_believed_for_ten_time_outs() {
+    in_virtual_time(async {
+        let world = World::new(0);
+        let ((air, _), began) = (world.air(0, Weather::default()), Instant::now());
+        let computing = || {
+            // One frame of two bytes: `computing` is true.
+            let body = Full::new(tonic::codegen::Bytes::from_static(&[0, 0, 0, 0, 2, 8, 1]));
+            let ok = Status::ok("").into_http::<()>().headers().clone();
+            Response::new(Body::new(body.with_trailers(async { Some(Ok(ok)) })))
+        };
+        air.0.lock().unwrap().cut = Some(("bbu-pool", "Start"));
+        air.0.lock().unwrap().impostor = Some(("Probe", computing));
+        let ended = tokio::time::timeout(20 * TIMEOUT, world.run(&air, method("paper"), None)).await;
+        let message = ended.expect("it waits for ever").unwrap_err().to_string();
+        assert!(began.elapsed() > 10 * TIMEOUT && message.contains("says that it is computing"), "{message}");
+    });
+}
+
+#[test]
 fn a_deadline_returns_the_last_complete_round_whenever_it_strikes() {
     let (world, weather) = (World::new(1), Weather { longest_delay_ms: 100, ..Weather::default() });
     let mut rounds_seen = std::collections::BTreeSet::new();
@@ -261,20 +314,17 @@ fn a_deadline_returns_the_last_complete_round_whenever_it_strikes() {
         let outcome = in_virtual_time(world.run(&world.air(seed, weather).0, method(words), deadline)).unwrap();
         let rounds = outcome.iterations.unwrap();
         assert_eq!(outcome.status, Some(Ending::Deadline));
-        if rounds > 0 {
-            assert_is(&outcome, &solve(&world.drop, &method(&format!("{words}+max-iterations={rounds}")), 0).1);
-        } else {
-            assert!(outcome.beams().concat().iter().all(|w| w.norm() == 0.0));
-        }
+        assert!(rounds > 0, "before the first round there are no beams");
+        assert_is(&outcome, &solve(&world.drop, &method(&format!("{words}+max-iterations={rounds}")), 0).1);
         rounds_seen.insert(rounds);
     }
-    assert!(rounds_seen.contains(&0) && rounds_seen.len() > 3);
+    assert!(rounds_seen.contains(&1) && rounds_seen.len() > 3);
 }
 
 #[test]
 fn coordinators_at_the_same_time_do_not_disturb_each_other() {
     let world = World::new(2);
-    let (air, _) = world.air(0, Weather { loss: 0.02, repeat: 0.2, longest_delay_ms: 50 });
+    let (air, _) = world.air(0, Weather { loss: 0.02, repeat: 0.2, longest_delay_ms: 50, ..Weather::default() });
     let [a, b] = [method("paper"), method("best")];
     let (first, second) = in_virtual_time(async { tokio::join!(world.run(&air, a, None), world.run(&air, b, None)) });
     assert_is(&first.unwrap(), &solve(&world.drop, &a, 0).1);

@@ -91,6 +91,38 @@ fn drops_that_cannot_run_are_counted_and_users_text_stays_text() {
 }
 
 #[test]
+fn a_sweep_in_which_every_drop_fails_is_an_error() {
+    let desk = Desk::new();
+    for command in ["sweep --set coherence=2 --drops 3 --out study", "merge study"] {
+        desk.refuses(command, &["all 3 runs failed", "T = 2"]);
+    }
+    assert_eq!(desk.read("study/drops.csv").lines().count(), 4);
+}
+
+#[test]
+fn a_batch_is_read_by_column_name() {
+    let desk = Desk::new();
+    desk.ok("sweep --drops 3 --out study");
+    let (summary, batch) = (desk.read("study/summary.csv"), desk.read("study/batches/000000.csv"));
+    let rewrite = |without: &str| {
+        let gone = batch.lines().next().unwrap().split(',').position(|name| name == without).unwrap();
+        let line = |line: &str| {
+            let mut cells: Vec<&str> = line.split(',').collect();
+            cells.remove(gone);
+            cells.reverse();
+            format!("novelty,{}\n", cells.join(","))
+        };
+        desk.write("study/batches/000000.csv", batch.lines().map(line).collect::<String>());
+    };
+    rewrite("starved_share");
+    desk.ok("merge study");
+    let remaining: Vec<&str> = summary.lines().filter(|line| !line.contains("starved_share")).collect();
+    assert_eq!(desk.read("study/summary.csv").lines().collect::<Vec<_>>(), remaining);
+    rewrite("drop");
+    desk.refuses("merge study", &["000000.csv", "no column `drop`"]);
+}
+
+#[test]
 fn every_figure_is_a_study_file_that_sweep_accepts() {
     let desk = Desk::new();
     assert_eq!(desk.json("figures --drops 2 --seed 5 --out figures")["files"].as_array().unwrap().len(), 10);
