@@ -24,15 +24,15 @@ impl View {
         self.0.iter().find(|entry| entry.0 == axis).map_or(0, |entry| entry.2)
     }
 
-    /// The offset of the `chosen` place on `axis`, whose name is also its flag.
+    /// The offset of the `chosen` place on `axis`, whose name is also that of its option.
     fn choose(&self, axis: Axis, chosen: Option<usize>) -> Result<usize, Invalid> {
-        let length = self.length(axis);
+        let (length, option) = (self.length(axis), axis.to_string().replace('-', "_"));
         if chosen.is_none() && length > 1 {
             return Err(Invalid::new(format_args!(
-                "it is ambiguous which of {length} to take on the {axis} axis; choose with --{axis} N"
+                "it is ambiguous which of {length} to take on the {axis} axis; choose with ‹{option}› N"
             )));
         }
-        Invalid::unless_within(format_args!("--{axis}"), chosen.unwrap_or(0), 0..=length - 1)?;
+        Invalid::unless_within(format_args!("‹{option}›"), chosen.unwrap_or(0), 0..=length - 1)?;
         Ok(chosen.unwrap_or(0) * self.stride(axis))
     }
 
