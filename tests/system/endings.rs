@@ -78,9 +78,9 @@ fn an_snr_of_170_db_ends_and_is_not_called_converged() {
 
 #[test]
 fn the_refined_scheduler_ends_on_crowded_sites() {
-    for keys in ["--set users=1000", "--set users=600 --set cover_m=300 --set users_per_rrh=150"] {
+    for keys in ["--set users=1000", "--set users=4000", "--set users=600 --set cover_m=300 --set users_per_rrh=150"] {
         let [psa, refined] = ["psa", "refined"]
-            .map(|name| ended(&Desk::new(), &format!("schedule --scheduler {name} {keys} --set coherence=2000")));
+            .map(|name| ended(&Desk::new(), &format!("schedule --scheduler {name} {keys} --set coherence=5000")));
         assert!(
             refined["pilots"].as_u64() < psa["pilots"].as_u64()
                 || refined["sum_mse"].as_f64() < psa["sum_mse"].as_f64()
@@ -114,6 +114,7 @@ fn a_later_deadline_never_gives_less() {
                 desk.command(&format!("{command} --best {flags} --rho 0 --deadline {deadline} --json")).output();
             serde_json::from_str::<Value>(&stdout(output.unwrap())).unwrap()
         });
+        assert!(at_once["sum_se_bound"].as_f64() > Some(10.0), "{command}");
         assert!(later["sum_se_bound"].as_f64() >= at_once["sum_se_bound"].as_f64(), "{command}");
     }
 }
