@@ -20,6 +20,8 @@ pub(crate) enum Purpose {
     Start = 7,
     Sampling = 8,
     Drop = 9,
+    SiteKey = 10,
+    Paths = 11,
 }
 
 pub(crate) fn stream(seed: u64, purpose: Purpose, index: u64) -> Stream {
@@ -52,6 +54,11 @@ impl Key {
     /// The key that belongs to `seed`.
     pub fn new(seed: u64) -> Self {
         Self(stream(seed, Purpose::Key, 0).next_u64())
+    }
+
+    /// The key of one site's fading and later pilot noise. Neither the seed nor another site's key follows from it.
+    pub(crate) fn of_site(seed: u64, site: usize) -> Self {
+        Self(stream(seed, Purpose::SiteKey, site as u64).next_u64())
     }
 
     pub(crate) fn stream(self, purpose: Purpose, index: u64) -> Stream {

@@ -83,12 +83,14 @@ choice! {
 }
 
 choice! {
-    /// What the nodes exchange in a round.
+    /// What the nodes exchange.
     Protocol {
         /// Section IV-C: (f, u), one QCQP, then w.
         Paper = "paper",
         /// Prices, many local steps, then leaks.
         Priced = "priced",
+        /// No rounds: fresh beams in every slot, on the peers' last averaged prices and leaks.
+        Tracking = "tracking",
     }
 }
 
@@ -184,6 +186,7 @@ const DEFAULT_FIRST_EQUALISER: f64 = 1.0;
 const PAPERS_NOISE_DBM: f64 = -100.0;
 const PAPERS_MBS_DBM: f64 = 30.0;
 const PAPERS_RRH_DBM: f64 = 27.0;
+const DEFAULT_EXCHANGE_EVERY: u32 = 20;
 
 settings! {
     /// `None` keeps a drop's own pilots if it has them, and is PSA otherwise.
@@ -205,6 +208,13 @@ settings! {
     restarts: u32 = 1;
     /// Algorithm 2's first equaliser f. The default follows the noise, as √(1e-13 W / N₀); any other value is in 1/√W.
     first_equaliser: f64 = DEFAULT_FIRST_EQUALISER;
+    /// In the tracking protocol, the slots from one of a node's messages to the next.
+    #[serde(skip_serializing_if = "is_usual_exchange")]
+    exchange_every: u32 = DEFAULT_EXCHANGE_EVERY;
+}
+
+fn is_usual_exchange(slots: &u32) -> bool {
+    *slots == DEFAULT_EXCHANGE_EVERY
 }
 
 impl Settings {
@@ -228,12 +238,32 @@ impl Settings {
         self
     }
 
+    /// These settings with the defaults for all that their protocol has no use for.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn without_idle_settings(self) -> Self {
+        let Self { rho, rho_is_absolute, max_iterations, restarts, exchange_every, .. } = Self::default();
+        match self.protocol {
+            Protocol::Tracking => Self { rho, rho_is_absolute, max_iterations, restarts, ..self },
+            Protocol::Paper | Protocol::Priced => Self { exchange_every, ..self },
+        }
+    }
+
     /// Refuses values out of range and combinations that make no sense.
     pub fn check(&self) -> Result<(), Invalid> {
         Invalid::unless_within("‹rho›", self.rho, 0.0..=1e9)?;
         Invalid::unless_within("‹max_iterations›", self.max_iterations, 1..=100_000)?;
         Invalid::unless_within("‹restarts›", self.restarts, 1..=10_000)?;
         Invalid::unless_within("first equaliser", self.first_equaliser, 1e-20..=1e20)?;
+        Invalid::unless_within("‹exchange_every›", self.exchange_every, 1..=1_000_000_000)?;
+        if *self != self.without_idle_settings() {
+            return Err(Invalid::new(match self.protocol {
+                Protocol::Tracking => {
+                    "‹rho›, ‹max_iterations› and ‹restarts› make no sense with tracking, which has no rounds"
+                }
+                _ => "‹exchange_every› makes no sense without ‹protocol› tracking",
+            }));
+        }
         match (self.csi, self.scheduler) {
             (Csi::Perfect, Some(scheduler)) if !matches!(scheduler, Scheduler::Orthogonal | Scheduler::Refined) => {
                 Err(Invalid::new(format_args!(
@@ -253,6 +283,6 @@ impl Settings {
 
     /// Whether the second exchange of a round carries leaks.
     pub fn sends_leaks(&self) -> bool {
-        self.knows_every_user() || self.protocol == Protocol::Priced
+        self.knows_every_user() || self.protocol != Protocol::Paper
     }
 }

@@ -11,31 +11,38 @@ use crate::{C64, Csi, Invalid};
 /// With estimated CSI this is z_π = Y·q_π = Σ_{m on π} √pₘ·hₘ + N·q_π, in √W (equations 2 and 5). With perfect CSI each
 /// row is the channel of the one user on that pilot. The row of a pilot that nobody sends is 0.
 pub fn observe(network: &Network, plan: &Plan, csi: Csi, site: usize, air: &SiteChannels) -> Result<Vec<C64>, Invalid> {
+    let mut observed = vec![C64::ZERO; plan.pilots() * network.sites()[site].antennas];
+    observe_into(network, plan, csi, site, air, &mut observed).map(|()| observed)
+}
+
+/// [`observe`] into a list that is 0 in the rows that nobody sends.
+pub(crate) fn observe_into(
+    network: &Network,
+    plan: &Plan,
+    csi: Csi,
+    site: usize,
+    air: &SiteChannels,
+    observed: &mut [C64],
+) -> Result<(), Invalid> {
     let antennas = network.sites()[site].antennas;
-    let mut observed = vec![C64::ZERO; plan.pilots() * antennas];
-    let mut heard = vec![false; plan.pilots()];
+    let row = |pilot: usize| pilot * antennas..(pilot + 1) * antennas;
+    let too_few = || {
+        let (found, field) = (air.pilot_noise.len() / antennas, format!("sites[{site}].pilot_noise"));
+        Invalid::field(field, format_args!("{found} rows"), format_args!("one per pilot, τ = {}", plan.pilots()))
+    };
+    for &pilot in plan.in_use().iter().filter(|_| csi == Csi::Estimated) {
+        observed[row(pilot)].copy_from_slice(air.pilot_noise.get(row(pilot)).ok_or_else(too_few)?);
+    }
     for (m, (pilot, channel)) in plan.of_user().iter().zip(air.channel.chunks_exact(antennas)).enumerate() {
         let Some(pilot) = *pilot else { continue };
-        let span = pilot * antennas..(pilot + 1) * antennas;
         if csi == Csi::Perfect {
-            observed[span].copy_from_slice(channel);
-            continue;
+            observed[row(pilot)].copy_from_slice(channel);
+        } else {
+            let amplitude = network.pilot_power_w()[m].sqrt();
+            observed[row(pilot)].iter_mut().zip(channel).for_each(|(sum, h)| *sum += h * amplitude);
         }
-        if !std::mem::replace(&mut heard[pilot], true) {
-            let too_few = || {
-                let (found, field) = (air.pilot_noise.len() / antennas, format!("sites[{site}].pilot_noise"));
-                Invalid::field(
-                    field,
-                    format_args!("{found} rows"),
-                    format_args!("one per pilot, τ = {}", plan.pilots()),
-                )
-            };
-            observed[span.clone()].copy_from_slice(air.pilot_noise.get(span.clone()).ok_or_else(too_few)?);
-        }
-        let amplitude = network.pilot_power_w()[m].sqrt();
-        observed[span].iter_mut().zip(channel).for_each(|(sum, h)| *sum += h * amplitude);
     }
-    Ok(observed)
+    Ok(())
 }
 
 /// [`observe`] for each of `sites`, on the channels of a whole drop.

@@ -2,11 +2,10 @@
 
 use std::path::Path;
 
-use hcran_common::network::{Network, NetworkDrop, Scenario};
+use hcran_common::network::{Layout, Network, NetworkDrop, Scenario};
 use hcran_common::{Invalid, Key};
 
-use crate::drop::{self, DROP, NETWORK};
-use crate::json::Object;
+use crate::drop::{self, DROP, NETWORK, SiteContent, npz};
 use crate::{NetworkFile, Overrides, scenario, text};
 
 /// The network to work on, and where it came from.
@@ -48,21 +47,40 @@ impl Input {
         let Some(path) = path else {
             return Ok(Self::draw(&overrides.apply(Scenario::default())?, seed)?.named(None, overrides));
         };
+        if npz::is_archive(path) {
+            let input = npz::read(path).and_then(|content| Self::from_content(path, content, overrides, seed));
+            return input.map_err(|error| error.within(path.display()));
+        }
         text::parse_file(path, |text| Self::parse(path, text, overrides, seed))
     }
 
     fn parse(path: &Path, text: &str, overrides: &Overrides, seed: u64) -> Result<Self, Invalid> {
         if is_json(path, text) {
-            return Self::read_drop(path, drop::open(text, &[DROP])?.1, overrides, seed);
+            return Self::from_content(path, drop::read(drop::open(text, &[DROP])?.1, &[])?, overrides, seed);
         }
         let scenario = overrides.apply(scenario::from_table(&scenario::parse_toml(text)?)?)?;
         Ok(Self::draw(&scenario, seed)?.named(Some(path), overrides))
     }
 
-    fn read_drop(path: &Path, object: Object<'_>, overrides: &Overrides, seed: u64) -> Result<Self, Invalid> {
-        let (mut layout, mut given) = drop::read(object, &[])?;
-        overrides.apply_to_drop(&mut layout, &mut given)?;
-        Ok(Self::from(NetworkDrop::new(Network::new(layout)?, given, seed)?).named(Some(path), overrides))
+    fn from_content(
+        path: &Path,
+        (mut layout, mut sites): (Layout, Vec<SiteContent>),
+        overrides: &Overrides,
+        seed: u64,
+    ) -> Result<Self, Invalid> {
+        if let Some(site) = sites.iter().position(|site| site.key.is_some()) {
+            return Err(Invalid::field(format_args!("sites[{site}].key"), "one", "none: only a node file has it"));
+        }
+        for site in sites.iter_mut().filter(|site| layout.timeline.is_single() && site.series.is_some()) {
+            site.first.channel = site.series.take();
+        }
+        overrides.apply_to_drop(&mut layout, &mut sites)?;
+        let (given, series): (_, Vec<_>) = sites.into_iter().map(|site| (site.first, site.series)).unzip();
+        let mut drop = NetworkDrop::new(Network::new(layout)?, given, seed)?;
+        for (site, series) in series.into_iter().enumerate() {
+            series.map_or(Ok(()), |series| drop.set_series(site, series))?;
+        }
+        Ok(Self::from(drop).named(Some(path), overrides))
     }
 
     fn named(self, path: Option<&Path>, overrides: &Overrides) -> Self {
@@ -78,13 +96,18 @@ impl Input {
 impl Schedulable {
     /// [`Input::load`], which also takes a `network.json`. A `seed` replaces that file's key; elsewhere none is 0.
     pub fn load(path: Option<&Path>, overrides: &Overrides, seed: Option<u64>) -> Result<Self, Invalid> {
-        let Some(path) = path else { return Input::load(None, overrides, seed.unwrap_or(0)).map(Self::Whole) };
+        let Some(path) = path.filter(|path| !npz::is_archive(path)) else {
+            return Input::load(path, overrides, seed.unwrap_or(0)).map(Self::Whole);
+        };
         text::parse_file(path, |text| {
             if !is_json(path, text) {
                 return Input::parse(path, text, overrides, seed.unwrap_or(0)).map(Self::Whole);
             }
             let mut file = match drop::open(text, &[DROP, NETWORK])? {
-                (DROP, object) => return Input::read_drop(path, object, overrides, seed.unwrap_or(0)).map(Self::Whole),
+                (DROP, object) => {
+                    return Input::from_content(path, drop::read(object, &[])?, overrides, seed.unwrap_or(0))
+                        .map(Self::Whole);
+                }
                 (_, object) => NetworkFile::from_object(object)?,
             };
             let mut layout = file.network.layout().clone();

@@ -11,6 +11,7 @@ mod messages;
 mod outcome;
 mod overrides;
 pub mod scenario;
+mod slots;
 mod split;
 pub mod text;
 
@@ -21,4 +22,5 @@ pub use input::Schedulable;
 pub use messages::{LoggedMessage, Traffic};
 pub use outcome::{Outcome, Quantisation, RecordedSettings, Seconds, SiteOutcome, UserOutcome};
 pub use overrides::Overrides;
+pub use slots::{NewsAge, NodeOutcome, RecordedTimeline, SlotOutcome, Spread};
 pub use split::{Fingerprint, Holder, NetworkFile, NodeFile, Split};

@@ -11,7 +11,7 @@ use hcran_common::{C64, Csi, Invalid, Scheduler, Settings, rates};
 use serde::{Deserialize, Serialize};
 
 use crate::drop::{self, RESULT};
-use crate::{LoggedMessage, Traffic, text};
+use crate::{LoggedMessage, NodeOutcome, RecordedTimeline, SlotOutcome, Traffic, text};
 
 /// A result. SE is in bit/s/Hz with the pre-log, and sums are unweighted.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -35,7 +35,7 @@ pub struct Outcome {
     /// What a reader of this result should know.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
-    /// Rounds of exchange between the nodes.
+    /// Rounds of exchange between the nodes, of all slots together. In tracking, how often each node sent its news.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub iterations: Option<usize>,
     /// The pilots that the RUEs need.
@@ -64,6 +64,19 @@ pub struct Outcome {
     /// An entry per round.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trace: Option<Vec<Iteration>>,
+    /// Present if it ran on slots. The sums, the users' SE and the sites' powers are then means over them, and the
+    /// users' beams are the last slot's, on subcarrier 0.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timeline: Option<RecordedTimeline>,
+    /// A row per slot.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub slots: Vec<SlotOutcome>,
+    /// In real time: the slots that some node finished late, or missed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub late_slots: Option<usize>,
+    /// How each node of a tracking run over gRPC kept up.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub nodes: Vec<NodeOutcome>,
     /// The ledger of a run over gRPC; empty from one process.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub messages: Option<Vec<Traffic>>,
@@ -76,9 +89,14 @@ pub struct Outcome {
     /// Every message in order of time, if the run was asked to log them. The file does not have them.
     #[serde(skip)]
     pub log: Vec<LoggedMessage>,
-    /// The integers behind quantised beams, RRH after RRH. The file does not have them.
+    /// The integers behind quantised beams, RRH after RRH; with slots, for each of `slot_beams` in turn. The file does
+    /// not have them.
     #[serde(skip)]
     pub quantised_weights: Vec<BlockFloat>,
+    /// Each user's beam, subcarrier after subcarrier and slot after slot, if they were asked for. The file does not
+    /// have them.
+    #[serde(skip)]
+    pub slot_beams: Vec<Vec<Vec<C64>>>,
 }
 
 /// The method and the input of a result.

@@ -1,8 +1,9 @@
 //! Scenario keys that change a scenario or a drop.
 
 use hcran_common::Invalid;
-use hcran_common::network::{GivenChannels, Layout, Scenario, SiteKind};
+use hcran_common::network::{Layout, Scenario, SiteKind};
 
+use crate::drop::SiteContent;
 use crate::scenario;
 use crate::text::excerpt;
 
@@ -38,8 +39,8 @@ impl Overrides {
         Ok(scenario)
     }
 
-    /// A drop has its sites and users already, so only the frame and the powers can change.
-    pub(crate) fn apply_to_drop(&self, layout: &mut Layout, given: &mut [GivenChannels]) -> Result<(), Invalid> {
+    /// A drop has its sites and users already, so only the frame, the slots and the powers can change.
+    pub(crate) fn apply_to_drop(&self, layout: &mut Layout, sites: &mut [SiteContent]) -> Result<(), Invalid> {
         for &(ref key, value) in &self.entries {
             match key.as_str() {
                 "pilots" => layout.pilots = value as usize,
@@ -48,11 +49,18 @@ impl Overrides {
                 "bue_pilot_dbm" => layout.bue_pilot_dbm = value,
                 "noise_dbm" => {
                     let scale = 10_f64.powf((value - std::mem::replace(&mut layout.noise_dbm, value)) / 20.0);
-                    given
-                        .iter_mut()
-                        .flat_map(|given| given.pilot_noise.iter_mut().flatten())
-                        .for_each(|noise| *noise *= scale);
+                    let noise = sites.iter_mut().flat_map(|site| site.first.pilot_noise.iter_mut().flatten());
+                    noise.for_each(|noise| *noise *= scale);
                 }
+                "slots" => keep_first_slots(layout, sites, value as usize)?,
+                "slot_ms" => layout.timeline.slot_ms = value,
+                "speed_kmh" | "carrier_ghz" if sites.iter().any(|site| site.series.is_some()) => {
+                    return Err(Invalid::new(format_args!(
+                        "‹set› {key} has no effect: this drop has every slot's channels"
+                    )));
+                }
+                "speed_kmh" => layout.timeline.speed_kmh = value,
+                "carrier_ghz" => layout.timeline.carrier_ghz = value,
                 "rrh_power_dbm" | "mbs_power_dbm" => {
                     let kind = if key == "rrh_power_dbm" { SiteKind::Rrh } else { SiteKind::Mbs };
                     layout
@@ -62,11 +70,24 @@ impl Overrides {
                         .for_each(|site| site.max_power_dbm = value);
                 }
                 _ => {
-                    let expected = "pilots, coherence, noise_dbm or a power, since a drop fixes the rest";
+                    let expected =
+                        "pilots, coherence, noise_dbm, a power or a key of the slots, since a drop fixes the rest";
                     return Err(Invalid::field("‹set›", format_args!("`{key}`"), expected));
                 }
             }
         }
         Ok(())
     }
+}
+
+/// Drawn fading can go on for any number of `slots`, and a given series can only be cut short.
+fn keep_first_slots(layout: &mut Layout, sites: &mut [SiteContent], slots: usize) -> Result<(), Invalid> {
+    let before = std::mem::replace(&mut layout.timeline.slots, slots);
+    for series in sites.iter_mut().filter_map(|site| site.series.as_mut()) {
+        if slots > before {
+            return Err(Invalid::field("‹set› slots", slots, format_args!("at most the {before} that this drop has")));
+        }
+        series.truncate(series.len() / before * slots);
+    }
+    Ok(())
 }

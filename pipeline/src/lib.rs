@@ -6,6 +6,8 @@ mod error;
 mod options;
 mod progress;
 mod score;
+#[doc(hidden)]
+pub mod slots;
 
 pub use error::Error;
 pub use options::Options;
@@ -26,10 +28,16 @@ pub fn schedule(input: &Input, options: &Options) -> Result<Outcome, Error> {
     Ok(outcome)
 }
 
-/// Both stages in this process, and the three rates of the beams.
+/// Both stages in this process, and the three rates of the beams. A drop with several slots or subcarriers gets
+/// beams for each.
 pub fn solve(input: &Input, options: &Options) -> Result<Outcome, Error> {
     let (network, settings) = (input.drop.network(), &options.settings);
     let (plan, mut outcome) = stage1_of(input, options)?;
+    if slots::apply(network, settings) {
+        slots::solve(&input.drop, &plan, options, &mut outcome).map_err(|error| error.within(input.name()))?;
+        record_input(&mut outcome, input);
+        return Ok(outcome);
+    }
 
     let began = Instant::now();
     let ensemble = Ensemble::new(&input.drop, &plan, settings, Key::new(input.drop.seed()));
@@ -62,7 +70,7 @@ pub fn stage1(network: &Network, settings: &Settings, key: Key, progress: &Progr
 #[doc(hidden)]
 pub fn conclude(mut outcome: Outcome, input: &Input, options: &Options) -> Result<Outcome, Error> {
     record_input(&mut outcome, input);
-    score::score(&mut outcome, &input.drop, options).map_err(|error| error.within(input.name()))?;
+    score::conclude(&mut outcome, &input.drop, options).map_err(|error| error.within(input.name()))?;
     options.progress.check().map(|()| outcome)
 }
 
@@ -72,7 +80,9 @@ fn stage1_of(input: &Input, options: &Options) -> Result<(Plan, Outcome), Error>
         .map_err(|error| error.within(input.name()))
 }
 
-fn record_input(outcome: &mut Outcome, input: &Input) {
+/// Records in the result what it was computed from.
+#[doc(hidden)]
+pub fn record_input(outcome: &mut Outcome, input: &Input) {
     outcome.seed = Some(input.drop.seed());
     if let Some(recorded) = &mut outcome.settings {
         (recorded.input, recorded.set) = (input.file.clone(), input.set.clone());

@@ -13,14 +13,16 @@ use crate::Progress;
 pub struct Options {
     /// The method.
     pub settings: Settings,
-    /// Channel draws for the sampled SE, 1,000 by default; 0 skips it.
+    /// Channel draws for the sampled SE, 1,000 by default; 0 skips it. Slots and subcarriers share them.
     pub draws: usize,
     /// Quantises the RRHs' weights as O-RAN block floating point, with mantissas of 2 to 16 bits.
     pub weight_bits: Option<u32>,
     /// Ends Stage II this long after its first round began, on the best beams so far.
     pub deadline: Option<Duration>,
-    /// Delays every message between nodes.
+    /// Delays every message between nodes. With slots it counts in whole slots, rounded up.
     pub backhaul_delay: Duration,
+    /// Keeps the beams of every slot in [`Outcome::slot_beams`](hcran_files::Outcome::slot_beams).
+    pub keep_slot_beams: bool,
     /// Keep a clone to follow the work from another thread, or to stop it.
     pub progress: Progress,
 }
@@ -34,7 +36,15 @@ impl Default for Options {
 impl From<Settings> for Options {
     fn from(settings: Settings) -> Self {
         let (backhaul_delay, progress) = (Duration::ZERO, Progress::default());
-        Self { settings, draws: 1_000, weight_bits: None, deadline: None, backhaul_delay, progress }
+        Self {
+            settings,
+            draws: 1_000,
+            weight_bits: None,
+            deadline: None,
+            backhaul_delay,
+            keep_slot_beams: false,
+            progress,
+        }
     }
 }
 
@@ -48,6 +58,7 @@ impl Options {
     pub fn check(&self) -> Result<(), Invalid> {
         self.settings.check()?;
         Invalid::unless_within("‹draws›", self.draws, limits::DRAWS)?;
+        Invalid::unless_within("‹backhaul_delay›", self.backhaul_delay, Duration::ZERO..=Duration::from_secs(60))?;
         self.weight_bits.map_or(Ok(()), |bits| Invalid::unless_within("‹weight_bits›", bits, quantise::BITS))
     }
 }

@@ -29,7 +29,7 @@ pub struct Step {
 }
 
 impl Progress {
-    /// Makes the computation end soon, with [`Error::Interrupted`].
+    /// Makes the computation end soon, with [`Error::Interrupted`]. One on slots gives those that it has done.
     pub fn stop(&self) {
         self.stopped.store(true, Ordering::Relaxed);
     }

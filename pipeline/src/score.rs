@@ -1,34 +1,94 @@
 //! What follows the protocol: quantisation, and the rates that need every site's channels.
 
-use hcran_common::network::NetworkDrop;
+use std::borrow::Cow;
+
+use hcran_common::network::{Network, NetworkDrop};
 use hcran_common::pilots::Plan;
-use hcran_common::{Invalid, quantise, rates};
+use hcran_common::quantise::{self, BlockFloat};
+use hcran_common::rates::{self, Sampling};
+use hcran_common::{C64, Invalid, Watcher, training};
 use hcran_files::{Outcome, Quantisation};
 
 use crate::Options;
 
-/// Adds the realised and the sampled SE of the beams in `outcome`, after quantising them if the options say so.
-pub(crate) fn score(outcome: &mut Outcome, drop: &NetworkDrop, options: &Options) -> Result<(), Invalid> {
-    let (network, Options { settings, draws, progress, .. }) = (drop.network(), options);
-    let pilot_of_user = outcome.users.iter().map(|user| user.pilot).collect();
-    let plan = Plan::new(network, outcome.min_pilots, outcome.pilots, pilot_of_user)?;
-    let mut beams = outcome.beams();
-    if let Some(bits) = options.weight_bits {
-        let mut before = Quantisation::default();
-        before.bits = bits;
+/// One set of beams with its SE per user.
+#[derive(Default)]
+#[doc(hidden)]
+pub struct Scored {
+    pub beams: Vec<Vec<C64>>,
+    pub bound: Vec<f64>,
+    pub realised: Option<Vec<f64>>,
+    pub sampled: Option<Vec<f64>>,
+    /// What quantising cost, and its integers.
+    pub quantised: Option<(Quantisation, Vec<BlockFloat>)>,
+}
+
+/// The channels of one slot and subcarrier.
+pub(crate) struct Moment<'a, F> {
+    pub network: &'a Network,
+    pub plan: &'a Plan,
+    /// Per active site.
+    pub observed: &'a [Vec<C64>],
+    /// h of a site.
+    pub channel_of: F,
+}
+
+impl<'a, F: Fn(usize) -> Cow<'a, [C64]>> Moment<'a, F> {
+    /// The three rates of `beams`, after quantising them if the options say so. `bound` may be known already.
+    pub fn score(
+        &self,
+        mut beams: Vec<Vec<C64>>,
+        bound: Option<Vec<f64>>,
+        options: &Options,
+        sampling: Sampling,
+        watcher: &dyn Watcher,
+    ) -> Result<Scored, Invalid> {
+        let Self { network, plan, observed, .. } = *self;
+        let bound_of = |beams: &[Vec<C64>]| rates::bound_given(network, plan, &options.settings, observed, beams);
+        let realised_of = |beams: &[Vec<C64>]| rates::realised_on(network, plan, &self.channel_of, beams);
+        let (mut bound, mut quantised) = (bound.map_or_else(|| bound_of(&beams), Ok)?, None);
+        if let Some(bits) = options.weight_bits {
+            let mut before = Quantisation::default();
+            (before.bits, before.unquantised_sum_se_bound) = (bits, bound.iter().sum());
+            before.unquantised_sum_se_realised = realised_of(&beams)?.iter().sum();
+            quantised = Some((before, quantise::beams(network, &mut beams, bits)?));
+            bound = bound_of(&beams)?;
+        }
+        let sampled = (sampling.draws > 0)
+            .then(|| rates::sampled_given(network, plan, options.settings.csi, observed, &beams, sampling, watcher));
+        Ok(Scored { realised: Some(realised_of(&beams)?), sampled: sampled.transpose()?, beams, bound, quantised })
+    }
+}
+
+/// The plan that a result states.
+pub fn plan_of(outcome: &Outcome, network: &Network) -> Result<Plan, Invalid> {
+    Plan::new(network, outcome.min_pilots, outcome.pilots, outcome.users.iter().map(|user| user.pilot).collect())
+}
+
+/// Scores the one design in `outcome`.
+pub(crate) fn conclude(outcome: &mut Outcome, drop: &NetworkDrop, options: &Options) -> Result<(), Invalid> {
+    let (network, plan) = (drop.network(), plan_of(outcome, drop.network())?);
+    // The realised SE alone needs no pilots, and drawing them again would be a tenth of a sweep's time.
+    let sites = if options.draws > 0 || options.weight_bits.is_some() { network.roster().sites() } else { &[] };
+    let observed = training::observe_sites(drop, &plan, options.settings.csi, sites)?;
+    let moment = Moment { network, plan: &plan, observed: &observed, channel_of: |site| drop.channel(site) };
+    let bound = outcome.users.iter().map(|user| user.se_bound.unwrap_or(0.0)).collect();
+    let sampling = Sampling { draws: options.draws, seed: drop.seed(), stream: 0 };
+    let scored = moment.score(outcome.beams(), Some(bound), options, sampling, &options.progress)?;
+    if let Some((mut before, blocks)) = scored.quantised {
         before.unquantised_sum_se_bound = outcome.sum_se_bound.unwrap_or(0.0);
-        before.unquantised_sum_se_realised = rates::realised(drop, &plan, &beams)?.iter().sum();
-        (outcome.quantisation, outcome.quantised_weights) = (Some(before), quantise::beams(network, &mut beams, bits)?);
-        outcome.set_beams(network, &beams, &rates::bound(drop, &plan, settings, &beams)?)?;
+        (outcome.quantisation, outcome.quantised_weights) = (Some(before), blocks);
+        outcome.set_beams(network, &scored.beams, &scored.bound)?;
     }
-    let realised = rates::realised(drop, &plan, &beams)?;
-    outcome.sum_se_realised = Some(realised.iter().sum());
-    outcome.users.iter_mut().zip(realised).for_each(|(user, se)| user.se_realised = Some(se));
-    if *draws > 0 {
-        let sampled = rates::sampled_watched(drop, &plan, settings.csi, &beams, *draws, drop.seed(), progress)?;
-        outcome.sum_se_sampled = Some(sampled.iter().sum());
-        outcome.users.iter_mut().zip(sampled).for_each(|(user, se)| user.se_sampled = Some(se));
-    }
-    outcome.settings.iter_mut().for_each(|recorded| recorded.draws = Some(*draws));
+    set_rates(outcome, scored.realised, scored.sampled);
+    outcome.settings.iter_mut().for_each(|recorded| recorded.draws = Some(options.draws));
     Ok(())
+}
+
+/// Sets each user's realised and sampled SE, and their sums.
+pub(crate) fn set_rates(outcome: &mut Outcome, realised: Option<Vec<f64>>, sampled: Option<Vec<f64>>) {
+    [outcome.sum_se_realised, outcome.sum_se_sampled] = [&realised, &sampled].map(|se| Some(se.as_ref()?.iter().sum()));
+    for (m, user) in outcome.users.iter_mut().enumerate() {
+        [user.se_realised, user.se_sampled] = [&realised, &sampled].map(|se| Some(se.as_ref()?[m]));
+    }
 }

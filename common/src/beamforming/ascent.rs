@@ -7,23 +7,27 @@ use super::{FAILED, Point, Problem, TOLERANCE, twins};
 use crate::{C64, Watcher};
 
 /// How far one round goes.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 pub(crate) struct StepRule {
     steps: u32,
     /// θ of the first step.
     relaxation: f64,
+    /// Whether it then tries to part twins.
+    parts_twins: bool,
 }
 
 impl StepRule {
     /// The prices of a start's first round are guesses, and not worth following far.
-    pub const FIRST_ROUND: Self = Self { steps: 2, relaxation: 1.0 };
+    pub const FIRST_ROUND: Self = Self { steps: 2, relaxation: 1.0, parts_twins: false };
+    /// A slot that sets out from the averages of the last ones is nearly there. A third step gains nothing.
+    pub const WARM_SLOT: Self = Self { steps: 2, relaxation: 1.0, parts_twins: true };
     /// By the number of retreats. More than 8 steps only fit stale prices. The last rule is one step of Algorithm 2,
     /// which cannot lower the sum even when every node takes it at once.
     pub const AFTER_RETREATS: [Self; 4] = [
-        Self { steps: 8, relaxation: 1.0 },
-        Self { steps: 2, relaxation: 0.5 },
-        Self { steps: 1, relaxation: 0.1 },
-        Self { steps: 1, relaxation: 0.0 },
+        Self { steps: 8, relaxation: 1.0, parts_twins: true },
+        Self { steps: 2, relaxation: 0.5, parts_twins: true },
+        Self { steps: 1, relaxation: 0.1, parts_twins: false },
+        Self { steps: 1, relaxation: 0.0, parts_twins: false },
     ];
 }
 
@@ -67,7 +71,7 @@ impl Ascent {
         self.prices.copy_from_slice(prices);
         self.trial.outside_w.copy_from_slice(&point.outside_w);
         let least_gain = LEAST_GAIN * problem.weights.iter().sum::<f64>();
-        let StepRule { mut steps, mut relaxation } = rule;
+        let StepRule { mut steps, mut relaxation, parts_twins } = rule;
         let (mut objective, mut residual) = (self.objective(problem, point), 0.0);
         while steps > 0 {
             problem.linearise(point, relaxation, &mut self.prices[problem.moments.own.clone()]);
@@ -85,7 +89,7 @@ impl Ascent {
                 break;
             }
         }
-        if StepRule::AFTER_RETREATS[..2].contains(&rule) {
+        if parts_twins {
             self.leave_saddles(problem, least_gain, watcher, point);
         }
         residual

@@ -30,6 +30,11 @@ impl ByPilot {
         Self { groups, lanes, scales }
     }
 
+    /// The pilots that somebody sends.
+    pub fn pilots_in_use(&self) -> impl Iterator<Item = usize> {
+        (0..self.groups.len()).filter(|&pilot| !self.groups[pilot].is_empty())
+    }
+
     /// The length of a list that has a lane per user.
     #[inline(always)]
     pub fn width(&self) -> usize {

@@ -14,7 +14,7 @@ mod start;
 mod twins;
 
 pub(crate) use ascent::{Ascent, ROUGH_TOLERANCE, StepRule};
-pub(crate) use moments::{Effects, Moments};
+pub(crate) use moments::{Effects, Moments, SiteMoments};
 pub(crate) use peer_gains::PeerGains;
 pub(crate) use problem::{Point, Problem, TOLERANCE};
 pub(crate) use qcqp::{FAILED, Qcqp, SignalTerms};

@@ -1,10 +1,11 @@
 //! True channels and pilot noise: given in a file, or drawn from the seed when they are asked for.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
-use super::{Network, from_db, limits};
+use super::{Network, SiteSource, from_db, limits};
 use crate::random::{Purpose, complex_normal, stream};
-use crate::{C64, Invalid};
+use crate::{C64, Invalid, Key};
 
 /// What a drop fixes for one site.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -19,8 +20,7 @@ impl GivenChannels {
     /// Refuses wrong shapes, and values that are not finite or absurdly large.
     pub fn check(&self, network: &Network, site: usize) -> Result<(), Invalid> {
         let antennas = network.sites()[site].antennas;
-        // Fading may lift a channel well above its mean gain.
-        let ceiling = from_db(network.layout().gain_ceiling_db(&network.sites()[site]) + 20.0);
+        let ceiling = channel_ceiling(network, site);
         let noise_ceiling = network.noise_w() * from_db(limits::SNR_DB);
         if let Some(channel) = &self.channel {
             let entries = network.users().len() * antennas;
@@ -32,6 +32,31 @@ impl GivenChannels {
             None => Ok(()),
         }
     }
+}
+
+impl SiteSource {
+    /// Refuses a series as [`GivenChannels::check`] does a channel, and returns its first one.
+    pub fn check_series<'a>(network: &Network, site: usize, series: &'a [C64]) -> Result<&'a [C64], Invalid> {
+        let (antennas, timeline) = (network.sites()[site].antennas, network.timeline());
+        let (field, length) = (format!("sites[{site}].series"), network.users().len() * antennas);
+        let entries = length * timeline.slots * timeline.subcarriers;
+        Invalid::unless_length(&field, series.len(), entries, "slot, subcarrier, user and antenna")?;
+        for (index, channel) in series.chunks_exact(length).enumerate() {
+            let (slot, subcarrier) = (index / timeline.subcarriers, index % timeline.subcarriers);
+            check_entries(
+                format_args!("{field}[{slot}][{subcarrier}]"),
+                channel,
+                antennas,
+                channel_ceiling(network, site),
+            )?;
+        }
+        Ok(&series[..length])
+    }
+}
+
+/// The largest |h|². Fading may lift a channel well above its mean gain.
+fn channel_ceiling(network: &Network, site: usize) -> f64 {
+    from_db(network.layout().gain_ceiling_db(&network.sites()[site]) + 20.0)
 }
 
 fn check_entries(
@@ -64,20 +89,54 @@ pub struct SiteChannels<'a> {
 pub struct NetworkDrop {
     network: Network,
     given: Vec<GivenChannels>,
+    /// Per site, if any has one.
+    series: Vec<Option<Arc<[C64]>>>,
     seed: u64,
 }
 
 impl NetworkDrop {
     /// A drop whose channels and noise all come from `seed`.
     pub fn drawn(network: Network, seed: u64) -> Self {
-        Self { network, given: Vec::new(), seed }
+        Self { network, given: Vec::new(), series: Vec::new(), seed }
     }
 
     /// A drop with one entry of `given` per site. What is missing there comes from `seed`.
     pub fn new(network: Network, given: Vec<GivenChannels>, seed: u64) -> Result<Self, Invalid> {
         Invalid::unless_length("channels", given.len(), network.sites().len(), "site")?;
         given.iter().enumerate().try_for_each(|(site, given)| given.check(&network, site))?;
-        Ok(Self { network, given, seed })
+        Ok(Self { network, given, series: Vec::new(), seed })
+    }
+
+    /// Gives `site` its channels in every slot and on every subcarrier of the network's timeline, as
+    /// `[slot][subcarrier][user][antenna]`. A site without them fades at the users' speed.
+    pub fn set_series(&mut self, site: usize, series: Vec<C64>) -> Result<(), Invalid> {
+        let sites = self.network.sites().len();
+        if site >= sites {
+            return Err(Invalid::field("site", site, format_args!("an index below {sites}")));
+        }
+        let first = SiteSource::check_series(&self.network, site, &series)?;
+        let entries = series.len() + self.series.iter().flatten().map(|series| series.len()).sum::<usize>();
+        Invalid::unless_within("slots × subcarriers × users × antennas", entries, 0..=limits::CHANNEL_ENTRIES)?;
+        self.given.resize(sites, GivenChannels::default());
+        self.series.resize(sites, None);
+        (self.given[site].channel, self.series[site]) = (Some(first.to_vec()), Some(series[..].into()));
+        Ok(())
+    }
+
+    /// The series of `site`, if it was given one.
+    pub fn series(&self, site: usize) -> Option<&[C64]> {
+        self.series.get(site)?.as_deref()
+    }
+
+    /// All that `site` needs in order to receive `pilots` pilots in every slot.
+    #[doc(hidden)]
+    pub fn source(&self, site: usize, pilots: usize) -> SiteSource {
+        let SiteChannels { channel, pilot_noise } = self.site_channels(site, pilots);
+        SiteSource {
+            first: SiteChannels { channel: channel.into_owned().into(), pilot_noise: pilot_noise.into_owned().into() },
+            series: self.series.get(site).cloned().flatten(),
+            key: Key::of_site(self.seed, site),
+        }
     }
 
     /// The seed of all that the drop does not fix.
@@ -95,7 +154,7 @@ impl NetworkDrop {
         self.given.get(site)
     }
 
-    /// hₖₘ as `[user][antenna]`: as given, or from CN(0, αₖₘI).
+    /// hₖₘ in the first slot, as `[user][antenna]`: as given, or from CN(0, αₖₘI).
     pub fn channel(&self, site: usize) -> Cow<'_, [C64]> {
         if let Some(channel) = self.given(site).and_then(|given| given.channel.as_deref()) {
             return channel.into();

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::limits;
+use super::{Timeline, limits};
 use crate::Invalid;
 
 /// The two tiers of the network.
@@ -77,10 +77,13 @@ pub struct Layout {
     pub sites: Vec<Site>,
     /// In the order of each site's gains.
     pub users: Vec<User>,
+    /// One slot on one subcarrier, unless it is changed.
+    pub timeline: Timeline,
 }
 
 impl Layout {
     pub(super) fn check(&self) -> Result<(), Invalid> {
+        self.timeline.check()?;
         Invalid::unless_within("coherence", self.coherence, limits::COHERENCE)?;
         Invalid::unless_within("noise_dbm", self.noise_dbm, limits::NOISE_DBM)?;
         Invalid::unless_within("pilot_power_dbm.rue", self.rue_pilot_dbm, limits::POWER_DBM)?;

@@ -18,12 +18,23 @@ pub const PILOTS: RangeInclusive<usize> = 1..=10_000;
 pub const COHERENCE: RangeInclusive<usize> = 2..=1_000_000_000;
 /// Users × sites: 400 MB of gains.
 pub const GAINS: usize = 50_000_000;
-/// Users (or pilots, if they are more) × antennas of all sites: 3.2 GB of channels.
+/// Users (or pilots, if they are more) × antennas of all sites: 3.2 GB of channels. A given series counts once
+/// per slot and subcarrier.
 pub const CHANNEL_ENTRIES: usize = 200_000_000;
 /// Users × pairs of a user and a serving site, which is the work of one round.
 pub const COUPLINGS: usize = 200_000_000;
 /// Entries of one node's QCQP matrices and vectors: 3.2 GB.
 pub const MATRIX_ENTRIES: usize = 200_000_000;
+/// Slots of one drop. A result has a row for each.
+pub const SLOTS: RangeInclusive<usize> = 1..=10_000_000;
+/// Subcarriers of one drop: as many as an O-RAN section id can number.
+pub const SUBCARRIERS: RangeInclusive<usize> = 1..=4_096;
+/// The length of a slot. NR's shortest is 1/64 ms.
+pub const SLOT_MS: RangeInclusive<f64> = 0.015_625..=1_000.0;
+/// The users' speed.
+pub const SPEED_KMH: RangeInclusive<f64> = 0.0..=30_000.0;
+/// The carrier frequency.
+pub const CARRIER_GHZ: RangeInclusive<f64> = 1e-3..=1_000.0;
 /// Channel draws for the sampled SE.
 pub const DRAWS: RangeInclusive<usize> = 0..=10_000_000;
 

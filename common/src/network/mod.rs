@@ -1,19 +1,25 @@
 //! Sites, users and their large-scale gains: all that the coordinator knows.
 
+mod air;
 mod channels;
+mod fading;
 mod layout;
 pub mod limits;
 mod placement;
 mod roster;
 mod scenario;
+mod timeline;
 
+#[doc(hidden)]
+pub use air::{Air, SiteSource};
 pub use channels::{GivenChannels, NetworkDrop, SiteChannels};
 pub use layout::{Layout, Site, SiteKind, User};
 pub use roster::{NodeId, Roster};
 pub use scenario::Scenario;
+pub use timeline::Timeline;
 
-use crate::Invalid;
 use crate::spans::consecutive;
+use crate::{C64, Invalid};
 
 /// A [`Layout`] that has passed every check, with its gains and powers in linear units.
 #[derive(Clone, Debug)]
@@ -73,6 +79,11 @@ impl Network {
         &self.layout.users
     }
 
+    /// Its slots and subcarriers.
+    pub fn timeline(&self) -> &Timeline {
+        &self.layout.timeline
+    }
+
     /// Which node holds which sites and users.
     pub fn roster(&self) -> &Roster {
         &self.roster
@@ -102,6 +113,14 @@ impl Network {
     /// The length of all beams of `node` together.
     pub fn node_beam_length(&self, node: NodeId) -> usize {
         self.roster.users_of(node).iter().map(|&m| self.beam_length(m)).sum()
+    }
+
+    /// One beam per user, from the beams of all nodes one after another.
+    #[doc(hidden)]
+    pub fn beams_by_user(&self, mut weights: impl Iterator<Item = C64>) -> Vec<Vec<C64>> {
+        let mut beams = vec![Vec::new(); self.users().len()];
+        self.roster.users().iter().for_each(|&m| beams[m] = weights.by_ref().take(self.beam_length(m)).collect());
+        beams
     }
 
     /// Pₖ.

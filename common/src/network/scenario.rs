@@ -1,6 +1,6 @@
 //! The parameters from which random networks are drawn.
 
-use super::{Layout, Network, NetworkDrop, Site, User, limits, placement};
+use super::{Layout, Network, NetworkDrop, Site, Timeline, User, limits, placement};
 use crate::Invalid;
 
 /// A scenario value that can be set from a number in a file or on the command line.
@@ -108,6 +108,14 @@ scenario! {
     mbs_power_dbm: f64 = 30.0, limits::POWER_DBM;
     /// Hexagonal cells, in a spiral.
     cells: usize = 1, 1..=*limits::MBSS.end();
+    /// Slots through which the network lives, each with new fading.
+    slots: usize = 1, limits::SLOTS;
+    /// The length of a slot.
+    slot_ms: f64 = 0.5, limits::SLOT_MS;
+    /// The users' speed. It sets how fast their channels fade; they do not move.
+    speed_kmh: f64 = 3.0, limits::SPEED_KMH;
+    /// The carrier frequency. It sets how fast the channels fade, and not the path loss.
+    carrier_ghz: f64 = 3.5, limits::CARRIER_GHZ;
 }
 
 impl Scenario {
@@ -135,6 +143,11 @@ impl Scenario {
     /// The given sites and users under this scenario's frame, noise and pilot powers.
     pub fn layout(&self, sites: Vec<Site>, users: Vec<User>) -> Layout {
         let Self { coherence, pilots, noise_dbm, rue_pilot_dbm, bue_pilot_dbm, .. } = *self;
-        Layout { coherence, pilots, noise_dbm, rue_pilot_dbm, bue_pilot_dbm, sites, users }
+        Layout { coherence, pilots, noise_dbm, rue_pilot_dbm, bue_pilot_dbm, sites, users, timeline: self.timeline() }
+    }
+
+    pub(super) fn timeline(&self) -> Timeline {
+        let Self { slots, slot_ms, speed_kmh, carrier_ghz, .. } = *self;
+        Timeline { slots, subcarriers: 1, slot_ms, speed_kmh, carrier_ghz }
     }
 }

@@ -9,6 +9,7 @@ pub struct Plan {
     min_pilots: usize,
     pilots: usize,
     of_user: Vec<Option<usize>>,
+    in_use: Vec<usize>,
 }
 
 impl Plan {
@@ -46,7 +47,8 @@ impl Plan {
                 }
             }
         }
-        Ok(Self { min_pilots, pilots, of_user })
+        let in_use = (0..pilots).filter(|&pilot| last_sender[pilot].is_some()).collect();
+        Ok(Self { min_pilots, pilots, of_user, in_use })
     }
 
     /// t, the colours that the RUEs need.
@@ -62,6 +64,11 @@ impl Plan {
     /// πₘ for every user m; `None` for an unserved one.
     pub fn of_user(&self) -> &[Option<usize>] {
         &self.of_user
+    }
+
+    /// The pilots that somebody sends, ascending.
+    pub(crate) fn in_use(&self) -> &[usize] {
+        &self.in_use
     }
 
     /// (T − τ)/T, the share of a coherence interval that carries data.

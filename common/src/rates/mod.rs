@@ -5,39 +5,93 @@ mod sampled;
 
 pub use sampled::sampled;
 #[doc(hidden)]
-pub use sampled::sampled_watched;
+pub use sampled::{Sampling, sampled_given};
 
+use std::borrow::Cow;
 use std::f64::consts::LN_2;
 
 use crate::beamforming::{Moments, inner};
-use crate::network::{Network, NetworkDrop};
+use crate::network::{Network, NetworkDrop, NodeId};
 use crate::pilots::Plan;
 use crate::{C64, Invalid, Settings, training};
 
 /// Theorem 1 under the model of `settings`: log₂(1 + |ĝᴴw|² / J).
 pub fn bound(drop: &NetworkDrop, plan: &Plan, settings: &Settings, beams: &[Vec<C64>]) -> Result<Vec<f64>, Invalid> {
-    let (network, roster) = (drop.network(), drop.network().roster());
+    let observed = training::observe_sites(drop, plan, settings.csi, drop.network().roster().sites())?;
+    bound_given(drop.network(), plan, settings, &observed, beams)
+}
+
+/// [`bound`], given what each active site has `observed`.
+#[doc(hidden)]
+pub fn bound_given(
+    network: &Network,
+    plan: &Plan,
+    settings: &Settings,
+    observed: &[Vec<C64>],
+    beams: &[Vec<C64>],
+) -> Result<Vec<f64>, Invalid> {
+    let roster = network.roster();
     check_shape(network, beams)?;
-    let (mut signal, mut disturbance_w) = (Vec::new(), vec![network.noise_w(); roster.users().len()]);
+    let mut bound = Bound::new(network);
     for node in roster.nodes() {
-        let observed = training::observe_sites(drop, plan, settings.csi, roster.sites_of(node))?;
-        let moments = Moments::new(network, plan, settings, node, observed)?;
+        let moments = Moments::new(network, plan, settings, node, observed[roster.site_places(node)].to_vec())?;
         let own: Vec<C64> = roster.users_of(node).iter().flat_map(|&m| &beams[m]).copied().collect();
         let mut effects = moments.silence();
-        moments.apply(&own, 0..disturbance_w.len(), &mut effects);
-        disturbance_w.iter_mut().zip(&effects.leaks_w).for_each(|(sum, leak)| *sum += leak);
-        signal.extend(effects.signal);
+        moments.apply(&own, 0..roster.users().len(), &mut effects);
+        bound.add(network, node, effects.signal.iter().map(C64::norm_sqr), &effects.leaks_w);
     }
-    let mut se = vec![0.0; beams.len()];
-    for ((&m, signal), disturbance_w) in roster.users().iter().zip(signal).zip(disturbance_w) {
-        se[m] = plan.pre_log(network) * (signal.norm_sqr() / disturbance_w).ln_1p() / LN_2;
+    Ok(bound.se(network, plan))
+}
+
+/// Theorem 1 from each node's own terms of it, which need no other node's channels.
+#[doc(hidden)]
+pub struct Bound {
+    /// |ĝᴴw|² and J, per served user.
+    signal_w: Vec<f64>,
+    disturbance_w: Vec<f64>,
+}
+
+impl Bound {
+    /// With every node silent.
+    pub fn new(network: &Network) -> Self {
+        let served = network.roster().users().len();
+        Self { signal_w: vec![0.0; served], disturbance_w: vec![network.noise_w(); served] }
     }
-    Ok(se)
+
+    /// Adds a node's signal to each of its own users, and its leak to every served user.
+    pub fn add(&mut self, network: &Network, node: NodeId, signals_w: impl Iterator<Item = f64>, leaks_w: &[f64]) {
+        self.signal_w[network.roster().user_places(node)]
+            .iter_mut()
+            .zip(signals_w)
+            .for_each(|(to, signal)| *to = signal);
+        self.disturbance_w.iter_mut().zip(leaks_w).for_each(|(sum, leak)| *sum += leak);
+    }
+
+    /// Per user.
+    pub fn se(&self, network: &Network, plan: &Plan) -> Vec<f64> {
+        let mut se = vec![0.0; network.users().len()];
+        for ((&m, signal_w), disturbance_w) in
+            network.roster().users().iter().zip(&self.signal_w).zip(&self.disturbance_w)
+        {
+            se[m] = plan.pre_log(network) * (signal_w / disturbance_w).ln_1p() / LN_2;
+        }
+        se
+    }
 }
 
 /// log₂(1 + SINR) on the true channels, with SINRₘ = |gₘₘᴴwₘ|² / (Σ_{i ≠ m} |gᵢₘᴴwᵢ|² + N₀).
 pub fn realised(drop: &NetworkDrop, plan: &Plan, beams: &[Vec<C64>]) -> Result<Vec<f64>, Invalid> {
-    let network = drop.network();
+    realised_on(drop.network(), plan, |site| drop.channel(site), beams)
+}
+
+/// [`realised`] on the channels that `channel_of` gives for each active site.
+#[doc(hidden)]
+pub fn realised_on<'a>(
+    network: &Network,
+    plan: &Plan,
+    channel_of: impl Fn(usize) -> Cow<'a, [C64]>,
+    beams: &[Vec<C64>],
+) -> Result<Vec<f64>, Invalid> {
     check_shape(network, beams)?;
     let (mut signal_w, mut disturbance_w) = (vec![0.0; beams.len()], vec![network.noise_w(); beams.len()]);
     let mut channels = vec![None; network.sites().len()];
@@ -45,7 +99,7 @@ pub fn realised(drop: &NetworkDrop, plan: &Plan, beams: &[Vec<C64>]) -> Result<V
     for (i, beam) in beams.iter().enumerate() {
         amplitudes.fill(C64::ZERO);
         for (k, span) in network.beam_spans(i) {
-            let channel = channels[k].get_or_insert_with(|| drop.channel(k));
+            let channel = channels[k].get_or_insert_with(|| channel_of(k));
             for (amplitude, h) in amplitudes.iter_mut().zip(channel.chunks_exact(span.len())) {
                 *amplitude += inner(h, &beam[span.clone()]);
             }

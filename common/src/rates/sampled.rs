@@ -6,7 +6,7 @@ use rayon::prelude::*;
 
 use crate::beamforming::inner;
 use crate::beamforming::simd::vectorised;
-use crate::network::{NetworkDrop, limits};
+use crate::network::{Network, NetworkDrop, limits};
 use crate::pilots::Plan;
 use crate::random::{Purpose, complex_normal, stream};
 use crate::training::{self, Errors};
@@ -41,25 +41,35 @@ pub fn sampled(
     draws: usize,
     seed: u64,
 ) -> Result<Vec<f64>, Invalid> {
-    sampled_watched(drop, plan, csi, beams, draws, seed, &())
+    let observed = training::observe_sites(drop, plan, csi, drop.network().roster().sites())?;
+    sampled_given(drop.network(), plan, csi, &observed, beams, Sampling { draws, seed, stream: 0 }, &())
 }
 
-/// [`sampled`], which means nothing if the `watcher` stops the work.
+/// The draws of a sampled SE.
 #[doc(hidden)]
-pub fn sampled_watched(
-    drop: &NetworkDrop,
+#[derive(Clone, Copy)]
+pub struct Sampling {
+    pub draws: usize,
+    pub seed: u64,
+    /// Each slot and subcarrier has its own.
+    pub stream: u64,
+}
+
+/// [`sampled`], given what each active site has `observed`. It means nothing if the `watcher` stops the work.
+#[doc(hidden)]
+pub fn sampled_given(
+    network: &Network,
     plan: &Plan,
     csi: Csi,
+    observed: &[Vec<C64>],
     beams: &[Vec<C64>],
-    draws: usize,
-    seed: u64,
+    sampling: Sampling,
     watcher: &dyn Watcher,
 ) -> Result<Vec<f64>, Invalid> {
-    let (network, sites) = (drop.network(), drop.network().roster().sites());
+    let sites = network.roster().sites();
     super::check_shape(network, beams)?;
-    Invalid::unless_within("‹draws›", draws, 1..=*limits::DRAWS.end())?;
-    let draws = if csi == Csi::Perfect { 1 } else { draws };
-    let observed = training::observe_sites(drop, plan, csi, sites)?;
+    Invalid::unless_within("‹draws›", sampling.draws, 1..=*limits::DRAWS.end())?;
+    let draws = if csi == Csi::Perfect { 1 } else { sampling.draws };
     // sₖₘ and √δₖₘ as `[user][active site]`.
     let mut laws = vec![[0.0; 2]; beams.len() * sites.len()];
     for (place, &k) in sites.iter().enumerate() {
@@ -82,7 +92,7 @@ pub fn sampled_watched(
     let rays: Vec<Vec<Ray>> = (0..beams.len()).map(rays_of).collect();
 
     let mut nats = vec![0.0; beams.len()];
-    let mut rng = stream(seed, Purpose::Sampling, 0);
+    let mut rng = stream(sampling.seed, Purpose::Sampling, sampling.stream);
     for done in (0..draws).step_by(BATCH).take_while(|_| !watcher.is_stopped()) {
         watcher.advance("draws of the sampled SE", done as u64, draws as u64);
         let size = BATCH.min(draws - done);

@@ -10,7 +10,7 @@ use crate::C64;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Status {
-    /// It met ρ, on QCQPs that were really solved.
+    /// It met ρ on QCQPs that were really solved, or it tracked every slot.
     Converged,
     /// It gave up without converging.
     IterationLimit,
@@ -35,13 +35,17 @@ pub enum Ending {
     Inaccurate,
     /// A computation overflowed, or gave no number.
     NumericalFailure,
+    /// Every slot was run, and in a protocol with rounds every design converged.
+    Completed,
+    /// It was stopped, and has the slots until then.
+    Interrupted,
 }
 
 impl From<Ending> for Status {
     fn from(ending: Ending) -> Self {
         match ending {
-            Ending::Converged => Self::Converged,
-            Ending::Deadline => Self::Deadline,
+            Ending::Converged | Ending::Completed => Self::Converged,
+            Ending::Deadline | Ending::Interrupted => Self::Deadline,
             Ending::IterationLimit | Ending::Stalled | Ending::Inaccurate | Ending::NumericalFailure => {
                 Self::IterationLimit
             }

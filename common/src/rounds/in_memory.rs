@@ -5,10 +5,10 @@ use rayon::prelude::*;
 use super::{Design, Node, Order, Referee, Report};
 use crate::network::{Network, NetworkDrop, NodeId, Roster};
 use crate::pilots::Plan;
-use crate::{Invalid, Key, Settings, Watcher, training};
+use crate::{C64, Invalid, Key, Settings, Watcher, training};
 
 /// Fewer nodes than this are done before another thread wakes.
-const PARALLEL_NODES: usize = 24;
+pub(super) const PARALLEL_NODES: usize = 24;
 
 /// Trains every node and runs Stage II. `out_of_time` is asked before each round.
 pub fn solve(
@@ -44,10 +44,32 @@ impl<'a> Ensemble<'a> {
     /// Gives each node what its own sites observe.
     pub fn new(drop: &'a NetworkDrop, plan: &Plan, settings: &Settings, key: Key) -> Result<Self, Invalid> {
         let (network, roster) = (drop.network(), drop.network().roster());
-        let node = |id: NodeId| {
-            let observed = training::observe_sites(drop, plan, settings.csi, roster.sites_of(id))?;
-            Node::new(network, plan, settings, key, id, observed)
-        };
+        Self::build(network, plan, settings, key, |id| {
+            training::observe_sites(drop, plan, settings.csi, roster.sites_of(id))
+        })
+    }
+
+    /// Gives each node its own part of what all active sites have `observed`.
+    #[doc(hidden)]
+    pub fn observing(
+        network: &'a Network,
+        plan: &Plan,
+        settings: &Settings,
+        key: Key,
+        observed: &[Vec<C64>],
+    ) -> Result<Self, Invalid> {
+        Self::build(network, plan, settings, key, |id| Ok(observed[network.roster().site_places(id)].to_vec()))
+    }
+
+    fn build(
+        network: &'a Network,
+        plan: &Plan,
+        settings: &Settings,
+        key: Key,
+        observe: impl Fn(NodeId) -> Result<Vec<Vec<C64>>, Invalid>,
+    ) -> Result<Self, Invalid> {
+        let roster = network.roster();
+        let node = |id: NodeId| Node::new(network, plan, settings, key, id, observe(id)?);
         let sends_leaks = settings.sends_leaks();
         Ok(Self {
             roster,

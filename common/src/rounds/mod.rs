@@ -3,12 +3,16 @@
 //! Both protocols have one shape. The [`Referee`] gives an [`Order`]; the nodes exchange what interference costs
 //! their users; each designs its beams; they exchange what those beams do; each sends a [`Report`].
 //! [`solve`] runs the [`Node`]s side by side in memory. A [`Session`] runs one of them on messages.
+//!
+//! The tracking protocol has no rounds, and a module of its own.
 
 mod design;
 mod in_memory;
 mod node;
 mod referee;
 mod session;
+#[doc(hidden)]
+pub mod tracking;
 
 pub use design::{Design, Ending, Iteration, Status};
 pub use in_memory::{Ensemble, solve};

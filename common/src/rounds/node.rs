@@ -75,6 +75,9 @@ impl Node {
         observed: Vec<Vec<C64>>,
     ) -> Result<Self, Invalid> {
         settings.check()?;
+        if settings.protocol == Protocol::Tracking {
+            return Err(Invalid::new("the tracking protocol has no rounds"));
+        }
         let moments = Moments::new(network, plan, settings, id, observed)?;
         let users = network.roster().users_of(id);
         let beams = vec![C64::ZERO; moments.beam_length()];

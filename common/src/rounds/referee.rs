@@ -154,7 +154,7 @@ impl Referee {
         let is_cornered = gain < 0.0 && self.retreats == MOST_RETREATS;
         let (is_still, largest_residual) = match self.settings.protocol {
             Protocol::Paper => (this.step <= rho, LARGEST_RESIDUAL),
-            Protocol::Priced => {
+            Protocol::Priced | Protocol::Tracking => {
                 (gain.abs() <= if is_cornered { rho.max(ROUNDING_LOSS) } else { rho } * this.objective, ROUGH_TOLERANCE)
             }
         };

@@ -8,7 +8,7 @@ use crate::network::{Network, NodeId};
 use crate::{C64, Invalid, Protocol, Settings, Watcher};
 
 /// No price, leak or power that a real run produces comes near this, and no sum of them overflows.
-const LARGEST: f64 = 1e100;
+pub(super) const LARGEST: f64 = 1e100;
 
 /// What one node tells another. Lists run over the users of one node, ascending.
 #[derive(Clone, Debug, PartialEq)]
@@ -230,7 +230,7 @@ impl Session {
         self.phase = Phase::AwaitingPrices;
         let message = match self.settings.protocol {
             Protocol::Paper => PeerMessage::Equalisers(self.node.equalisers().to_vec()),
-            Protocol::Priced => PeerMessage::Prices(self.node.prices().to_vec()),
+            Protocol::Priced | Protocol::Tracking => PeerMessage::Prices(self.node.prices().to_vec()),
         };
         self.peers().map(|peer| (peer, message.clone())).collect()
     }
@@ -243,7 +243,7 @@ impl Session {
             let leaks_w = self.node.leaks_w()[places].to_vec();
             match self.settings.protocol {
                 Protocol::Paper => PeerMessage::Beams { weights: self.node.beams().to_vec(), leaks_w },
-                Protocol::Priced => PeerMessage::Leaks(leaks_w),
+                Protocol::Priced | Protocol::Tracking => PeerMessage::Leaks(leaks_w),
             }
         };
         self.peers().map(|peer| (peer, message(peer))).collect()

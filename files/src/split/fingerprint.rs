@@ -2,8 +2,10 @@
 
 use std::borrow::Borrow;
 
-use hcran_common::network::{Network, NetworkDrop, SiteChannels};
+use hcran_common::network::{Network, NetworkDrop, SiteSource, Timeline};
 use sha2::{Digest, Sha256};
+
+use crate::drop::timeline_values;
 
 /// The key of a node file that vouches for its channels. The files of 0.1.0 do not have it.
 pub(super) const CHECKSUM: &str = "checksum";
@@ -22,8 +24,7 @@ pub struct Fingerprint {
 pub(super) fn drop_id(drop: &NetworkDrop) -> String {
     let mut hash = Sha256::new_with_prefix(network_hash(drop.network()));
     for &site in drop.network().roster().sites() {
-        let air = drop.site_channels(site, drop.most_pilots());
-        feed(&mut hash, air.channel.iter().chain(&*air.pilot_noise).flat_map(|entry| [entry.re, entry.im]));
+        feed_source(&mut hash, drop.network(), &drop.source(site, drop.most_pilots()), |part| part);
     }
     hex(hash)
 }
@@ -33,6 +34,9 @@ pub(super) fn network_hash(network: &Network) -> String {
     let (mut hash, layout) = (Sha256::new(), network.layout());
     let counts = [layout.coherence, layout.pilots, layout.sites.len(), layout.users.len()].map(|count| count as f64);
     feed(&mut hash, counts.into_iter().chain([layout.noise_dbm, layout.rue_pilot_dbm, layout.bue_pilot_dbm]));
+    if layout.timeline != Timeline::default() {
+        feed(&mut hash, timeline_values(&layout.timeline).into_iter());
+    }
     for site in &layout.sites {
         feed(&mut hash, [f64::from(site.kind as u8), site.antennas as f64, site.max_power_dbm].into_iter());
         feed(&mut hash, site.gain_db.iter().copied());
@@ -47,13 +51,22 @@ pub(super) fn network_hash(network: &Network) -> String {
 }
 
 /// Ties one node's channels and pilot noise to their drop. −0 counts as 0, since some JSON tools write it so.
-pub(super) fn checksum<'a>(drop_id: &str, channels: impl Iterator<Item = impl Borrow<SiteChannels<'a>>>) -> String {
+pub(super) fn checksum(
+    drop_id: &str,
+    network: &Network,
+    sources: impl Iterator<Item = impl Borrow<SiteSource>>,
+) -> String {
     let mut hash = Sha256::new_with_prefix(drop_id);
-    for air in channels {
-        let entries = air.borrow().channel.iter().chain(&*air.borrow().pilot_noise);
-        feed(&mut hash, entries.flat_map(|entry| [entry.re + 0.0, entry.im + 0.0]));
-    }
+    sources.for_each(|source| feed_source(&mut hash, network, source.borrow(), |part| part + 0.0));
     hex(hash)
+}
+
+fn feed_source(hash: &mut Sha256, network: &Network, source: &SiteSource, tidy: fn(f64) -> f64) {
+    let entries = source.series.as_deref().unwrap_or(&source.first.channel).iter().chain(&*source.first.pilot_noise);
+    feed(hash, entries.flat_map(|entry| [entry.re, entry.im]).map(tidy));
+    if !network.timeline().is_single() {
+        hash.update(source.key.0.to_le_bytes());
+    }
 }
 
 fn feed(hash: &mut Sha256, numbers: impl Iterator<Item = f64>) {

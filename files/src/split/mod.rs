@@ -39,7 +39,7 @@ impl<'a> Split<'a> {
     /// The coordinator's file: no channels, no noise and no seed.
     pub fn write_network(&self, out: &mut dyn Write) -> io::Result<()> {
         let header = [("format", NETWORK), ("drop_id", &self.drop_id), ("key", &format!("{:016x}", self.key.0))];
-        drop::write(out, &header, self.drop.network(), |_| None)
+        drop::write(out, &header, self.drop.network(), |_| None, false)
     }
 
     /// The network, with the channels of the holder's active sites alone.
@@ -47,10 +47,16 @@ impl<'a> Split<'a> {
         let network = self.drop.network();
         let bare = self.fronthaul && holder == Holder::Node(NodeId::BBU_POOL);
         let own = if bare { &[] } else { network.roster().sites_of(holder.node()) };
-        let air = |site: usize| self.drop.site_channels(site, self.drop.most_pilots());
-        let (name, hash) = (holder.to_string(), checksum(&self.drop_id, own.iter().map(|&site| air(site))));
+        let air = |site: usize| self.drop.source(site, self.drop.most_pilots());
+        let (name, hash) = (holder.to_string(), checksum(&self.drop_id, network, own.iter().map(|&site| air(site))));
         let header = [("format", NODE), ("drop_id", &self.drop_id), ("node", &name), (CHECKSUM, &hash)];
-        drop::write(out, &header, network, |site| own.binary_search(&site).ok().map(|_| air(site)))
+        drop::write(
+            out,
+            &header,
+            network,
+            |site| own.binary_search(&site).ok().map(|_| air(site)),
+            !network.timeline().is_single(),
+        )
     }
 
     /// The files that [`write_folder`](Self::write_folder) writes, `network.json` first.

@@ -1,14 +1,15 @@
 //! The files of a split, as their processes read them.
 
 use std::fmt;
+use std::ops::Range;
 use std::path::Path;
 
-use hcran_common::network::{GivenChannels, Network, NodeId, SiteChannels};
+use hcran_common::network::{Air, GivenChannels, Network, NodeId, SiteChannels, SiteSource};
 use hcran_common::pilots::Plan;
 use hcran_common::{C64, Csi, Invalid, Key, training};
 
 use super::fingerprint::{CHECKSUM, Fingerprint, checksum, network_hash};
-use crate::drop::{self, NETWORK, NODE};
+use crate::drop::{self, NETWORK, NODE, SiteContent};
 use crate::json::Object;
 use crate::text;
 
@@ -61,8 +62,7 @@ impl NetworkFile {
     }
 
     pub(crate) fn from_object(object: Object<'_>) -> Result<Self, Invalid> {
-        let key = object.required("key")?;
-        let key = Key(u64::from_str_radix(&key.word()?, 16).map_err(|_| key.refuse("16 hexadecimal digits"))?);
+        let key = drop::read_key(&object.required("key")?)?;
         let (network, fingerprint, given) = read_part(object, &["drop_id", "key"])?;
         refuse_channels(&given, |_| true, "the coordinator never holds one")?;
         Ok(Self { network, fingerprint, key })
@@ -80,7 +80,7 @@ pub struct NodeFile {
     /// Whose file it is.
     pub holder: Holder,
     /// In the order of the roster. `None` for a BBU pool that is fed over its fronthaul.
-    channels: Option<Vec<SiteChannels<'static>>>,
+    channels: Option<Vec<SiteSource>>,
 }
 
 impl NodeFile {
@@ -103,18 +103,10 @@ impl NodeFile {
         let own = roster.sites_of(holder.node());
         let bare = holder == Holder::Node(NodeId::BBU_POOL)
             && !own.is_empty()
-            && given.iter().all(|given| given.channel.is_none());
-        let take = |&site: &usize| {
-            given[site].check(&network, site)?;
-            let missing =
-                |key| Invalid::field(format_args!("sites[{site}].{key}"), "nothing", "one for each site that serves");
-            let GivenChannels { channel, pilot_noise } = std::mem::take(&mut given[site]);
-            let channel = channel.ok_or_else(|| missing("channel"))?.into();
-            Ok(SiteChannels { channel, pilot_noise: pilot_noise.ok_or_else(|| missing("pilot_noise"))?.into() })
-        };
-        let channels: Option<Vec<_>> =
-            if bare { None } else { Some(own.iter().map(take).collect::<Result<_, Invalid>>()?) };
-        if stated.is_some_and(|hash| hash != checksum(&fingerprint.drop_id, channels.iter().flatten())) {
+            && given.iter().all(|given| given.first.channel.is_none() && given.series.is_none());
+        let take = |&site: &usize| source(&network, site, std::mem::take(&mut given[site]));
+        let channels: Option<Vec<_>> = if bare { None } else { Some(own.iter().map(take).collect::<Result<_, _>>()?) };
+        if stated.is_some_and(|hash| hash != checksum(&fingerprint.drop_id, &network, channels.iter().flatten())) {
             return Err(Invalid::new(format_args!(
                 "its channels or pilot noise do not match its {CHECKSUM}, so it was edited; edit the drop and split it again"
             )));
@@ -131,13 +123,42 @@ impl NodeFile {
     pub fn observe(&self, index: usize, plan: &Plan, csi: Csi) -> Result<Vec<C64>, Invalid> {
         let site = self.network.roster().sites_of(self.holder.node()).get(index);
         match site.zip(self.channels.as_ref().and_then(|channels| channels.get(index))) {
-            Some((&site, air)) => training::observe(&self.network, plan, csi, site, air),
+            Some((&site, source)) => training::observe(&self.network, plan, csi, site, &source.first),
             None => Err(Invalid::new(format_args!("the file of {} holds no channel for that site", self.holder))),
         }
     }
+
+    /// The node's active sites with these `indices`, slot after slot.
+    #[doc(hidden)]
+    pub fn air(&self, indices: Range<usize>) -> Result<Air, Invalid> {
+        let sources = self.channels.as_ref().and_then(|channels| channels.get(indices.clone()));
+        let sources =
+            sources.ok_or_else(|| Invalid::new(format_args!("the file of {} holds no channels", self.holder)))?;
+        Air::new(&self.network, &self.network.roster().sites_of(self.holder.node())[indices], sources.iter().cloned())
+    }
 }
 
-fn read_part(object: Object<'_>, own_keys: &[&str]) -> Result<(Network, Fingerprint, Vec<GivenChannels>), Invalid> {
+/// Refuses a site that serves and lacks something.
+fn source(network: &Network, site: usize, content: SiteContent) -> Result<SiteSource, Invalid> {
+    content.first.check(network, site)?;
+    let missing = |key| Invalid::field(format_args!("sites[{site}].{key}"), "nothing", "one for each site that serves");
+    let SiteContent { first: GivenChannels { channel, pilot_noise }, series, key } = content;
+    let channel = match &series {
+        Some(series) => SiteSource::check_series(network, site, series)?.to_vec(),
+        None => channel.ok_or_else(|| missing("channel"))?,
+    };
+    Ok(SiteSource {
+        first: SiteChannels {
+            channel: channel.into(),
+            pilot_noise: pilot_noise.ok_or_else(|| missing("pilot_noise"))?.into(),
+        },
+        series: series.map(Into::into),
+        // One slot draws nothing.
+        key: key.or(network.timeline().is_single().then_some(Key(0))).ok_or_else(|| missing("key"))?,
+    })
+}
+
+fn read_part(object: Object<'_>, own_keys: &[&str]) -> Result<(Network, Fingerprint, Vec<SiteContent>), Invalid> {
     let drop_id = object.required("drop_id")?.word()?;
     let (layout, given) = drop::read(object, own_keys)?;
     let network = Network::new(layout)?;
@@ -145,8 +166,8 @@ fn read_part(object: Object<'_>, own_keys: &[&str]) -> Result<(Network, Fingerpr
     Ok((network, fingerprint, given))
 }
 
-fn refuse_channels(given: &[GivenChannels], foreign: impl Fn(usize) -> bool, reason: &str) -> Result<(), Invalid> {
-    match (0..given.len()).find(|&site| foreign(site) && given[site] != GivenChannels::default()) {
+fn refuse_channels(given: &[SiteContent], foreign: impl Fn(usize) -> bool, reason: &str) -> Result<(), Invalid> {
+    match (0..given.len()).find(|&site| foreign(site) && given[site] != SiteContent::default()) {
         Some(site) => Err(Invalid::field(
             format_args!("sites[{site}]"),
             "a channel or pilot noise",

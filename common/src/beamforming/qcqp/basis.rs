@@ -1,9 +1,10 @@
 //! The subspace in which a site's beams lie.
 
-use nalgebra::DMatrix;
-
 use crate::C64;
-use crate::beamforming::{Moments, energy, inner};
+use crate::beamforming::{Moments, SiteMoments, energy, inner};
+
+/// A direction with less of its energy outside the earlier ones is rounding, and gets the vector 0.
+const DEPENDENT: f64 = 1e-30;
 
 /// An orthonormal basis of the directions that a site knows.
 ///
@@ -11,7 +12,9 @@ use crate::beamforming::{Moments, energy, inner};
 /// Under the paper's model an RRH with one user is thus a scalar, however many antennas it has.
 pub(super) struct Basis {
     pub rank: usize,
-    /// `[rank][antenna]`; empty when the directions fill the space and the antennas are the basis.
+    /// The pilots whose directions it spans, and its vectors as `[rank][antenna]`. Both are empty
+    /// when the directions fill the space and the antennas are the basis.
+    pilots: Vec<usize>,
     vectors: Vec<C64>,
     /// z in this basis, as `[pilot][rank]`; 0 for a pilot that the model does not use.
     coordinates: Vec<C64>,
@@ -20,31 +23,43 @@ pub(super) struct Basis {
 impl Basis {
     pub fn new(moments: &Moments, site: usize) -> Self {
         let site = &moments.sites[site];
-        let pilots: Vec<usize> = if moments.is_coherent() {
-            (0..moments.pilots).filter(|&pilot| energy(site.direction(pilot)) > 0.0).collect()
-        } else {
-            site.links.iter().map(|&link| moments.links[link].pilot).collect()
+        let mut pilots: Vec<usize> = match &moments.by_pilot {
+            Some(by_pilot) => by_pilot.pilots_in_use().take(site.antennas).collect(),
+            None => site.links.iter().map(|&link| moments.links[link].pilot).collect(),
         };
-        if pilots.len() >= site.antennas || pilots.is_empty() {
-            return Self { rank: site.antennas, vectors: Vec::new(), coordinates: site.observed.clone() };
+        if pilots.len() >= site.antennas {
+            pilots.clear();
         }
-        let rank = pilots.len();
-        let vectors: Vec<C64> = if rank == 1 {
-            let length = energy(site.direction(pilots[0])).sqrt().max(f64::MIN_POSITIVE);
-            site.direction(pilots[0]).iter().map(|entry| entry / length).collect()
-        } else {
-            let directions =
-                DMatrix::from_fn(site.antennas, rank, |antenna, column| site.direction(pilots[column])[antenna]);
-            directions.qr().q().data.into()
-        };
-        let mut coordinates = vec![C64::ZERO; moments.pilots * rank];
-        for pilot in pilots {
-            for (coordinate, vector) in coordinates[pilot * rank..].iter_mut().zip(vectors.chunks_exact(site.antennas))
-            {
-                *coordinate = inner(vector, site.direction(pilot));
+        let rank = if pilots.is_empty() { site.antennas } else { pilots.len() };
+        let (vectors, coordinates) =
+            (vec![C64::ZERO; pilots.len() * site.antennas], vec![C64::ZERO; moments.pilots * rank]);
+        let mut basis = Self { rank, pilots, vectors, coordinates };
+        basis.load(site);
+        basis
+    }
+
+    /// Takes in the site's present directions, by Gram–Schmidt. A second pass removes what rounding left of the first.
+    /// It is done here, and in place, because a slot may not allocate.
+    pub fn load(&mut self, site: &SiteMoments) {
+        if self.pilots.is_empty() {
+            return self.coordinates.copy_from_slice(&site.observed);
+        }
+        for (place, &pilot) in self.pilots.iter().enumerate() {
+            let (earlier, rest) = self.vectors.split_at_mut(place * site.antennas);
+            let (vector, direction) = (&mut rest[..site.antennas], site.direction(pilot));
+            vector.copy_from_slice(direction);
+            for other in (0..2).flat_map(|_| earlier.chunks_exact(site.antennas)) {
+                let share = inner(other, vector);
+                vector.iter_mut().zip(other).for_each(|(entry, other)| *entry -= share * other);
+            }
+            let length =
+                if energy(vector) > DEPENDENT * energy(direction) { energy(vector).sqrt() } else { f64::INFINITY };
+            vector.iter_mut().for_each(|entry| *entry /= length);
+            let so_far = self.vectors.chunks_exact(site.antennas).take(place + 1);
+            for (coordinate, vector) in self.coordinates[pilot * self.rank..].iter_mut().zip(so_far) {
+                *coordinate = inner(vector, direction);
             }
         }
-        Self { rank, vectors, coordinates }
     }
 
     #[inline(always)]

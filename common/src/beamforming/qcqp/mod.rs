@@ -76,6 +76,12 @@ impl Qcqp {
         Ok(Self { isotropic: vec![0.0; bases.len()], scratches, bases, parts })
     }
 
+    /// Takes in the new estimates of the `moments` that it was made for.
+    pub fn load_estimates(&mut self, moments: &Moments) {
+        self.bases.iter_mut().zip(&moments.sites).for_each(|(basis, site)| basis.load(site));
+        self.parts.iter_mut().for_each(|part| part.load_estimates(moments, &self.bases));
+    }
+
     /// Writes the optimal beams for `prices` (c per served user) and `terms` (per own user). They keep the power
     /// limits whatever the accuracy. Returns the KKT residual, at most `tolerance` unless rounding prevents it.
     ///

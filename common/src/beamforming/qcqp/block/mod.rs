@@ -126,7 +126,7 @@ impl Block {
     }
 
     /// Copies each member's ĝ and each term's direction z, in the sites' bases.
-    fn load_estimates(&mut self, moments: &Moments, bases: &[Basis]) {
+    pub fn load_estimates(&mut self, moments: &Moments, bases: &[Basis]) {
         let (n, terms, members) = (self.dimension, self.terms, &self.members);
         let Space { estimates, mut directions, .. } = Space::of(&mut self.quads, n, members.len(), self.rows.len());
         for (offset, site) in self.rows.iter().enumerate() {

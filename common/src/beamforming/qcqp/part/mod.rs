@@ -54,6 +54,11 @@ pub(super) struct Part {
 }
 
 impl Part {
+    /// Takes in new estimates.
+    pub fn load_estimates(&mut self, moments: &Moments, bases: &[Basis]) {
+        self.blocks.iter_mut().for_each(|block| block.load_estimates(moments, bases));
+    }
+
     /// Takes in a new problem, and chooses the multipliers to start from.
     pub fn assemble(
         &mut self,

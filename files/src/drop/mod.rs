@@ -1,15 +1,14 @@
 //! The drop format. The parts of a split drop have the same shape, with fewer channels and a few more keys.
 
-use std::io::{self, Write};
-use std::path::Path;
+pub(crate) mod npz;
+mod write;
 
-use hcran_common::network::{
-    GivenChannels, Layout, Network, NetworkDrop, Scenario, Site, SiteChannels, SiteKind, User, limits,
-};
-use hcran_common::{C64, Invalid};
-use serde::Serialize;
+pub use write::write_drop;
+pub(crate) use write::{pairs, write};
 
-use crate::atomic;
+use hcran_common::network::{GivenChannels, Layout, Scenario, Site, SiteKind, Timeline, User, limits};
+use hcran_common::{C64, Invalid, Key};
+
 use crate::json::{Field, Object};
 
 pub(crate) const DROP: &str = "hcran-drop/1";
@@ -34,10 +33,23 @@ pub(crate) fn open<'a>(text: &'a str, accepted: &[&'static str]) -> Result<(&'st
     known.map(|&format| (format, object)).ok_or_else(|| field.refuse(format_args!("`{expected}`{hint}")))
 }
 
-/// The layout and the given channels. The top level may also have the keys `more`.
-pub(crate) fn read(object: Object<'_>, more: &[&str]) -> Result<(Layout, Vec<GivenChannels>), Invalid> {
-    let known = [&["format", "coherence", "pilots", "noise_dbm", "pilot_power_dbm", "sites", "users"], more].concat();
-    let object = object.only(&known)?;
+/// What a file fixes for one site.
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct SiteContent {
+    pub first: GivenChannels,
+    /// h as `[slot][subcarrier][user][antenna]`.
+    pub series: Option<Vec<C64>>,
+    /// Only a node file has it.
+    pub key: Option<Key>,
+}
+
+/// The keys of a timeline. A file leaves out those that have their default.
+const TIMELINE_KEYS: [&str; 5] = ["slots", "subcarriers", "slot_ms", "speed_kmh", "carrier_ghz"];
+
+/// The layout and what is given of each site. The top level may also have the keys `more`.
+pub(crate) fn read(object: Object<'_>, more: &[&str]) -> Result<(Layout, Vec<SiteContent>), Invalid> {
+    let own = ["format", "coherence", "pilots", "noise_dbm", "pilot_power_dbm", "sites", "users"];
+    let object = object.only(&[&own, &TIMELINE_KEYS[..], more].concat())?;
     let mut layout = Scenario::default().layout(Vec::new(), Vec::new());
     layout.coherence = object.required("coherence")?.whole()?;
     layout.pilots = object.required("pilots")?.whole()?;
@@ -45,15 +57,34 @@ pub(crate) fn read(object: Object<'_>, more: &[&str]) -> Result<(Layout, Vec<Giv
     let pilot_power = object.required("pilot_power_dbm")?.object()?.only(&["rue", "bue"])?;
     layout.rue_pilot_dbm = pilot_power.required("rue")?.number()?;
     layout.bue_pilot_dbm = pilot_power.required("bue")?.number()?;
+    layout.timeline = read_timeline(&object)?;
 
     let users = object.required("users")?.list_or_one(*limits::USERS.end())?;
     let sites = object.required("sites")?.list_or_one(*limits::SITES.end())?;
     limits::check_size(users.len(), layout.pilots, sites.len(), 0)?;
     layout.users = users.iter().map(read_user).collect::<Result<_, _>>()?;
-    let sites: Vec<_> = sites.iter().map(|site| read_site(site, users.len())).collect::<Result<_, _>>()?;
+    let sites: Vec<_> =
+        sites.iter().map(|site| read_site(site, users.len(), &layout.timeline)).collect::<Result<_, _>>()?;
     let given;
     (layout.sites, given) = sites.into_iter().unzip();
     Ok((layout, given))
+}
+
+fn read_timeline(object: &Object<'_>) -> Result<Timeline, Invalid> {
+    let whole = |key: &str, usual: usize| object.optional(key).map_or(Ok(usual), |field| field.whole());
+    let number = |key: &str, usual: f64| object.optional(key).map_or(Ok(usual), |field| field.number());
+    let mut timeline = Timeline::default();
+    timeline.slots = whole("slots", timeline.slots)?;
+    timeline.subcarriers = whole("subcarriers", timeline.subcarriers)?;
+    timeline.slot_ms = number("slot_ms", timeline.slot_ms)?;
+    timeline.speed_kmh = number("speed_kmh", timeline.speed_kmh)?;
+    timeline.carrier_ghz = number("carrier_ghz", timeline.carrier_ghz)?;
+    Ok(timeline)
+}
+
+/// The values of [`TIMELINE_KEYS`].
+pub(crate) fn timeline_values(timeline: &Timeline) -> [f64; 5] {
+    [timeline.slots as f64, timeline.subcarriers as f64, timeline.slot_ms, timeline.speed_kmh, timeline.carrier_ghz]
 }
 
 fn read_user(field: &Field<'_>) -> Result<User, Invalid> {
@@ -66,8 +97,9 @@ fn read_user(field: &Field<'_>) -> Result<User, Invalid> {
     Ok(user)
 }
 
-fn read_site(field: &Field<'_>, users: usize) -> Result<(Site, GivenChannels), Invalid> {
-    let known = ["kind", "antennas", "max_power_dbm", "gain_db", "position_m", "channel", "pilot_noise"];
+fn read_site(field: &Field<'_>, users: usize, timeline: &Timeline) -> Result<(Site, SiteContent), Invalid> {
+    let known =
+        ["kind", "antennas", "max_power_dbm", "gain_db", "position_m", "channel", "pilot_noise", "series", "key"];
     let object = field.object()?.only(&known)?;
     let kind = object.required("kind")?;
     let kind = match kind.word()?.as_str() {
@@ -82,7 +114,30 @@ fn read_site(field: &Field<'_>, users: usize) -> Result<(Site, GivenChannels), I
     site.position_m = read_position(&object)?;
 
     let matrix = |key: &str, rows| object.optional(key).map(|field| read_matrix(&field, rows, antennas)).transpose();
-    Ok((site, GivenChannels { channel: matrix("channel", Some(users))?, pilot_noise: matrix("pilot_noise", None)? }))
+    let first = GivenChannels { channel: matrix("channel", Some(users))?, pilot_noise: matrix("pilot_noise", None)? };
+    let series = object.optional("series").map(|field| read_series(&field, timeline, users, antennas)).transpose()?;
+    if series.is_some() && first.channel.is_some() {
+        return Err(Invalid::field(field.path(), "both `channel` and `series`", "one of the two"));
+    }
+    Ok((site, SiteContent { first, series, key: object.optional("key").map(|key| read_key(&key)).transpose()? }))
+}
+
+pub(crate) fn read_key(field: &Field<'_>) -> Result<Key, Invalid> {
+    u64::from_str_radix(&field.word()?, 16).map(Key).map_err(|_| field.refuse("16 hexadecimal digits"))
+}
+
+/// `[slot][subcarrier][user][antenna]` of `[re, im]`.
+fn read_series(field: &Field<'_>, timeline: &Timeline, users: usize, antennas: usize) -> Result<Vec<C64>, Invalid> {
+    let (slots, mut series) = (field.list(*limits::SLOTS.end())?, Vec::new());
+    Invalid::unless_length(field.path(), slots.len(), timeline.slots, "slot")?;
+    for slot in slots {
+        let subcarriers = slot.list(*limits::SUBCARRIERS.end())?;
+        Invalid::unless_length(slot.path(), subcarriers.len(), timeline.subcarriers, "subcarrier")?;
+        for channel in subcarriers {
+            series.extend(read_matrix(&channel, Some(users), antennas)?);
+        }
+    }
+    Ok(series)
 }
 
 fn read_position(object: &Object<'_>) -> Result<Option<[f64; 2]>, Invalid> {
@@ -110,80 +165,4 @@ fn read_matrix(field: &Field<'_>, users: Option<usize>, antennas: usize) -> Resu
         matrix.extend(pairs.into_iter().map(|[re, im]| C64::new(re, im)));
     }
     Ok(matrix)
-}
-
-/// Writes `drop` with all its channels, and enough pilot noise for any scheduler.
-pub fn write_drop(path: &Path, drop: &NetworkDrop) -> io::Result<()> {
-    let channels = |site: usize| Some(drop.site_channels(site, drop.most_pilots()));
-    atomic::write(path, |out| write(out, &[("format", DROP)], drop.network(), channels))
-}
-
-/// Writes the `header`, then the network with a line per site and per user, and the `channels` that there are.
-pub(crate) fn write<'a>(
-    out: &mut dyn Write,
-    header: &[(&str, &str)],
-    network: &Network,
-    channels: impl Fn(usize) -> Option<SiteChannels<'a>>,
-) -> io::Result<()> {
-    let Layout { coherence, pilots, noise_dbm, rue_pilot_dbm, bue_pilot_dbm, sites, users, .. } = network.layout();
-    writeln!(out, "{{")?;
-    header.iter().try_for_each(|(key, value)| writeln!(out, r#""{key}": "{value}","#))?;
-    writeln!(out, r#""coherence": {coherence}, "pilots": {pilots}, "noise_dbm": {noise_dbm:?},"#)?;
-    writeln!(out, r#""pilot_power_dbm": {{"rue": {rue_pilot_dbm:?}, "bue": {bue_pilot_dbm:?}}},"#)?;
-    let sites = sites.iter().enumerate().map(|(k, site)| {
-        let rows = |matrix: &[C64]| matrix.chunks(site.antennas).map(pairs).collect();
-        let (channel, pilot_noise) = channels(k).map(|air| (rows(&air.channel), rows(&air.pilot_noise))).unzip();
-        let Site { kind, antennas, max_power_dbm, ref gain_db, position_m, .. } = *site;
-        SiteLine { kind, antennas, max_power_dbm, position_m, gain_db, channel, pilot_noise }
-    });
-    write_list(out, "sites", sites)?;
-    writeln!(out, ",")?;
-    let users = users.iter().map(|user| UserLine {
-        serving: &user.serving,
-        pilot: user.pilot,
-        weight: Some(user.weight).filter(|&weight| weight != 1.0),
-        position_m: user.position_m,
-    });
-    write_list(out, "users", users)?;
-    writeln!(out, "\n}}")
-}
-
-/// Complex numbers as `[re, im]`.
-pub(crate) fn pairs(numbers: &[C64]) -> Vec<[f64; 2]> {
-    numbers.iter().map(|number| [number.re, number.im]).collect()
-}
-
-fn write_list(out: &mut dyn Write, key: &str, lines: impl Iterator<Item = impl Serialize>) -> io::Result<()> {
-    write!(out, r#""{key}": ["#)?;
-    for (i, line) in lines.enumerate() {
-        out.write_all(if i == 0 { b"\n" } else { b",\n" })?;
-        out.write_all(&serde_json::to_vec(&line)?)?;
-    }
-    write!(out, "\n]")
-}
-
-#[derive(Serialize)]
-struct SiteLine<'a> {
-    kind: SiteKind,
-    antennas: usize,
-    max_power_dbm: f64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    position_m: Option<[f64; 2]>,
-    /// JSON writes −∞ as null.
-    gain_db: &'a [f64],
-    #[serde(skip_serializing_if = "Option::is_none")]
-    channel: Option<Vec<Vec<[f64; 2]>>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pilot_noise: Option<Vec<Vec<[f64; 2]>>>,
-}
-
-#[derive(Serialize)]
-struct UserLine<'a> {
-    serving: &'a [usize],
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pilot: Option<usize>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    weight: Option<f64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    position_m: Option<[f64; 2]>,
 }

@@ -1,0 +1,116 @@
+//! The channels and received pilots of some sites, slot after slot.
+
+use std::sync::Arc;
+
+use super::fading::{Fading, PATHS};
+use super::{Network, NetworkDrop, SiteChannels, limits};
+use crate::pilots::Plan;
+use crate::random::{Purpose, complex_normal};
+use crate::{C64, Csi, Invalid, Key, training};
+
+/// All that one site's channels and pilot noise follow from. Nothing about another site does.
+#[doc(hidden)]
+#[derive(Clone, Debug)]
+pub struct SiteSource {
+    /// In slot 0, on subcarrier 0.
+    pub first: SiteChannels<'static>,
+    /// h as `[slot][subcarrier][user][antenna]`. Without it the first channel fades, alike on every subcarrier.
+    pub series: Option<Arc<[C64]>>,
+    /// Of the fading and of all later pilot noise.
+    pub key: Key,
+}
+
+/// Some sites in one slot and on one subcarrier. Moving to another allocates nothing.
+#[doc(hidden)]
+#[derive(Clone, Debug)]
+pub struct Air {
+    sites: Vec<SiteAir>,
+    /// Per site, as [`training::observe`] gives it.
+    observed: Vec<Vec<C64>>,
+    /// The slot and the subcarrier.
+    tuned_to: (usize, usize),
+}
+
+#[derive(Clone, Debug)]
+struct SiteAir {
+    site: usize,
+    source: SiteSource,
+    fading: Option<Fading>,
+    channel: Vec<C64>,
+    pilot_noise: Vec<C64>,
+}
+
+impl Air {
+    /// The `sites` with their `sources`, in slot 0 and on subcarrier 0.
+    pub fn new(network: &Network, sites: &[usize], sources: impl Iterator<Item = SiteSource>) -> Result<Self, Invalid> {
+        let mut entries = 0;
+        let site_air = |(&site, source): (&usize, SiteSource)| {
+            let (channel, fades) =
+                (source.first.channel.to_vec(), source.series.is_none() && network.timeline().slots > 1);
+            entries += if fades { PATHS * channel.len() } else { 0 };
+            Invalid::unless_within("users × antennas × 16 paths of the fading", entries, 0..=limits::CHANNEL_ENTRIES)?;
+            let fading = fades.then(|| Fading::new(network, site, &channel, source.key));
+            Ok(SiteAir { site, source, fading, channel, pilot_noise: Vec::new() })
+        };
+        let sites: Vec<SiteAir> = sites.iter().zip(sources).map(site_air).collect::<Result<_, Invalid>>()?;
+        Ok(Self { observed: vec![Vec::new(); sites.len()], sites, tuned_to: (0, 0) })
+    }
+
+    /// The active sites of `drop`, in the order of the roster.
+    pub fn of_drop(drop: &NetworkDrop, plan: &Plan) -> Result<Self, Invalid> {
+        let sites = drop.network().roster().sites();
+        Self::new(drop.network(), sites, sites.iter().map(|&site| drop.source(site, plan.pilots())))
+    }
+
+    /// Whether the channels of `slot` are known. Drawn fading goes on past the last slot, and a given series does not.
+    pub fn reaches(&self, network: &Network, slot: usize) -> bool {
+        slot < network.timeline().slots || self.sites.iter().all(|site| site.source.series.is_none())
+    }
+
+    /// Moves to a slot that it [`reaches`](Self::reaches).
+    pub fn tune(&mut self, network: &Network, slot: usize, subcarrier: usize) {
+        let (last_slot, _) = std::mem::replace(&mut self.tuned_to, (slot, subcarrier));
+        for SiteAir { source, fading, channel, .. } in &mut self.sites {
+            let length = channel.len();
+            match (&source.series, fading) {
+                (Some(series), _) => {
+                    let first = (slot * network.timeline().subcarriers + subcarrier) * length;
+                    channel.copy_from_slice(&series[first..][..length]);
+                }
+                _ if slot == last_slot => {}
+                (None, Some(fading)) if slot > 0 => fading.write(slot, channel),
+                (None, _) => channel.copy_from_slice(&source.first.channel),
+            }
+        }
+    }
+
+    /// h of the site at `place`, as `[user][antenna]`.
+    pub fn channel(&self, place: usize) -> &[C64] {
+        &self.sites[place].channel
+    }
+
+    /// Receives the pilots of this slot and subcarrier, each of which has noise of its own.
+    pub fn listen(&mut self, network: &Network, plan: &Plan, csi: Csi) -> Result<(), Invalid> {
+        let index = (self.tuned_to.0 * network.timeline().subcarriers + self.tuned_to.1) as u64;
+        for (air, observed) in self.sites.iter_mut().zip(&mut self.observed) {
+            observed.resize(plan.pilots() * network.sites()[air.site].antennas, C64::ZERO);
+            air.pilot_noise.resize(observed.len(), C64::ZERO);
+            let pilot_noise = if index == 0 {
+                &*air.source.first.pilot_noise
+            } else {
+                let (mut rng, deviation) =
+                    (air.source.key.stream(Purpose::PilotNoise, index), network.noise_w().sqrt());
+                air.pilot_noise.fill_with(|| complex_normal(&mut rng, deviation));
+                &air.pilot_noise
+            };
+            let channels = SiteChannels { channel: air.channel[..].into(), pilot_noise: pilot_noise.into() };
+            training::observe_into(network, plan, csi, air.site, &channels, observed)?;
+        }
+        Ok(())
+    }
+
+    /// What each site received when it last listened.
+    pub fn observed(&self) -> &[Vec<C64>] {
+        &self.observed
+    }
+}

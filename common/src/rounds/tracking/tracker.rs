@@ -1,0 +1,203 @@
+//! One node of the tracking protocol.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::average::Average;
+use super::{News, prior};
+use crate::beamforming::objectives::{self, Utility};
+use crate::beamforming::{Ascent, Moments, Point, Problem, ROUGH_TOLERANCE, Reception, StepRule, matched_filters};
+use crate::network::{Network, NodeId, Roster};
+use crate::pilots::Plan;
+use crate::rounds::is_heavy;
+use crate::{C64, Invalid, Key, Objective, Settings, Watcher};
+
+/// The weight of one slot in the averages: they span about the usual time between two messages.
+const SMOOTHING: f64 = 0.05;
+/// The same for a user's rate. Schedulers usually average it over 100 slots.
+const RATE_SMOOTHING: f64 = 0.01;
+/// The share of its matched filter's signal with which even a starved user begins each slot, so that it can come back.
+const SECOND_CHANCE: f64 = 0.03;
+
+/// The BBU pool or an MBS. A slot is one [`design`](Self::design) per subcarrier, then [`end_slot`](Self::end_slot).
+/// Neither allocates.
+pub struct Tracker {
+    roster: Roster,
+    id: NodeId,
+    noise_w: f64,
+    is_heavy: bool,
+    /// It maximises a weighted sum, whose weights follow the objective's slope at the average rates.
+    problem: Problem,
+    utility: Arc<dyn Utility>,
+    user_weights: Vec<f64>,
+    ascent: Ascent,
+    point: Point,
+    kkt_residual: f64,
+    /// c per served user: the peers' as last heard, and the node's own in the last design.
+    prices: Vec<f64>,
+    /// `[node][own user]`: each peer's leaks as last heard.
+    heard_leaks_w: Vec<f64>,
+    means: Means,
+}
+
+/// Per own user, but for the leaks, which are per served user.
+struct Means {
+    prices: Average,
+    leaks_w: Average,
+    /// |ĝᴴw|² and 1/J.
+    signals_w: Average,
+    inverse_disturbances: Average,
+    /// In nats.
+    rates: Average,
+}
+
+impl Tracker {
+    /// Node `id` before its first slot.
+    pub fn new(network: &Network, plan: &Plan, settings: &Settings, id: NodeId) -> Result<Self, Invalid> {
+        Self::with_prices(network, plan, settings, id, prior::prices(network))
+    }
+
+    /// `prices` is [`prior::prices`], which is the same for all nodes.
+    pub(super) fn with_prices(
+        network: &Network,
+        plan: &Plan,
+        settings: &Settings,
+        id: NodeId,
+        prices: Vec<f64>,
+    ) -> Result<Self, Invalid> {
+        settings.check()?;
+        let (roster, users) = (network.roster(), network.roster().users_of(id));
+        let silence = |&k: &usize| vec![C64::ZERO; plan.pilots() * network.sites()[k].antennas];
+        let moments = Moments::new(network, plan, settings, id, roster.sites_of(id).iter().map(silence).collect())?;
+        let beams = vec![C64::ZERO; moments.beam_length()];
+        let point = Point { beams, effects: moments.silence(), outside_w: vec![0.0; users.len()] };
+        let user_weights: Vec<f64> = users.iter().map(|&m| network.users()[m].weight).collect();
+        let per_user = || Average::new(users.len(), SMOOTHING);
+        Ok(Self {
+            roster: roster.clone(),
+            id,
+            noise_w: network.noise_w(),
+            is_heavy: is_heavy(network, id),
+            problem: Problem::new(moments, user_weights.clone(), &Settings { objective: Objective::Sum, ..*settings })?,
+            utility: objectives::utility(settings),
+            user_weights,
+            ascent: Ascent::new(&point),
+            point,
+            kkt_residual: 0.0,
+            heard_leaks_w: prior::leaks_w(network, id),
+            means: Means {
+                prices: per_user(),
+                leaks_w: Average::new(prices.len(), SMOOTHING),
+                signals_w: per_user(),
+                inverse_disturbances: per_user(),
+                rates: Average::new(users.len(), RATE_SMOOTHING),
+            },
+            prices,
+        })
+    }
+
+    /// Takes in a peer's news, which has passed [`News::check`].
+    pub fn hear(&mut self, from: NodeId, prices: &[f64], leaks_w: &[f64]) {
+        self.prices[self.roster.user_places(from)].copy_from_slice(prices);
+        self.heard_leaks_w[from.0 * leaks_w.len()..][..leaks_w.len()].copy_from_slice(leaks_w);
+    }
+
+    /// Designs the beams of one subcarrier from what each own site has `observed`.
+    pub fn design(&mut self, observed: &[Vec<C64>], watcher: &dyn Watcher) {
+        let watcher = if self.is_heavy { watcher } else { &() };
+        self.sum_leaks();
+        self.problem.observe(observed);
+        matched_filters(&self.problem.moments, Key(0), 0, &mut self.point.beams);
+        self.apply();
+        let rule = if self.means.rates.slots == 0.0 {
+            StepRule::AFTER_RETREATS[0]
+        } else {
+            self.start_from_the_means(watcher);
+            StepRule::WARM_SLOT
+        };
+        self.kkt_residual = self.ascent.climb(&mut self.problem, &self.prices, rule, watcher, &mut self.point);
+        self.add_to_the_means();
+    }
+
+    /// In node order, not in order of arrival, so that the rounding is always the same.
+    fn sum_leaks(&mut self) {
+        let users = self.point.outside_w.len();
+        for (user, outside_w) in self.point.outside_w.iter_mut().enumerate() {
+            *outside_w = self.heard_leaks_w[user..].iter().step_by(users).fold(self.noise_w, |sum, leak| sum + leak);
+        }
+    }
+
+    fn apply(&mut self) {
+        self.problem.moments.apply(&self.point.beams, 0..self.prices.len(), &mut self.point.effects);
+    }
+
+    /// Solves the QCQP of the users' mean receptions on this slot's estimates. The means carry what the earlier slots
+    /// have learnt of who should get how much, and the estimates give the directions.
+    fn start_from_the_means(&mut self, watcher: &dyn Watcher) {
+        let (problem, means) = (&mut self.problem, &self.means);
+        for (user, price) in self.prices[problem.moments.own.clone()].iter_mut().enumerate() {
+            let signal_w = means.signals_w.values[user] + SECOND_CHANCE * self.point.effects.signal[user].norm_sqr();
+            let disturbance_w = means.inverse_disturbances.values[user].recip();
+            let at = Reception { signal: signal_w.sqrt().into(), disturbance_w };
+            (*price, problem.terms[user]) = at.terms(problem.slopes(user, &at), 1.0);
+        }
+        let Problem { moments, qcqp, terms, .. } = problem;
+        qcqp.solve(moments, &self.prices, terms, ROUGH_TOLERANCE, watcher, &mut self.point.beams);
+        self.apply();
+    }
+
+    fn add_to_the_means(&mut self) {
+        let own_prices = &mut self.prices[self.problem.moments.own.clone()];
+        self.problem.linearise(&self.point, 0.0, own_prices);
+        let receptions = self.problem.users().map(|user| self.problem.reception(&self.point, user));
+        self.means.prices.add(own_prices.iter().copied());
+        self.means.leaks_w.add(self.point.effects.leaks_w.iter().copied());
+        self.means.signals_w.add(receptions.clone().map(|at| at.signal.norm_sqr()));
+        self.means.inverse_disturbances.add(receptions.clone().map(|at| at.disturbance_w.recip()));
+        self.means.rates.add(receptions.map(|at| at.rate()));
+    }
+
+    /// Folds the slot into the means, and weighs each user by the objective's slope at its average rate.
+    pub fn end_slot(&mut self) {
+        let Means { prices, leaks_w, signals_w, inverse_disturbances, rates } = &mut self.means;
+        [prices, leaks_w, signals_w, inverse_disturbances, rates].into_iter().for_each(Average::end_slot);
+        // A user whom the first slots passed over must not silence all others, so each begins with a nat in hand.
+        let Average { values: rates, slots, .. } = &self.means.rates;
+        let in_hand = (1.0 - RATE_SMOOTHING).powf(*slots) / slots;
+        for ((weight, user_weight), rate) in self.problem.weights.iter_mut().zip(&self.user_weights).zip(rates) {
+            *weight = user_weight * self.utility.slopes(rate + in_hand).0;
+        }
+    }
+
+    /// The mean prices of the own users, and the mean leaks to every served user.
+    pub(super) fn averages(&self) -> (&[f64], &[f64]) {
+        (&self.means.prices.values, &self.means.leaks_w.values)
+    }
+
+    /// What to tell each peer.
+    pub fn news(&self) -> impl Iterator<Item = (NodeId, News)> {
+        let (prices, leaks_w) = self.averages();
+        let of = |users: Range<usize>| News { prices: prices.to_vec(), leaks_w: leaks_w[users].to_vec() };
+        self.roster.peers_of(self.id).map(move |peer| (peer, of(self.roster.user_places(peer))))
+    }
+
+    /// The last design in √W: user after user, and within a user site after site.
+    pub fn beams(&self) -> &[C64] {
+        &self.point.beams
+    }
+
+    /// |ĝᴴw|² of each own user in the last design.
+    pub fn signals_w(&self) -> impl Iterator<Item = f64> {
+        self.point.effects.signal.iter().map(C64::norm_sqr)
+    }
+
+    /// The last design's terms of J for every served user.
+    pub fn leaks_w(&self) -> &[f64] {
+        &self.point.effects.leaks_w
+    }
+
+    /// Whether rounding or an overflow kept the last design's last QCQP from being solved.
+    pub fn is_inaccurate(&self) -> bool {
+        self.kkt_residual > ROUGH_TOLERANCE
+    }
+}

@@ -1,0 +1,164 @@
+//! The rows and the means of a result on slots. It needs no channel.
+
+use std::time::Duration;
+
+use hcran_common::network::Network;
+use hcran_common::quantise::BlockFloat;
+use hcran_common::rounds::Ending;
+use hcran_common::{C64, Invalid, Watcher, rates};
+use hcran_files::{Outcome, Quantisation, RecordedTimeline, SlotOutcome};
+
+use super::Scored;
+use crate::score::set_rates;
+use crate::{Error, Progress};
+
+/// Sums over the slots and subcarriers that were scored. Only the rows grow, unless it keeps the beams.
+#[derive(Default)]
+pub struct Tally {
+    rows: Vec<SlotOutcome>,
+    scored: usize,
+    /// Per user.
+    bound: Vec<f64>,
+    realised: Option<Vec<f64>>,
+    sampled: Option<Vec<f64>>,
+    /// Per site.
+    power_w: Vec<f64>,
+    unquantised: Option<Quantisation>,
+    last_beams: Vec<Vec<C64>>,
+    keeps_beams: bool,
+    beams: Vec<Vec<Vec<C64>>>,
+    blocks: Vec<BlockFloat>,
+    designs: usize,
+    /// The designs that did not converge, and why the first did not.
+    unconverged: (usize, Option<Ending>),
+}
+
+fn add(sums: &mut [f64], values: &[f64]) {
+    sums.iter_mut().zip(values).for_each(|(sum, value)| *sum += value);
+}
+
+impl Tally {
+    pub fn new(network: &Network, keeps_beams: bool) -> Self {
+        let (bound, power_w) = (vec![0.0; network.users().len()], vec![0.0; network.sites().len()]);
+        Self { bound, power_w, keeps_beams, ..Self::default() }
+    }
+
+    /// The slots so far.
+    pub fn slots(&self) -> usize {
+        self.rows.len()
+    }
+
+    /// Notes how the design of one slot and subcarrier ended.
+    pub fn add_design(&mut self, ending: Ending) {
+        self.designs += 1;
+        if !matches!(ending, Ending::Converged | Ending::Deadline) {
+            self.unconverged = (self.unconverged.0 + 1, self.unconverged.1.or(Some(ending)));
+        }
+    }
+
+    /// Adds the next slot, with its `subcarriers` in order.
+    pub fn add_slot(
+        &mut self,
+        network: &Network,
+        mut row: SlotOutcome,
+        subcarriers: Vec<Scored>,
+    ) -> Result<(), Invalid> {
+        let share = (subcarriers.len() as f64).recip();
+        for (subcarrier, scored) in subcarriers.into_iter().enumerate() {
+            if !scored.bound.is_empty() {
+                *row.sum_se_bound.get_or_insert(0.0) += share * scored.bound.iter().sum::<f64>();
+                if let Some(realised) = &scored.realised {
+                    *row.sum_se_realised.get_or_insert(0.0) += share * realised.iter().sum::<f64>();
+                }
+                self.add_rates(network, &scored)?;
+            }
+            if subcarrier == 0 {
+                self.last_beams.clone_from(&scored.beams);
+            }
+            if self.keeps_beams {
+                self.beams.push(scored.beams);
+                self.blocks.extend(scored.quantised.into_iter().flat_map(|(_, blocks)| blocks));
+            }
+        }
+        self.rows.push(row);
+        Ok(())
+    }
+
+    fn add_rates(&mut self, network: &Network, scored: &Scored) -> Result<(), Invalid> {
+        self.scored += 1;
+        add(&mut self.bound, &scored.bound);
+        add(&mut self.power_w, &rates::site_power_w(network, &scored.beams)?);
+        for (sums, se) in [(&mut self.realised, &scored.realised), (&mut self.sampled, &scored.sampled)] {
+            se.iter().for_each(|se| add(sums.get_or_insert_with(|| vec![0.0; se.len()]), se));
+        }
+        if let Some((before, _)) = &scored.quantised {
+            let sums = self.unquantised.get_or_insert_default();
+            sums.bits = before.bits;
+            sums.unquantised_sum_se_bound += before.unquantised_sum_se_bound;
+            sums.unquantised_sum_se_realised += before.unquantised_sum_se_realised;
+        }
+        Ok(())
+    }
+
+    /// Puts the slots so far into `outcome`. If there are fewer than the network has, `progress` or a deadline stopped them.
+    pub fn write(
+        self,
+        outcome: &mut Outcome,
+        network: &Network,
+        backhaul_delay: Duration,
+        realtime: bool,
+        progress: &Progress,
+    ) -> Result<(), Error> {
+        if self.scored == 0 {
+            progress.check()?;
+            let cause =
+                "no beams were ready before the drop's last slot; shorten the ‹backhaul_delay›, or give more slots";
+            return Err(Invalid::new(cause).into());
+        }
+        let timeline = network.timeline();
+        let ending = match self.unconverged.1 {
+            _ if self.rows.len() < timeline.slots && progress.is_stopped() => Ending::Interrupted,
+            _ if self.rows.len() < timeline.slots => Ending::Deadline,
+            unconverged => unconverged.unwrap_or(Ending::Completed),
+        };
+        (outcome.status, outcome.ending, outcome.trace) = (Some(ending.into()), Some(ending), Some(Vec::new()));
+        outcome.warnings.extend(self.warnings(timeline.slots));
+
+        let count = self.scored as f64;
+        let means = |sums: Vec<f64>| -> Vec<f64> { sums.into_iter().map(|sum| sum / count).collect() };
+        outcome.set_beams(network, &self.last_beams, &means(self.bound))?;
+        outcome.sites.iter_mut().zip(means(self.power_w)).for_each(|(site, power_w)| site.power_w = Some(power_w));
+        set_rates(outcome, self.realised.map(means), self.sampled.map(means));
+        outcome.quantisation = self.unquantised.map(|mut before| {
+            before.unquantised_sum_se_bound /= count;
+            before.unquantised_sum_se_realised /= count;
+            before
+        });
+
+        let mut recorded = RecordedTimeline::default();
+        (recorded.slots, recorded.subcarriers, recorded.slot_ms) =
+            (timeline.slots, timeline.subcarriers, timeline.slot_ms);
+        (recorded.delay_slots, recorded.realtime) = (timeline.slots_in(backhaul_delay), realtime);
+        outcome.late_slots = realtime.then(|| self.rows.iter().filter(|row| row.late == Some(true)).count());
+        (outcome.timeline, outcome.slots) = (Some(recorded), self.rows);
+        (outcome.slot_beams, outcome.quantised_weights) = (self.beams, self.blocks);
+        Ok(())
+    }
+
+    fn warnings(&self, slots: usize) -> impl Iterator<Item = String> + use<> {
+        let (done, unscored) = (self.rows.len(), self.rows.iter().filter(|row| row.sum_se_bound.is_none()).count());
+        let (unconverged, designs) = (self.unconverged.0, self.designs);
+        let warnings = [
+            (done < slots).then(|| format!("stopped after {done} of {slots} slots")),
+            (unscored > 0).then(|| {
+                format!(
+                    "the beams of {unscored} slots were ready only after the drop's last channel, and are in no mean"
+                )
+            }),
+            self.unconverged
+                .1
+                .map(|ending| format!("{unconverged} of {designs} designs did not converge, the first: {ending}")),
+        ];
+        warnings.into_iter().flatten()
+    }
+}
