@@ -52,5 +52,5 @@ pub use study::{merge, sweep};
 /// # Ok::<(), hcran::Error>(())
 /// ```
 pub mod network {
-    pub use hcran_common::network::{GivenChannels, Layout, Network, NetworkDrop, Site, SiteKind, User};
+    pub use hcran_common::network::{GivenChannels, Layout, Network, NetworkDrop, Site, SiteKind, Timeline, User};
 }

@@ -4,21 +4,25 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use hcran_common::network::{NodeId, limits};
-use hcran_common::{C64, Csi, Invalid, quantise};
+use hcran_common::network::NodeId;
+use hcran_common::{C64, Csi, Invalid, Protocol};
 use hcran_files::NodeFile;
-use hcran_node::{Radio, Run};
-use hcran_proto::convert::{invalid, pack, pack_plan, required, unpack};
+use hcran_node::{Radio, Run, SlotRadio};
+use hcran_proto::convert::{invalid, pack_plan, required};
 use hcran_proto::v1::fronthaul_service_server::FronthaulService;
 use hcran_proto::{Kind, Party, Role, metadata, v1};
 use prost::Message;
 use tokio::sync::watch;
 use tonic::{Request, Response, Status};
 
+use crate::convert;
+use crate::slots::{Feed, Feeds};
+
 type Answer<T> = Result<Response<T>, Status>;
 
 pub(crate) struct Fronthaul {
-    file: Arc<NodeFile>,
+    pub file: Arc<NodeFile>,
+    pub feeds: Feeds,
     /// Oldest first. A closed run stays until the next one opens, so that an RRH can ask again for its weights.
     exchanges: watch::Sender<Vec<Exchange>>,
 }
@@ -41,7 +45,7 @@ struct Dealings {
 
 impl Fronthaul {
     pub fn new(file: Arc<NodeFile>) -> Self {
-        Self { file, exchanges: watch::Sender::default() }
+        Self { file, feeds: Feeds::default(), exchanges: watch::Sender::default() }
     }
 
     fn sites(&self) -> &[usize] {
@@ -49,7 +53,7 @@ impl Fronthaul {
     }
 
     /// The calling RRH's site, and its place among the active ones.
-    fn caller<T>(&self, request: &Request<T>, site: Option<u32>) -> Result<(usize, usize), Status> {
+    pub fn caller<T>(&self, request: &Request<T>, site: Option<u32>) -> Result<(usize, usize), Status> {
         Role::Rrh.require(request)?;
         if !self.file.needs_fronthaul() {
             return Err(Status::failed_precondition(
@@ -90,52 +94,9 @@ impl Fronthaul {
         };
         self.wait(all_done).await;
     }
-
-    /// Each RRH's part of the node's `beams`.
-    fn weights(&self, beams: &[C64], bits: Option<u32>) -> Result<Vec<v1::GetWeightsResponse>, Invalid> {
-        let network = &self.file.network;
-        let (mut at_site, mut rest) = (vec![Vec::new(); network.sites().len()], beams);
-        for (site, span) in network.roster().users_of(NodeId::BBU_POOL).iter().flat_map(|&m| network.beam_spans(m)) {
-            at_site[site].extend(rest.split_off(..span.len()));
-        }
-        let response = |&site: &usize| {
-            let users = network.served_by(site).iter().map(|&m| m as u32).collect();
-            let Some(bits) = bits else {
-                return Ok(v1::GetWeightsResponse {
-                    users,
-                    w: pack(at_site[site].iter().copied().flatten()),
-                    ..Default::default()
-                });
-            };
-            let blocks = quantise::site_weights(network, site, &at_site[site], bits)?;
-            Ok(v1::GetWeightsResponse {
-                users,
-                bits,
-                blocks: blocks.iter().flat_map(|block| block.to_bytes(bits)).collect(),
-                w: vec![],
-            })
-        };
-        self.sites().iter().map(response).collect()
-    }
-
-    fn check_pilots(&self, run: &Run, site: usize, parts: &[f64]) -> Result<Vec<C64>, Invalid> {
-        let (mut received, antennas) = (unpack("received", parts)?, self.file.network.sites()[site].antennas);
-        Invalid::unless_length("received", received.len(), run.plan.pilots() * antennas, "pilot and antenna")?;
-        // Room for fading, and for every user on one pilot.
-        let ceiling_w = self.file.network.noise_w() * 10_f64.powf((limits::SNR_DB + 100.0) / 10.0);
-        received
-            .iter()
-            .try_for_each(|z| Invalid::unless_within("received power in W", z.norm_sqr(), 0.0..=ceiling_w))?;
-        for (pilot, row) in received.chunks_exact_mut(antennas).enumerate() {
-            if !run.plan.of_user().contains(&Some(pilot)) {
-                row.fill(C64::ZERO);
-            }
-        }
-        Ok(received)
-    }
 }
 
-fn not_open(run_id: u64) -> Status {
+pub(crate) fn not_open(run_id: u64) -> Status {
     Status::not_found(format!("run {run_id:016x} is not open on this BBU pool"))
 }
 
@@ -161,8 +122,14 @@ impl Radio for Fronthaul {
         })
     }
 
+    async fn slots(&self, run: &Arc<Run>) -> Result<Box<dyn SlotRadio>, Status> {
+        let feed = Feed::new(self.file.network.clone(), run, &self.feeds);
+        self.receive(run).await?;
+        Ok(Box::new(feed))
+    }
+
     async fn transmit(&self, run: &Run, beams: &[C64]) -> Result<(), Status> {
-        let weights = self.weights(beams, run.weight_bits).map_err(invalid)?;
+        let weights = convert::weights(&self.file.network, beams, run.weight_bits).map_err(invalid)?;
         self.update(run.id, |exchange| {
             exchange.rrhs.iter_mut().zip(weights).for_each(|(rrh, weights)| rrh.weights = Some(weights))
         })?;
@@ -202,6 +169,7 @@ impl FronthaulService for Fronthaul {
         run.ledger.sent(Kind::PilotPlan, Party::Rrh(site), 0, response.encoded_len(), again);
         let mut response = Response::new(response);
         metadata::put_network_hash(response.metadata_mut(), &self.file.fingerprint.network_hash);
+        metadata::put_settings(response.metadata_mut(), &run.settings);
         Ok(response)
     }
 
@@ -210,7 +178,7 @@ impl FronthaulService for Fronthaul {
         let request = request.into_inner();
         let store = |exchange: &mut Exchange| {
             let run = exchange.run.upgrade().ok_or_else(|| not_open(request.run_id))?;
-            let received = self.check_pilots(&run, site, &request.received).map_err(invalid)?;
+            let received = convert::pilots(&self.file.network, &run.plan, site, &request.received).map_err(invalid)?;
             let stored = &mut exchange.rrhs[place].received;
             run.ledger.arrived(Kind::Pilots, Party::Rrh(site), request.encoded_len(), stored.is_some());
             stored.get_or_insert(received);
@@ -222,6 +190,12 @@ impl FronthaulService for Fronthaul {
     async fn get_weights(&self, request: Request<v1::GetWeightsRequest>) -> Answer<v1::GetWeightsResponse> {
         let (site, place) = self.caller(&request, request.get_ref().site)?;
         let run_id = request.get_ref().run_id;
+        let tracks = |exchange: &mut Exchange| {
+            exchange.run.upgrade().is_some_and(|run| run.settings.protocol == Protocol::Tracking)
+        };
+        if self.update(run_id, tracks)? {
+            return Err(Status::failed_precondition("this run has weights for every slot; call ExchangeSlot"));
+        }
         let ready_or_gone = |exchanges: &[Exchange]| match exchanges.iter().find(|exchange| exchange.run_id == run_id) {
             Some(exchange) if exchange.rrhs[place].weights.is_none() && exchange.run.strong_count() > 0 => None,
             exchange => Some(exchange.and_then(|exchange| exchange.rrhs[place].weights.clone())),

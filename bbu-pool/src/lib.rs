@@ -1,7 +1,9 @@
 //! The BBU pool: a node with many sites, and the fronthaul that joins them to it.
 
+mod convert;
 mod fronthaul;
 mod rrh;
+mod slots;
 
 pub use rrh::{Rrhs, Weights};
 
@@ -12,13 +14,20 @@ use hcran_common::network::NodeId;
 use hcran_files::{Holder, NodeFile};
 use hcran_node::{Metrics, NodeService, OwnAntennas, Radio};
 use hcran_proto::v1::fronthaul_service_server::{self, FronthaulServiceServer};
+use hcran_proto::v1::slot_fronthaul_service_server::{self, SlotFronthaulServiceServer};
 use hcran_proto::{Dialer, LARGEST_REQUEST};
 use tonic::service::Routes;
 
 use fronthaul::Fronthaul;
 
 /// The names of the services in [`routes`].
-pub const SERVICES: &[&str] = &[NodeService::NAMES[0], NodeService::NAMES[1], fronthaul_service_server::SERVICE_NAME];
+pub const SERVICES: &[&str] = &[
+    NodeService::NAMES[0],
+    NodeService::NAMES[1],
+    NodeService::TRACKING_NAME,
+    fronthaul_service_server::SERVICE_NAME,
+    slot_fronthaul_service_server::SERVICE_NAME,
+];
 
 /// The gRPC services of the BBU pool. If its file has no channels, the received pilots come over the fronthaul.
 pub fn routes(file: NodeFile, dialer: Arc<dyn Dialer>, metrics: Metrics) -> Result<Routes, Invalid> {
@@ -29,6 +38,7 @@ pub fn routes(file: NodeFile, dialer: Arc<dyn Dialer>, metrics: Metrics) -> Resu
     let fronthaul = Arc::new(Fronthaul::new(file.clone()));
     let radio: Arc<dyn Radio> =
         if file.needs_fronthaul() { fronthaul.clone() } else { Arc::new(OwnAntennas(file.clone())) };
+    let slots = SlotFronthaulServiceServer::from_arc(fronthaul.clone()).max_decoding_message_size(LARGEST_REQUEST);
     let fronthaul = FronthaulServiceServer::from_arc(fronthaul).max_decoding_message_size(LARGEST_REQUEST);
-    Ok(NodeService::new(file, radio, dialer, metrics).routes().add_service(fronthaul))
+    Ok(NodeService::new(file, radio, dialer, metrics).routes().add_service(fronthaul).add_service(slots))
 }

@@ -5,18 +5,20 @@ use std::ops::ControlFlow;
 
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use hcran_common::network::NodeId;
+use hcran_common::pilots::Plan;
 use hcran_common::quantise::BlockFloat;
-use hcran_common::{C64, Csi, Invalid};
+use hcran_common::{C64, Csi, Invalid, Protocol};
 use hcran_files::{Fingerprint, Holder, NodeFile};
 use hcran_node::MOST_OPEN_RUNS;
 use hcran_proto::convert::{invalid, pack, unpack, unpack_plan};
 use hcran_proto::server::check_health;
 use hcran_proto::v1::fronthaul_service_client::FronthaulServiceClient;
+use hcran_proto::v1::slot_fronthaul_service_client::SlotFronthaulServiceClient;
 use hcran_proto::{Caller, LARGEST_REPLY, Pace, Wire, metadata, v1};
 use tokio::time::{sleep, timeout};
 use tonic::{Code, Response, Status};
 
-/// What one RRH got in one run.
+/// What one RRH got in one run; with slots, in the last one and on subcarrier 0.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Weights {
@@ -24,6 +26,13 @@ pub struct Weights {
     pub site: usize,
     /// Per user that it serves, the weights of its antennas in √W.
     pub users: Vec<(usize, Vec<C64>)>,
+}
+
+/// A run in which an RRH takes part.
+struct Joined {
+    id: u64,
+    plan: Plan,
+    tracks: bool,
 }
 
 /// Every RRH that serves a user.
@@ -76,7 +85,7 @@ impl Rrhs {
         let mut runs: VecDeque<(u64, BTreeMap<usize, Weights>)> = VecDeque::new();
         let of_site = |(place, &site): (usize, &usize)| {
             let joined = stream::repeat(()).then(move |()| self.join(place, site));
-            Box::pin(joined.map_ok(move |run_id| self.weights(run_id, site)).try_buffer_unordered(MOST_OPEN_RUNS))
+            Box::pin(joined.map_ok(move |run| self.weights(run, place, site)).try_buffer_unordered(MOST_OPEN_RUNS))
         };
         let mut arrivals = stream::select_all(sites.iter().enumerate().map(of_site)).chain(stream::pending());
         while let Some(arrival) = arrivals.next().await {
@@ -97,8 +106,8 @@ impl Rrhs {
         Err(Status::unavailable("the RRHs have stopped"))
     }
 
-    /// Fetches the next pilot plan and sends what the RRH receives under it. Returns the run's id.
-    async fn join(&self, place: usize, site: usize) -> Result<u64, Status> {
+    /// Fetches the next pilot plan and sends what the RRH receives under it. Returns the run.
+    async fn join(&self, place: usize, site: usize) -> Result<Joined, Status> {
         let (site, Fingerprint { drop_id, network_hash, .. }) = (Some(site as u32), &self.file.fingerprint);
         let get_plan = async |request, _| {
             let offer = self.client.clone().get_pilot_plan(request).await?;
@@ -110,9 +119,10 @@ impl Rrhs {
                     "this file and the BBU pool's state different networks: one was edited; split the drop again",
                 ));
             }
-            Ok(offer)
+            let settings = metadata::settings(offer.metadata()).map_err(invalid)?;
+            Ok(offer.map(|offer| (offer, settings.is_some_and(|settings| settings.protocol == Protocol::Tracking))))
         };
-        let offer = self.caller.persist(v1::GetPilotPlanRequest { site }, &get_plan).await?;
+        let (offer, tracks) = self.caller.persist(v1::GetPilotPlanRequest { site }, &get_plan).await?;
         let plan = unpack_plan(&self.file.network, offer.pilots, &offer.pilot_of_user).map_err(invalid)?;
         let received = pack(&self.file.observe(place, &plan, Csi::Estimated).map_err(invalid)?);
         // All RRHs share the link.
@@ -120,14 +130,44 @@ impl Rrhs {
         let send_pilots = async |request, _| self.client.clone().send_pilots(request).await;
         let request = v1::SendPilotsRequest { run_id: offer.run_id, site, received };
         self.caller.persist_sized(request, bytes, &send_pilots).await?;
-        Ok(offer.run_id)
+        Ok(Joined { id: offer.run_id, plan, tracks })
     }
 
-    async fn weights(&self, run_id: u64, site: usize) -> Result<(u64, Weights), Status> {
+    async fn weights(&self, run: Joined, place: usize, site: usize) -> Result<(u64, Weights), Status> {
+        let run_id = run.id;
+        if run.tracks {
+            return Ok((run_id, self.track(&run, place, site).await?));
+        }
         let get_weights = async |request, _| self.client.clone().get_weights(request).await;
         let response =
             self.caller.persist(v1::GetWeightsRequest { run_id, site: Some(site as u32) }, &get_weights).await?;
         Ok((run_id, self.decode(site, &response).map_err(invalid)?))
+    }
+
+    /// Sends the pilots of each slot that the pool asks for. Returns the last weights that came, on subcarrier 0.
+    async fn track(&self, run: &Joined, place: usize, site: usize) -> Result<Weights, Status> {
+        let (network, timeline) = (&self.file.network, self.file.network.timeline());
+        let client = SlotFronthaulServiceClient::new(self.wire.clone()).max_decoding_message_size(LARGEST_REPLY);
+        let exchange = async |request, _| client.clone().exchange_slot(request).await;
+        let mut air = self.file.air(place..place + 1).map_err(invalid)?;
+        let (mut slot, mut last) = (0, Weights { site, users: Vec::new() });
+        while slot < timeline.slots {
+            let mut received = Vec::new();
+            for subcarrier in 0..timeline.subcarriers {
+                air.tune(network, slot, subcarrier);
+                air.listen(network, &run.plan, Csi::Estimated).map_err(invalid)?;
+                received.extend(pack(&air.observed()[0]));
+            }
+            let bytes = size_of_val(&received[..]) * network.roster().sites_of(NodeId::BBU_POOL).len();
+            let request =
+                v1::ExchangeSlotRequest { run_id: run.id, site: Some(site as u32), slot: Some(slot as u32), received };
+            let response = self.caller.persist_sized(request, bytes, &exchange).await?;
+            for weights in response.weights.iter().rev() {
+                last = self.decode(site, weights).map_err(invalid)?;
+            }
+            slot = (response.next_slot as usize).max(slot + 1);
+        }
+        Ok(last)
     }
 
     fn decode(&self, site: usize, response: &v1::GetWeightsResponse) -> Result<Weights, Invalid> {

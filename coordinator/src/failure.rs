@@ -16,7 +16,7 @@ pub enum Failure {
     Node {
         /// Its name, and its URL if it has one.
         node: String,
-        /// The round in which it failed.
+        /// The round in which it failed; in tracking, about the slot.
         round: u32,
         /// What happened.
         cause: String,
@@ -37,6 +37,17 @@ impl From<Failure> for Error {
             Failure::Input(error) => Self::Input(error),
             Failure::Node { node, round, cause } => Self::node(node, round, cause),
             Failure::Interrupted => Self::Interrupted,
+        }
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Input(error) => Self::Input(error),
+            Error::Interrupted => Self::Interrupted,
+            Error::Node { node, round, cause, .. } => Self::Node { node, round, cause },
+            other => Self::Node { node: "coordinator".to_owned(), round: 0, cause: other.to_string() },
         }
     }
 }

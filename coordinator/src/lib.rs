@@ -3,25 +3,29 @@
 //! A run gives exactly what `solve` gives, or ends within its time-out with an error that names the node and the round.
 
 mod attempt;
+mod collected;
 mod failure;
 mod link;
 mod traffic;
 mod watchdog;
 
+#[doc(hidden)]
+pub use collected::{SlotBeams, Update};
 pub use failure::Failure;
 
 use std::time::Duration;
 
 use hcran_common::network::NodeId;
 use hcran_common::pilots::Plan;
-use hcran_common::{Invalid, Settings};
+use hcran_common::{Invalid, Protocol, Settings};
 use hcran_files::{NetworkFile, Outcome};
-use hcran_pipeline::{Error, Progress};
+use hcran_pipeline::{Progress, slots};
 use hcran_proto::{Dialer, Pace, v1};
 use serde::{Deserialize, Serialize};
 use tracing::Instrument;
 
 use attempt::Attempt;
+use collected::Collected;
 use failure::Fault;
 
 /// How often a run is begun before a node that keeps losing it counts as failed.
@@ -45,7 +49,9 @@ pub struct Job {
     pub trace: bool,
     /// For the weights on the fronthaul.
     pub weight_bits: Option<u32>,
-    /// Follows the run, and can stop it between two rounds.
+    /// In tracking, whether the slots follow the clock. Otherwise time is simulated.
+    pub realtime: bool,
+    /// Follows the run, and can stop it between two rounds or slots.
     #[serde(skip)]
     pub progress: Progress,
 }
@@ -60,6 +66,7 @@ impl Job {
             pace,
             deadline: None,
             trace: false,
+            realtime: false,
             weight_bits: None,
             progress: Progress::default(),
         }
@@ -72,18 +79,37 @@ pub async fn coordinate(
     job: &Job,
     dialer: &dyn Dialer,
 ) -> Result<(Outcome, Vec<v1::Event>), Failure> {
+    coordinate_telling(file, job, dialer, &|_| ()).await
+}
+
+/// [`coordinate`], which in a tracking run `tell`s its caller of each slot.
+#[doc(hidden)]
+pub async fn coordinate_telling(
+    file: &NetworkFile,
+    job: &Job,
+    dialer: &dyn Dialer,
+    tell: &(dyn Fn(Update<'_>) + Sync),
+) -> Result<(Outcome, Vec<v1::Event>), Failure> {
+    slots::check_distributed(&file.network, &job.settings, job.realtime)?;
     let mbss = file.network.roster().nodes().filter(|&node| node != NodeId::BBU_POOL).count();
     Invalid::unless_length("‹mbs›", job.mbss.len(), mbss, "MBS of the network")?;
     let (plan, mut outcome) = stage1(file, job).await?;
 
-    let (mut deadline, mut attempts) = (None, 0);
+    let tracks = job.settings.protocol == Protocol::Tracking;
+    if tracks {
+        tell(Update::Scheduled(&outcome));
+    }
+    let (mut deadline, mut attempts, mut collected) = (None, 0, Collected::new(&file.network, &plan, job, tell));
     loop {
         attempts += 1;
         let mut attempt = Attempt::new(file, job, &plan, dialer)?;
         let span = tracing::info_span!("run", id = %format_args!("{:016x}", attempt.id()));
-        match attempt.run(&mut deadline, &mut outcome).instrument(span.clone()).await {
+        match attempt.run(&mut deadline, &mut collected, &mut outcome).instrument(span.clone()).await {
             Ok(trace) => {
                 outcome.attempts = Some(attempts);
+                if tracks {
+                    collected.write(&mut outcome)?;
+                }
                 return Ok((outcome, trace));
             }
             Err(fault) => {
@@ -103,9 +129,8 @@ pub async fn coordinate(
 async fn stage1(file: &NetworkFile, job: &Job) -> Result<(Plan, Outcome), Failure> {
     let (network, settings, key, progress) = (file.network.clone(), job.settings, file.key, job.progress.clone());
     match tokio::task::spawn_blocking(move || hcran_pipeline::stage1(&network, &settings, key, &progress)).await {
-        Ok(Ok(scheduled)) => Ok(scheduled),
-        Ok(Err(Error::Input(error))) => Err(error.into()),
+        Ok(scheduled) => Ok(scheduled?),
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-        Ok(Err(_)) | Err(_) => Err(Failure::Interrupted),
+        Err(_) => Err(Failure::Interrupted),
     }
 }

@@ -17,6 +17,7 @@ pub(crate) struct Link {
     /// Until the node has described itself, the place of its URL in the job.
     pub node: NodeId,
     pub url: String,
+    pub wire: Wire,
     pub client: Client,
     pub caller: Caller,
     pending: AtomicBool,
@@ -24,9 +25,9 @@ pub(crate) struct Link {
 
 impl Link {
     pub fn dial(dialer: &dyn Dialer, node: NodeId, url: &str, pace: Pace) -> Result<Self, Invalid> {
-        let client =
-            Client::new(dialer.dial_paced(url, Role::of(node), pace)?).max_decoding_message_size(LARGEST_REPLY);
-        Ok(Self { node, url: url.to_owned(), client, caller: Caller::new(pace), pending: AtomicBool::new(false) })
+        let wire = dialer.dial_paced(url, Role::of(node), pace)?;
+        let client = Client::new(wire.clone()).max_decoding_message_size(LARGEST_REPLY);
+        Ok(Self { node, url: url.to_owned(), wire, client, caller: Caller::new(pace), pending: AtomicBool::new(false) })
     }
 
     /// Makes a call until it is answered or refused, and counts it. The watchdog bounds the time.

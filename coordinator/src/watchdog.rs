@@ -45,7 +45,9 @@ impl Watchdog<'_> {
             // A node may not have the run yet at its start, and has closed it once it has finished.
             let forgot =
                 |(_, answer): &(&Link, &Probed)| answer.as_ref().is_err_and(|status| status.code() == Code::NotFound);
-            if let Some((link, _)) = self.links.iter().zip(&probed).find(forgot).filter(|_| kind == Kind::Round) {
+            if let Some((link, _)) =
+                self.links.iter().zip(&probed).find(forgot).filter(|_| matches!(kind, Kind::Round | Kind::Collect))
+            {
                 return Fault::Lost(link.failure(round, "it no longer knows the run"));
             }
             for (work, answer) in work.iter_mut().zip(&probed) {

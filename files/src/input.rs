@@ -24,6 +24,7 @@ pub struct Input {
 
 /// What Stage I can work on.
 #[doc(hidden)]
+#[expect(clippy::large_enum_variant, reason = "a command has one")]
 pub enum Schedulable {
     Whole(Input),
     /// The `network.json` of a split drop.

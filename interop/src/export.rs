@@ -1,14 +1,15 @@
 //! A result as `.npz`, `.mat` or CSV.
 //!
 //! The weights are a matrix W of `[site antenna, user]` in √W. Its rows run over all sites in order, idle ones too, so
-//! with H as `[user, site antenna]` and y = Hx, (HW)ₘᵢ is what user m receives of user i's symbol.
+//! with H as `[user, site antenna]` and y = Hx, (HW)ₘᵢ is what user m receives of user i's symbol. With several
+//! slots or subcarriers it is `[slot, subcarrier, site antenna, user]`.
 
 use std::io::{self, Cursor, Write};
 use std::path::{Path, PathBuf};
 
 use hcran_common::network::{SiteKind, limits};
 use hcran_common::{C64, Invalid};
-use hcran_files::{Outcome, UserOutcome, atomic};
+use hcran_files::{Outcome, SlotOutcome, UserOutcome, atomic};
 use npyz::{AutoSerialize, Order, WriteOptions, WriterBuilder};
 use zip::ZipWriter;
 use zip::write::SimpleFileOptions;
@@ -64,11 +65,14 @@ impl std::str::FromStr for Target {
 /// The arrays of one result.
 pub struct Export {
     users: usize,
-    /// W, column after column.
+    /// The slots and the subcarriers, if there are several of either.
+    extent: Option<[usize; 2]>,
+    /// W, with its first axis running fastest.
     weights: Vec<C64>,
     /// The site and the antenna of each row of W.
     rows: Vec<(usize, usize, SiteKind)>,
     per_user: Vec<(&'static str, Vec<f64>)>,
+    per_slot: Vec<(&'static str, Vec<f64>)>,
 }
 
 impl Export {
@@ -92,13 +96,35 @@ impl Export {
             .flat_map(|(k, site)| (0..site.antennas).map(move |n| (k, n, site.kind)))
             .collect();
 
-        let mut weights = vec![C64::ZERO; antennas * outcome.users.len()];
-        for (m, (user, beam)) in outcome.users.iter().zip(outcome.beams()).enumerate() {
+        let timeline = outcome.timeline.filter(|timeline| timeline.slots > 1 || timeline.subcarriers > 1);
+        let extent = timeline.map(|timeline| [outcome.slots.len(), timeline.subcarriers]);
+        let ([slots, subcarriers], last) = (extent.unwrap_or([1, 1]), [outcome.beams()]);
+        let designs = if extent.is_some() { &outcome.slot_beams[..] } else { &last };
+        if designs.is_empty() || designs.len() != slots.saturating_mul(subcarriers) {
+            return Err(Invalid::new(
+                "a result file has only its last slot's beams; give ‹export› to `solve` or `run`",
+            ));
+        }
+        let mut weights = vec![C64::ZERO; designs.len() * antennas * outcome.users.len()];
+        for (m, user) in outcome.users.iter().enumerate() {
             let rows_of = |&k: &usize| rows.partition_point(|row| row.0 < k)..rows.partition_point(|row| row.0 <= k);
             let places: Vec<usize> = user.serving.iter().flat_map(rows_of).take(antennas + 1).collect();
-            Invalid::unless_length(format_args!("users[{m}].beam"), beam.len(), places.len(), "serving antenna")?;
-            places.into_iter().zip(beam).for_each(|(row, weight)| weights[m * antennas + row] = weight);
+            for (index, beam) in designs.iter().map(|beams| beams.get(m).map_or(&[][..], Vec::as_slice)).enumerate() {
+                Invalid::unless_length(format_args!("users[{m}].beam"), beam.len(), places.len(), "serving antenna")?;
+                let design = index / subcarriers + slots * (index % subcarriers);
+                places
+                    .iter()
+                    .zip(beam)
+                    .for_each(|(row, &w)| weights[(m * antennas + row) * designs.len() + design] = w);
+            }
         }
+        let over_slots = |name, of: fn(&SlotOutcome) -> Option<f64>| {
+            extent.map(|_| (name, outcome.slots.iter().map(|slot| of(slot).unwrap_or(f64::NAN)).collect()))
+        };
+        let per_slot = [
+            over_slots("slot_se_bound", |slot| slot.sum_se_bound),
+            over_slots("slot_se_realised", |slot| slot.sum_se_realised),
+        ];
         let column = |name, of: fn(&UserOutcome) -> Option<f64>| {
             Some((name, outcome.users.iter().map(of).collect::<Option<_>>()?))
         };
@@ -108,7 +134,8 @@ impl Export {
             column("se_sampled", |user| user.se_sampled),
             column("se_realised", |user| user.se_realised),
         ];
-        Ok(Self { users: outcome.users.len(), weights, rows, per_user: per_user.into_iter().flatten().collect() })
+        let (per_user, per_slot) = (per_user.into_iter().flatten().collect(), per_slot.into_iter().flatten().collect());
+        Ok(Self { users: outcome.users.len(), extent, weights, rows, per_user, per_slot })
     }
 
     /// Returns the files written. A CSV file holds the weights, and `NAME-users.csv` beside it the figures per user.
@@ -128,18 +155,27 @@ impl Export {
     /// W whole, and its rows of each kind alone, since most tools keep RRHs and macro in two arrays.
     fn matrices(&self) -> [(&'static str, Vec<C64>); 3] {
         let of_kind = |kind| {
-            self.weights
-                .iter()
-                .zip(self.rows.iter().cycle())
-                .filter(|(_, row)| row.2 == kind)
-                .map(|(w, _)| *w)
-                .collect()
+            let rows = self.weights.chunks(self.designs()).zip(self.rows.iter().cycle());
+            rows.filter(|(_, row)| row.2 == kind).flat_map(|(w, _)| w).copied().collect()
         };
         [("w", self.weights.clone()), ("w_rrh", of_kind(SiteKind::Rrh)), ("w_mbs", of_kind(SiteKind::Mbs))]
     }
 
+    fn designs(&self) -> usize {
+        self.extent.iter().flatten().product()
+    }
+
+    /// Of one of the [`matrices`](Self::matrices).
+    fn shape(&self, w: &[C64]) -> Vec<usize> {
+        self.extent.into_iter().flatten().chain([w.len() / self.designs() / self.users, self.users]).collect()
+    }
+
     fn vectors(&self) -> impl Iterator<Item = (&'static str, Vec<f64>)> {
-        self.per_user.iter().cloned().chain([("site_of_row", self.rows.iter().map(|row| row.0 as f64).collect())])
+        self.per_user
+            .iter()
+            .chain(&self.per_slot)
+            .cloned()
+            .chain([("site_of_row", self.rows.iter().map(|row| row.0 as f64).collect())])
     }
 
     fn npz(&self) -> io::Result<Vec<u8>> {
@@ -156,9 +192,7 @@ impl Export {
             writer.extend(values).and_then(|()| writer.finish())
         }
         let mut zip = ZipWriter::new(Cursor::new(Vec::new()));
-        self.matrices()
-            .into_iter()
-            .try_for_each(|(name, w)| add(&mut zip, name, &[w.len() / self.users, self.users], w))?;
+        self.matrices().into_iter().try_for_each(|(name, w)| add(&mut zip, name, &self.shape(&w), w))?;
         self.vectors().try_for_each(|(name, values)| add(&mut zip, name, &[values.len()], values))?;
         Ok(zip.finish()?.into_inner())
     }
@@ -168,21 +202,24 @@ impl Export {
         write!(out, "{:116}\0\0\0\0\0\0\0\0\0\x01IM", "MATLAB 5.0 MAT-file, written by hcran")?;
         for (name, w) in self.matrices() {
             let parts = [w.iter().map(|w| w.re).collect(), w.iter().map(|w| w.im).collect()];
-            out.write_all(&mat_matrix(name, [w.len() / self.users, self.users], &parts))?;
+            out.write_all(&mat_matrix(name, &self.shape(&w), &parts))?;
         }
-        self.vectors().try_for_each(|(name, values)| out.write_all(&mat_matrix(name, [values.len(), 1], &[values])))
+        self.vectors().try_for_each(|(name, values)| out.write_all(&mat_matrix(name, &[values.len(), 1], &[values])))
     }
 
     fn weights_csv(&self, out: &mut dyn Write) -> io::Result<()> {
         let users: String = (0..self.users).map(|m| format!(",user{m}_re,user{m}_im")).collect();
-        writeln!(out, "site,antenna{users}")?;
-        for (row, (site, antenna, _)) in self.rows.iter().enumerate() {
-            let weights: String = self.weights[row..]
-                .iter()
-                .step_by(self.rows.len())
-                .map(|w| format!(",{:?},{:?}", w.re, w.im))
-                .collect();
-            writeln!(out, "{site},{antenna}{weights}")?;
+        writeln!(out, "{}site,antenna{users}", if self.extent.is_some() { "slot,subcarrier," } else { "" })?;
+        let [slots, subcarriers] = self.extent.unwrap_or([1, 1]);
+        for (slot, subcarrier) in (0..slots).flat_map(|slot| (0..subcarriers).map(move |subcarrier| (slot, subcarrier)))
+        {
+            let moment = self.extent.map(|_| format!("{slot},{subcarrier},")).unwrap_or_default();
+            for (row, (site, antenna, _)) in self.rows.iter().enumerate() {
+                let weights = self.weights[row * self.designs() + slot + slots * subcarrier..].iter();
+                let cell = |w: &C64| format!(",{:?},{:?}", w.re, w.im);
+                let cells: String = weights.step_by(self.rows.len() * self.designs()).map(cell).collect();
+                writeln!(out, "{moment}{site},{antenna}{cells}")?;
+            }
         }
         Ok(())
     }
@@ -200,7 +237,7 @@ impl Export {
 }
 
 /// A variable of doubles, from its real part and perhaps an imaginary one.
-fn mat_matrix(name: &str, shape: [usize; 2], parts: &[Vec<f64>]) -> Vec<u8> {
+fn mat_matrix(name: &str, shape: &[usize], parts: &[Vec<f64>]) -> Vec<u8> {
     const INT8: u32 = 1;
     const INT32: u32 = 5;
     const UINT32: u32 = 6;
@@ -213,7 +250,8 @@ fn mat_matrix(name: &str, shape: [usize; 2], parts: &[Vec<f64>]) -> Vec<u8> {
     };
     let (double_class, complex_flag) = (6, if parts.len() == 2 { 0x08 } else { 0 });
     let mut content = element(UINT32, &[double_class, complex_flag, 0, 0, 0, 0, 0, 0]);
-    content.extend(element(INT32, shape.map(|length| (length as u32).to_le_bytes()).as_flattened()));
+    content
+        .extend(element(INT32, &shape.iter().flat_map(|&length| (length as u32).to_le_bytes()).collect::<Vec<u8>>()));
     content.extend(element(INT8, name.as_bytes()));
     parts.iter().for_each(|part| {
         content.extend(element(DOUBLE, &part.iter().flat_map(|x| x.to_le_bytes()).collect::<Vec<u8>>()))

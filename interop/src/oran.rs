@@ -1,40 +1,118 @@
 //! Quantised weights as O-RAN 7.2x control-plane frames, in a pcap file.
 
+use std::collections::HashMap;
 use std::io;
 use std::time::Duration;
 
 use hcran_common::Invalid;
-use hcran_common::quantise::{BITS, BlockFloat};
+use hcran_common::network::{Network, Timeline};
+use hcran_common::quantise::{self, BITS, BlockFloat};
+use hcran_files::Outcome;
 use pcap_file::pcap::{PcapPacket, PcapWriter};
 
-/// One Ethernet frame per RRH and user.
-pub struct Capture(Vec<Vec<u8>>);
+/// Without its checksum.
+const SHORTEST_FRAME: usize = 60;
+const SUBCARRIERS_PER_BLOCK: usize = 12;
+
+/// One Ethernet frame per slot, subcarrier, RRH and user, each with its time.
+pub struct Capture(Vec<(Duration, Vec<u8>)>);
 
 impl Capture {
-    /// `blocks` were quantised to `bits`.
+    /// One set of `blocks`, which were quantised to `bits`.
     pub fn new(blocks: &[BlockFloat], bits: u32) -> Result<Self, Invalid> {
-        Invalid::unless_within("‹weight_bits›", bits, BITS)?;
-        let frames = blocks.chunk_by(|a, b| a.site == b.site).flat_map(|of_site| of_site.iter().enumerate());
-        frames.map(|(sequence, block)| frame(block, bits, sequence)).collect::<Result<_, _>>().map(Self)
+        Self::of_designs([blocks], bits, &Timeline::default())
     }
 
-    /// The frames are a microsecond apart from time 0, so the same weights give the same file.
+    /// The weights of a result of `network`, in every slot that it has kept. Exact ones are quantised to 16 bits.
+    pub fn of(outcome: &Outcome, network: &Network) -> Result<Self, Invalid> {
+        let (last, widest) = ([outcome.beams()], *BITS.end());
+        let designs = if outcome.slot_beams.is_empty() { &last } else { &outcome.slot_beams[..] };
+        if let Some(quantisation) = outcome.quantisation {
+            let blocks = outcome.quantised_weights.chunks((outcome.quantised_weights.len() / designs.len()).max(1));
+            return Self::of_designs(blocks, quantisation.bits, network.timeline());
+        }
+        let blocks = designs.iter().map(|beams| quantise::beams(network, &mut beams.clone(), widest));
+        Self::of_designs(blocks.collect::<Result<Vec<_>, _>>()?.iter().map(Vec::as_slice), widest, network.timeline())
+    }
+
+    /// `designs` run subcarrier after subcarrier, and slot after slot.
+    fn of_designs<'a>(
+        designs: impl IntoIterator<Item = &'a [BlockFloat]>,
+        bits: u32,
+        timeline: &Timeline,
+    ) -> Result<Self, Invalid> {
+        Invalid::unless_within("‹weight_bits›", bits, BITS)?;
+        let (mut frames, mut sequences) = (Vec::<(Duration, Vec<u8>)>::new(), HashMap::new());
+        for (index, blocks) in designs.into_iter().enumerate() {
+            let start = timeline.slot() * (index / timeline.subcarriers) as u32;
+            let subcarrier = (timeline.subcarriers > 1).then_some(index % timeline.subcarriers);
+            for (layer, block) in
+                blocks.chunk_by(|a, b| a.site == b.site).flat_map(|of_site| of_site.iter().enumerate())
+            {
+                let sequence: &mut u8 = sequences.entry((block.site, layer)).or_default();
+                let place = Place { start, slot: timeline.slot(), subcarrier, layer, sequence: *sequence };
+                *sequence = sequence.wrapping_add(1);
+                let time = frames.last().map_or(start, |(last, _)| start.max(*last + Duration::from_micros(1)));
+                frames.push((time, frame(block, bits, &place)?));
+            }
+        }
+        Ok(Self(frames))
+    }
+
+    /// A slot's frames are a microsecond apart from its start, so the same weights give the same file.
     pub fn write(&self, out: &mut dyn io::Write) -> io::Result<()> {
         let mut writer = PcapWriter::new(out).map_err(io::Error::other)?;
-        for (micros, frame) in (0..).zip(&self.0) {
-            let packet = PcapPacket::new(Duration::from_micros(micros), frame.len() as u32, frame.as_slice())
-                .map_err(io::Error::other)?;
+        for (time, frame) in &self.0 {
+            let packet = PcapPacket::new(*time, frame.len() as u32, frame.as_slice()).map_err(io::Error::other)?;
             writer.write_packet(&packet).map_err(io::Error::other)?;
         }
         Ok(())
     }
 }
 
-/// Ethernet, eCPRI, a section type 1 header, one section and its extension 1. The RRH's site index is both the end of
-/// the destination address and the eAxC id. The beam id is the user's index plus 1, since 0 means no beamforming.
-fn frame(block: &BlockFloat, bits: u32, sequence: usize) -> Result<Vec<u8>, Invalid> {
+/// Where one user's weights at one RRH belong.
+struct Place {
+    /// Of its slot, and that slot's length.
+    start: Duration,
+    slot: Duration,
+    /// `None` if one set of weights serves the whole band.
+    subcarrier: Option<usize>,
+    /// The user's number among the RRH's.
+    layer: usize,
+    /// Counts the frames of that layer.
+    sequence: u8,
+}
+
+impl Place {
+    /// Downlink, payload version 1; the frame of 10 ms, the subframe of 1 ms and the slot within it, from symbol 0; one
+    /// section, of type 1; no compression header.
+    fn header(&self) -> [u8; 8] {
+        let ms = self.start.as_millis();
+        let slot = (self.start.subsec_nanos() % 1_000_000) as u128 / self.slot.as_nanos().max(1);
+        let [high, low] = (((ms % 10) << 12 | (slot & 0x3F) << 6) as u16).to_be_bytes();
+        [0x90, (ms / 10) as u8, high, low, 1, 1, 0, 0]
+    }
+
+    /// The subcarrier as the section id, and as one resource element of one block; 14 symbols; an extension follows.
+    /// The beam id is the user's index plus 1, since 0 means no beamforming.
+    fn section(&self, user: usize) -> [u8; 8] {
+        let (id, first_block, blocks, elements) = match self.subcarrier {
+            Some(n) => (n, n / SUBCARRIERS_PER_BLOCK, 1, 0x800 >> (n % SUBCARRIERS_PER_BLOCK)),
+            None => (0, 0, 0, 0xFFF),
+        };
+        let fields = [(id, 52), (first_block, 40), (blocks, 32), (elements, 20), (14, 16), (1, 15), (user + 1, 0)];
+        fields.into_iter().fold(0, |section, (value, shift)| section | (value as u64) << shift).to_be_bytes()
+    }
+}
+
+/// Ethernet, eCPRI, a section type 1 header, one section and its extension 1. The destination address ends in the RRH's
+/// site index, and the eAxC id in the layer, which is the RU port.
+fn frame(block: &BlockFloat, bits: u32, place: &Place) -> Result<Vec<u8>, Invalid> {
     const BLOCK_FLOATING_POINT: u8 = 1;
-    let mut extension = [vec![1, 0, (bits as u8 % 16) << 4 | BLOCK_FLOATING_POINT], block.to_bytes(bits)].concat();
+    // O-RAN takes a mantissa as a fraction of 2^(bits − 1), where ours is an integer.
+    let on_the_wire = BlockFloat { exponent: (block.exponent + bits - 1).min(15), ..block.clone() };
+    let mut extension =
+        [vec![1, 0, (bits as u8 % 16) << 4 | BLOCK_FLOATING_POINT], on_the_wire.to_bytes(bits)].concat();
     extension.resize(extension.len().next_multiple_of(4), 0);
     extension[1] = u8::try_from(extension.len() / 4).map_err(|_| {
         let found = format_args!("{} antennas at {bits} bits", block.mantissas.len());
@@ -45,14 +123,12 @@ fn frame(block: &BlockFloat, bits: u32, sequence: usize) -> Result<Vec<u8>, Inva
         )
     })?;
 
-    // Downlink, payload version 1; frame, subframe, slot and symbol 0; one section, of type 1; no compression header.
-    let header = [0x90, 0, 0, 0, 1, 1, 0, 0];
-    // The section id; every resource block and element; 14 symbols; an extension follows; the beam id.
-    let section = (sequence as u64 & 0xFFF) << 52 | 0xFFF << 20 | 14 << 16 | 1 << 15 | (block.user as u64 + 1);
-    let site = (block.site as u16).to_be_bytes();
     // The eAxC id, then the sequence id of a message in one fragment.
-    let payload = [&site[..], &[sequence as u8, 0x80], &header, &section.to_be_bytes(), &extension].concat();
-    let ethernet = [&[2, 0, 0, 1][..], &site, &[2, 0, 0, 0, 0, 0], &[0xAE, 0xFE]].concat();
+    let ids = [(place.layer as u16).to_be_bytes(), [place.sequence, 0x80]].concat();
+    let payload = [&ids[..], &place.header(), &place.section(block.user), &extension].concat();
+    let ethernet = [&[2, 0, 0, 1][..], &(block.site as u16).to_be_bytes(), &[2, 0, 0, 0, 0, 0], &[0xAE, 0xFE]].concat();
     // eCPRI revision 1, a real-time control message.
-    Ok([&ethernet[..], &[0x10, 2], &(payload.len() as u16).to_be_bytes(), &payload].concat())
+    let mut frame = [&ethernet[..], &[0x10, 2], &(payload.len() as u16).to_be_bytes(), &payload].concat();
+    frame.resize(frame.len().max(SHORTEST_FRAME), 0);
+    Ok(frame)
 }

@@ -10,7 +10,7 @@ use hcran_proto::Dialer;
 use tonic::service::Routes;
 
 /// The names of the services in [`routes`].
-pub const SERVICES: &[&str] = &NodeService::NAMES;
+pub const SERVICES: &[&str] = &[NodeService::NAMES[0], NodeService::NAMES[1], NodeService::TRACKING_NAME];
 
 /// The gRPC services of the MBS whose file this is.
 pub fn routes(file: NodeFile, dialer: Arc<dyn Dialer>, metrics: Metrics) -> Result<Routes, Invalid> {

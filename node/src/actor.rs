@@ -70,7 +70,7 @@ impl Actor {
             let node = Node::new(&network, &run.plan, &run.settings, run.key, run.node, observed)?;
             Ok(Box::new(Session::new(network, run.settings, run.node, node)))
         };
-        let mut session = self.compute(train).await?.map_err(invalid)?;
+        let mut session = self.run.computation.run(self.heavy, train).await?.map_err(invalid)?;
 
         while let Some(command) = self.next_command(commands).await? {
             match command {
@@ -135,7 +135,11 @@ impl Actor {
         while session.is_ready() {
             let run = self.run.clone();
             let messages;
-            (messages, session) = self.compute(move || (session.advance_watched(&run.computation), session)).await?;
+            (messages, session) = self
+                .run
+                .computation
+                .run(self.heavy, move || (session.advance_watched(&run.computation), session))
+                .await?;
             messages.into_iter().for_each(|(to, message)| span.in_scope(|| self.send(to, round, message)));
         }
         self.run.set_awaited(session.awaited().map(Party::Node));
@@ -161,16 +165,6 @@ impl Actor {
             if let Some(peer) = &run.peers[to.0] { peer.send(request, count).await } else { Ok(()) }
         };
         self.sends.spawn(sending.in_current_span());
-    }
-
-    async fn compute<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T, Status> {
-        if !self.heavy {
-            return Ok(work());
-        }
-        self.run.computation.set_busy(true);
-        let done = tokio::task::spawn_blocking(work).await;
-        self.run.computation.set_busy(false);
-        done.map_err(|error| Status::aborted(format!("the computation failed: {error}")))
     }
 }
 

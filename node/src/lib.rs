@@ -8,8 +8,11 @@ mod radio;
 mod run;
 mod runs;
 mod service;
+mod tracking;
 
 pub use metrics::Metrics;
+#[doc(hidden)]
+pub use radio::SlotRadio;
 pub use radio::{OwnAntennas, Radio};
 pub use run::Run;
 pub use runs::MOST_OPEN_RUNS;

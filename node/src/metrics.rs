@@ -4,10 +4,12 @@ use std::io;
 use std::sync::Arc;
 
 use axum::http::header::CONTENT_TYPE;
-use hcran_proto::Kind;
+use hcran_common::network::NodeId;
+use hcran_proto::{Kind, v1};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 
@@ -25,6 +27,20 @@ struct Counts {
     messages: ByLabel,
     bytes: ByLabel,
     retries: ByLabel,
+    slots: Counter,
+    late_slots: Counter,
+    missed_slots: Counter,
+    slot_seconds: SlotSeconds,
+    news_age: Family<[(&'static str, String); 1], Gauge>,
+}
+
+struct SlotSeconds(Histogram);
+
+impl Default for SlotSeconds {
+    /// From 16 µs to half a second.
+    fn default() -> Self {
+        Self(Histogram::new(exponential_buckets(16e-6, 2.0, 16)))
+    }
 }
 
 impl Metrics {
@@ -56,6 +72,23 @@ impl Metrics {
         }
     }
 
+    /// The slots that were finished before their end.
+    #[doc(hidden)]
+    pub fn slots_on_time(&self) -> u64 {
+        self.0.slots.get().saturating_sub(self.0.late_slots.get())
+    }
+
+    /// Counts a slot that was designed, after `missed` that were not.
+    pub(crate) fn count_slot(&self, report: &v1::SlotReport, missed: usize) {
+        self.0.slots.inc();
+        self.0.late_slots.inc_by(report.late.into());
+        self.0.missed_slots.inc_by(missed as u64);
+        self.0.slot_seconds.0.observe(f64::from(report.work_us) / 1e6);
+        for (peer, &age) in report.news_age.iter().enumerate().filter(|(_, age)| **age >= 0) {
+            self.0.news_age.get_or_create(&[("peer", NodeId(peer).to_string())]).set(age.into());
+        }
+    }
+
     /// Serves `GET /metrics` for ever.
     pub async fn serve(self, listener: TcpListener) -> io::Result<()> {
         let page = move || {
@@ -77,6 +110,11 @@ impl Metrics {
         registry.register("backhaul_messages", "First sends to peers", counts.messages.clone());
         registry.register("backhaul_bytes", "Encoded bytes of first sends to peers", counts.bytes.clone());
         registry.register("backhaul_retries", "Further sends to peers", counts.retries.clone());
+        registry.register("slots", "Slots designed", counts.slots.clone());
+        registry.register("late_slots", "Slots finished after their end", counts.late_slots.clone());
+        registry.register("missed_slots", "Slots left out to catch up with the clock", counts.missed_slots.clone());
+        registry.register("slot_seconds", "The work on one slot", counts.slot_seconds.0.clone());
+        registry.register("news_age_slots", "The age of a peer's news in the last slot", counts.news_age.clone());
         let mut page = String::new();
         prometheus_client::encoding::text::encode(&mut page, &registry).map(|()| page).unwrap_or_default()
     }

@@ -4,20 +4,24 @@ use hcran_common::Invalid;
 use hcran_common::network::NodeId;
 use hcran_proto::convert::PeerRequest;
 use hcran_proto::v1::backhaul_service_client::BackhaulServiceClient;
-use hcran_proto::{Caller, Dialer, Pace, Role, Wire, describe_status};
+use hcran_proto::v1::tracking_service_client::TrackingServiceClient;
+use hcran_proto::{Caller, Dialer, Kind, Pace, Role, Wire, describe_status, is_transient, v1};
+use prost::Message;
 use tonic::{Code, Request, Response, Status};
 
 pub(crate) struct Peer {
     id: NodeId,
     client: BackhaulServiceClient<Wire>,
+    tracking: TrackingServiceClient<Wire>,
     caller: Caller,
     pace: Pace,
 }
 
 impl Peer {
     pub fn dial(dialer: &dyn Dialer, id: NodeId, url: &str, pace: Pace) -> Result<Self, Invalid> {
-        let client = BackhaulServiceClient::new(dialer.dial_paced(url, Role::of(id), pace)?);
-        Ok(Self { id, client, caller: Caller::new(pace), pace })
+        let wire = dialer.dial_paced(url, Role::of(id), pace)?;
+        let (client, tracking) = (BackhaulServiceClient::new(wire.clone()), TrackingServiceClient::new(wire));
+        Ok(Self { id, client, tracking, caller: Caller::new(pace), pace })
     }
 
     /// Sends until the peer answers or the time-out passes, and calls `count` for each attempt with whether it is a
@@ -29,6 +33,39 @@ impl Peer {
             count(retry);
             call(self.client.clone(), request)
         });
+        self.see_through(kind, bytes, sending).await
+    }
+
+    /// As [`send`](Self::send).
+    pub async fn send_news(&self, news: v1::NewsRequest, count: impl Fn(bool)) -> Result<(), Status> {
+        let bytes = news.encoded_len();
+        let sending = self.caller.persist_sized(news, bytes, |request, retry| {
+            count(retry);
+            self.call_news(request)
+        });
+        self.see_through(Kind::News, bytes, sending).await
+    }
+
+    /// Sends once. In real time newer news will soon follow, so a loss needs no retry.
+    pub async fn offer_news(&self, news: v1::NewsRequest) -> Result<(), Status> {
+        let bytes = news.encoded_len();
+        let once = async {
+            let sent = self.caller.attempt(news, |request| self.call_news(request)).await;
+            sent.or_else(|status| if is_transient(&status) { Ok(()) } else { Err(status) })
+        };
+        self.see_through(Kind::News, bytes, once).await
+    }
+
+    async fn call_news(&self, request: Request<v1::NewsRequest>) -> Result<Response<()>, Status> {
+        Ok(self.tracking.clone().news(request).await?.map(drop))
+    }
+
+    async fn see_through(
+        &self,
+        kind: Kind,
+        bytes: usize,
+        sending: impl Future<Output = Result<(), Status>>,
+    ) -> Result<(), Status> {
         match tokio::time::timeout(self.pace.patience(), sending).await {
             Ok(Ok(())) => {}
             Ok(Err(status)) if matches!(status.code(), Code::NotFound | Code::FailedPrecondition) => {

@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
-use hcran_common::C64;
+use hcran_common::network::Air;
+use hcran_common::{C64, Invalid};
 use hcran_files::NodeFile;
 use hcran_proto::convert::invalid;
+use tokio::time::Instant;
 use tonic::Status;
 
 use crate::Run;
@@ -19,6 +21,30 @@ pub trait Radio: Send + Sync {
     async fn transmit(&self, _run: &Run, _beams: &[C64]) -> Result<(), Status> {
         Ok(())
     }
+
+    /// The antennas for the slots of a tracking run.
+    #[doc(hidden)]
+    async fn slots(&self, _run: &Arc<Run>) -> Result<Box<dyn SlotRadio>, Status> {
+        Err(Status::unimplemented("this node's radio has no slots"))
+    }
+}
+
+/// A node's antennas in one tracking run. A slot is `open`, then `observed` and `transmit` for each subcarrier, then
+/// `close`.
+#[doc(hidden)]
+#[tonic::async_trait]
+pub trait SlotRadio: Send {
+    /// Waits for the slot's pilots, in real time no longer than `until`.
+    async fn open(&mut self, _slot: usize, _until: Option<Instant>) {}
+
+    /// What each active site received.
+    fn observed(&mut self, slot: usize, subcarrier: usize) -> Result<&[Vec<C64>], Invalid>;
+
+    fn transmit(&mut self, _beams: &[C64]) -> Result<(), Invalid> {
+        Ok(())
+    }
+
+    fn close(&mut self, _slot: usize) {}
 }
 
 /// Antennas whose channels are in the node's own file.
@@ -29,5 +55,26 @@ impl Radio for OwnAntennas {
     async fn receive(&self, run: &Arc<Run>) -> Result<Vec<Vec<C64>>, Status> {
         let sites = self.0.network.roster().sites_of(self.0.holder.node()).len();
         (0..sites).map(|index| self.0.observe(index, &run.plan, run.settings.csi).map_err(invalid)).collect()
+    }
+
+    async fn slots(&self, run: &Arc<Run>) -> Result<Box<dyn SlotRadio>, Status> {
+        let sites = self.0.network.roster().sites_of(self.0.holder.node()).len();
+        let mut air = self.0.air(0..sites).map_err(invalid)?;
+        air.listen(&self.0.network, &run.plan, run.settings.csi).map_err(invalid)?;
+        Ok(Box::new(OwnAir { air, file: self.0.clone(), run: run.clone() }))
+    }
+}
+
+struct OwnAir {
+    air: Air,
+    file: Arc<NodeFile>,
+    run: Arc<Run>,
+}
+
+impl SlotRadio for OwnAir {
+    fn observed(&mut self, slot: usize, subcarrier: usize) -> Result<&[Vec<C64>], Invalid> {
+        self.air.tune(&self.file.network, slot, subcarrier);
+        self.air.listen(&self.file.network, &self.run.plan, self.run.settings.csi)?;
+        Ok(self.air.observed())
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use hcran_common::network::NodeId;
 use hcran_common::pilots::Plan;
-use hcran_common::{Invalid, Key, Settings, quantise};
+use hcran_common::{Invalid, Key, Protocol, Settings, quantise};
 use hcran_files::NodeFile;
 use hcran_proto::convert::{required, unpack_plan};
 use hcran_proto::{Dialer, Ledger, Pace, Party, lock, v1};
@@ -14,6 +14,7 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::computation::Computation;
 use crate::peer::Peer;
+use crate::tracking::Board;
 
 /// One run on one node.
 #[non_exhaustive]
@@ -34,6 +35,8 @@ pub struct Run {
     /// By node; `None` in the node's own place.
     pub(crate) peers: Vec<Option<Peer>>,
     pub(crate) computation: Computation,
+    /// Only a tracking run has one.
+    pub(crate) board: Option<Board>,
     awaited: Mutex<Vec<Party>>,
     last_heard: Mutex<Instant>,
     abandoned: Notify,
@@ -51,7 +54,12 @@ impl Run {
         Invalid::unless_within("run_id", request.run_id, 1..=u64::MAX)?;
         Invalid::unless_length("urls", request.urls.len(), nodes.len(), "node")?;
         let (of_method, key) = required("method", request.method.clone())?.try_into()?;
-        let pace = Pace::new(Duration::from_micros(request.timeout_us), Duration::from_micros(request.delay_us))?;
+        let settings = settings.unwrap_or(of_method);
+        let terms = Pace::new(Duration::from_micros(request.timeout_us), Duration::from_micros(request.delay_us))?;
+        let (pace, tracks) = (terms.of_calls(&settings), settings.protocol == Protocol::Tracking);
+        if !tracks && !file.network.timeline().is_single() {
+            return Err(Invalid::field("protocol", settings.protocol, "tracking, since this drop has slots"));
+        }
         let weight_bits = Some(request.weight_bits).filter(|&bits| bits > 0);
         weight_bits.map_or(Ok(()), |bits| Invalid::unless_within("weight_bits", bits, quantise::BITS))?;
         let peer =
@@ -65,7 +73,8 @@ impl Run {
             awaited: Mutex::default(),
             last_heard: Mutex::new(Instant::now()),
             abandoned: Notify::new(),
-            settings: settings.unwrap_or(of_method),
+            board: tracks.then(|| Board::new(file.network.clone(), node, &settings, terms.delay())),
+            settings,
             weight_bits,
             node,
             key,
@@ -82,7 +91,7 @@ impl Run {
 
     pub(crate) fn probe(&self) -> v1::ProbeResponse {
         v1::ProbeResponse {
-            computing: self.computation.is_busy(),
+            computing: self.computation.is_getting_on(),
             awaited: lock(&self.awaited).iter().map(Party::to_string).collect(),
             trouble: self.peers.iter().flatten().find_map(Peer::trouble).unwrap_or_default(),
         }

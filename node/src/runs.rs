@@ -56,7 +56,10 @@ impl Runs {
     }
 
     pub fn insert(&mut self, handle: Handle) -> Result<(), Status> {
-        if self.closed.iter().any(|(id, _)| *id == handle.run.id) {
+        // A tracking run goes on without this node, which may join it again after it was cut off.
+        let is_over =
+            |(id, kept): &(u64, Option<Kept>)| *id == handle.run.id && (kept.is_some() || handle.run.board.is_none());
+        if self.closed.iter().any(is_over) {
             return Err(Status::failed_precondition(format!("run {:016x} is over", handle.run.id)));
         }
         if self.open.len() >= MOST_OPEN_RUNS {

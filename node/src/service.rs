@@ -1,4 +1,4 @@
-//! The control and backhaul services: check a request, then hand it to its run's actor.
+//! The control, backhaul and tracking services: check a request, then hand it to its run's actor.
 
 use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Mutex};
@@ -6,10 +6,12 @@ use std::sync::{Arc, Mutex};
 use futures_util::FutureExt;
 use hcran_common::Settings;
 use hcran_common::network::NodeId;
+use hcran_common::rounds::Arrival;
 use hcran_files::NodeFile;
 use hcran_proto::convert::{PeerRequest, invalid, required};
 use hcran_proto::v1::backhaul_service_server::{self, BackhaulService, BackhaulServiceServer};
 use hcran_proto::v1::control_service_server::{self, ControlService, ControlServiceServer};
+use hcran_proto::v1::tracking_service_server::{self, TrackingService, TrackingServiceServer};
 use hcran_proto::{Dialer, Kind, LARGEST_REQUEST, PROTOCOL_VERSION, Party, Role, lock, metadata, v1};
 use prost::Message;
 use tokio::sync::mpsc;
@@ -19,7 +21,7 @@ use tracing::Instrument;
 
 use crate::actor::{Actor, Command, answer};
 use crate::runs::{Handle, Kept, Runs};
-use crate::{Metrics, Radio, Run};
+use crate::{Metrics, Radio, Run, tracking};
 
 type Answer<T> = Result<Response<T>, Status>;
 
@@ -36,7 +38,10 @@ struct Shared {
 }
 
 impl NodeService {
-    /// The services in [`routes`](Self::routes).
+    /// The third service in [`routes`](Self::routes).
+    pub const TRACKING_NAME: &str = tracking_service_server::SERVICE_NAME;
+
+    /// The control and the backhaul service in [`routes`](Self::routes).
     pub const NAMES: [&str; 2] = [control_service_server::SERVICE_NAME, backhaul_service_server::SERVICE_NAME];
 
     /// The node of `file`, whose received pilots come from `radio` and whose peers `dialer` reaches.
@@ -44,9 +49,10 @@ impl NodeService {
         Self(Arc::new(Shared { file, radio, dialer, metrics, runs: Mutex::default() }))
     }
 
-    /// The control and the backhaul service.
+    /// The control, the backhaul and the tracking service.
     pub fn routes(self) -> Routes {
         Routes::new(ControlServiceServer::new(self.clone()).max_decoding_message_size(LARGEST_REQUEST))
+            .add_service(TrackingServiceServer::new(self.clone()).max_decoding_message_size(LARGEST_REQUEST))
             .add_service(BackhaulServiceServer::new(self).max_decoding_message_size(LARGEST_REQUEST))
     }
 
@@ -94,15 +100,23 @@ impl NodeService {
         metrics.count_opening();
         tracing::info!("run opened");
         let serving = async {
-            let actor = Actor::new(run.clone(), &file.network, metrics.clone());
+            let served = async {
+                match &run.board {
+                    Some(board) => tracking::serve(&run, board, &**radio, metrics, &mut commands).await,
+                    None => {
+                        let actor = Actor::new(run.clone(), &file.network, metrics.clone());
+                        actor.serve(file.network.clone(), &**radio, &mut commands).await
+                    }
+                }
+            };
             // The actor's state goes with it, so nothing half-changed outlives a panic.
-            let served = AssertUnwindSafe(actor.serve(file.network.clone(), &**radio, &mut commands)).catch_unwind();
-            let failure = match served.await {
+            let failure = match AssertUnwindSafe(served).catch_unwind().await {
                 Ok(Ok(finished)) => return Some(finished),
                 Ok(Err(failure)) => failure,
                 Err(_) => Status::aborted("the run panicked; the node's log has the cause"),
             };
             tracing::warn!(cause = failure.message(), "run failed");
+            run.board.iter().for_each(|board| board.close(failure.clone()));
             while let Some(command) = commands.recv().await {
                 command.refuse(failure.clone());
             }
@@ -114,6 +128,7 @@ impl NodeService {
             () = run.orphaned() => None,
         };
         run.computation.cancel();
+        run.board.iter().for_each(|board| board.close(Status::unavailable("the run has just closed")));
         let kept = finished.as_ref().map(|(outcome, _)| self.keep_for_a_lease(&run, outcome.clone()));
         lock(runs).close(run.id, kept);
         metrics.count_closing(finished.is_some());
@@ -212,5 +227,29 @@ impl BackhaulService for NodeService {
 
     async fn leaks(&self, request: Request<v1::LeaksRequest>) -> Answer<v1::LeaksResponse> {
         self.deliver(request.map(PeerRequest::Leaks)).await
+    }
+}
+
+#[tonic::async_trait]
+impl TrackingService for NodeService {
+    async fn news(&self, request: Request<v1::NewsRequest>) -> Answer<v1::NewsResponse> {
+        let header = required("header", request.get_ref().header).map_err(invalid)?;
+        let from = NodeId(required("sender", header.sender).map_err(invalid)? as usize);
+        Role::of(from).require(&request)?;
+        let (run, bytes) = (lock(&self.0.runs).get(header.run_id)?.run, request.get_ref().encoded_len());
+        if tracking::board_of(&run)?.post(from, header.round, request.into_inner())? == Arrival::First {
+            run.ledger.received(Kind::News, Party::Node(from), bytes);
+        }
+        Ok(v1::NewsResponse {}.into())
+    }
+
+    async fn collect(&self, request: Request<v1::CollectRequest>) -> Answer<v1::CollectResponse> {
+        let request = from_coordinator(request)?;
+        let run = self.controlled(request.run_id)?.run;
+        let (board, bytes) = (tracking::board_of(&run)?, request.encoded_len());
+        if board.ask(&request).map_err(invalid)? == Arrival::First {
+            run.ledger.received(Kind::Collect, Party::Coordinator, bytes);
+        }
+        Ok(v1::CollectResponse { slots: board.reports(&request).await? }.into())
     }
 }

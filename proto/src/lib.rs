@@ -13,6 +13,8 @@ pub use transport::ledger::{Kind, Ledger, Party};
 pub use transport::pace::Pace;
 pub use transport::server;
 pub use transport::tls::{Credentials, Role};
+#[doc(hidden)]
+pub use transport::watched::Watched;
 
 /// The code generated from `proto/hcran/v1`, whose comments are its documentation.
 #[allow(missing_docs)]

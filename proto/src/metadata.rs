@@ -9,7 +9,7 @@ use hcran_common::{Invalid, Settings};
 use serde_json::{Map, Value};
 use tonic::metadata::MetadataMap;
 
-/// On Start: all the settings, as JSON.
+/// On Start and on the reply to GetPilotPlan: all the settings, as JSON.
 const SETTINGS: &str = "hcran-settings";
 /// On Round: the microseconds until the node must stop computing.
 const TIME_LEFT: &str = "hcran-time-left-us";

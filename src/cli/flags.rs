@@ -22,13 +22,13 @@ pub fn weight_bits() -> impl TypedValueParser<Value = u32> {
 }
 
 /// Reads `2s`, `5ms`, `0.5s` or a bare `0`.
-fn duration(text: &str) -> Result<Duration, String> {
+pub fn duration(text: &str) -> Result<Duration, String> {
     humantime::parse_duration(text).map_err(|error| format!("{error}; write it like 2s or 5ms"))
 }
 
 #[derive(Args)]
 pub struct InputFlags {
-    /// A scenario (.toml) or a drop (.json) [default: the paper's scenario]
+    /// A scenario (.toml) or a drop (.json or .npz) [default: the paper's scenario]
     pub input: Option<PathBuf>,
     /// The seed of everything that is random [default: 0]
     #[arg(long, value_name = "N")]
@@ -47,7 +47,7 @@ impl InputFlags {
 #[derive(Args)]
 #[command(next_help_heading = "Method")]
 pub struct MethodFlags {
-    /// Short for --scheduler refined --model exact --protocol priced
+    /// Short for --scheduler refined --model exact --protocol priced; the protocol may be tracking instead
     #[arg(long)]
     best: bool,
     /// How pilots are assigned [default: psa, or a drop's own pilots]
@@ -75,11 +75,20 @@ pub struct MethodFlags {
     /// Keep the best of N starts: the usual one, then random ones
     #[arg(long, value_name = "N", default_value_t = Settings::default().restarts)]
     restarts: u32,
+    /// With --protocol tracking, the slots from one of a node's messages to the next
+    #[arg(long, value_name = "N", default_value_t = Settings::default().exchange_every)]
+    exchange_every: u32,
 }
 
 impl MethodFlags {
     pub fn settings(&self) -> Result<Settings, Invalid> {
-        let base = if self.best { Settings::best() } else { Settings::default() };
+        self.unchecked().and_then(|settings| settings.check().map(|()| settings))
+    }
+
+    /// The settings, which a sweep's schemes may yet make sense of.
+    pub fn unchecked(&self) -> Result<Settings, Invalid> {
+        let mut base = if self.best { Settings::best() } else { Settings::default() };
+        base.protocol = self.protocol.filter(|&protocol| protocol == Protocol::Tracking).unwrap_or(base.protocol);
         let mut settings = base;
         settings.scheduler = self.scheduler.or(base.scheduler);
         settings.model = self.model.unwrap_or(base.model);
@@ -93,7 +102,8 @@ impl MethodFlags {
         (settings.csi, settings.objective) = (self.csi, self.objective);
         (settings.max_iterations, settings.restarts) = (self.max_iterations, self.restarts);
         self.rho.map_or(Ok(()), |rho| settings.set("rho", &rho.to_string()))?;
-        settings.check().map(|()| settings)
+        settings.exchange_every = self.exchange_every;
+        Ok(settings)
     }
 }
 
@@ -103,7 +113,7 @@ pub struct PaceFlags {
     /// How long to wait for a node that makes no progress
     #[arg(long, value_name = "DURATION", value_parser = duration, default_value = "10s")]
     timeout: Duration,
-    /// Delays every message between processes
+    /// Delays every message between processes; with slots, the news between nodes by whole slots
     #[arg(long, value_name = "DURATION", value_parser = duration, default_value = "0")]
     backhaul_delay: Duration,
 }
@@ -118,9 +128,12 @@ impl PaceFlags {
 pub struct TimingFlags {
     #[command(flatten)]
     pub pace: PaceFlags,
-    /// Return the best beams so far this long after the first round began
+    /// Return the best beams so far this long after the first round or slot began
     #[arg(long, value_name = "DURATION", value_parser = duration, help_heading = "Timing")]
     pub deadline: Option<Duration>,
+    /// With --protocol tracking over gRPC, let the slots follow the clock
+    #[arg(long, help_heading = "Timing")]
+    pub realtime: bool,
 }
 
 #[derive(Args)]

@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 use hcran_common::network::limits;
-use hcran_common::quantise;
 use hcran_files::atomic;
 use hcran_interop::export::{Export, Target};
 use hcran_interop::oran::Capture;
@@ -82,7 +81,8 @@ impl EvaluationFlags {
         let mut options = Options::from(method.settings()?);
         (options.draws, options.weight_bits) = (self.draws as usize, self.weight_bits);
         (options.deadline, options.backhaul_delay) = (timing.deadline, timing.pace.pace()?.delay());
-        options.progress = progress.clone();
+        (options.keep_slot_beams, options.progress) =
+            (self.pcap.is_some() || !self.export.is_empty(), progress.clone());
         Ok(options)
     }
 
@@ -104,11 +104,7 @@ impl EvaluationFlags {
 }
 
 fn capture(outcome: &Outcome, input: &Input, path: &Path) -> anyhow::Result<()> {
-    const WIDEST: u32 = *quantise::BITS.end();
-    let capture = match outcome.quantisation {
-        Some(quantisation) => Capture::new(&outcome.quantised_weights, quantisation.bits),
-        None => Capture::new(&quantise::beams(input.drop.network(), &mut outcome.beams(), WIDEST)?, WIDEST),
-    };
+    let capture = Capture::of(outcome, input.drop.network());
     let capture = capture.map_err(|error| error.within(path.display()))?;
     Ok(atomic::write(path, |out| capture.write(out))?)
 }

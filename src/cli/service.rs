@@ -14,6 +14,7 @@ use hcran_proto::{Dialer, GrpcDialer, Role};
 use tokio::net::TcpListener;
 use tonic::service::Routes;
 
+use crate::Progress;
 use crate::cli::ProcessFlags;
 use crate::cli::flags::TlsFlag;
 use crate::run::child::News;
@@ -43,6 +44,24 @@ pub fn shutdown_signal() -> std::io::Result<impl Future<Output = ()>> {
 #[cfg(not(unix))]
 pub fn shutdown_signal() -> std::io::Result<impl Future<Output = ()>> {
     Ok(async { tokio::signal::ctrl_c().await.unwrap_or_default() })
+}
+
+/// Makes SIGTERM and Ctrl-C stop work on slots, which then gives those that it has done. A second one ends the process.
+pub fn keep_slots_on_a_signal(progress: &Progress) -> std::io::Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+    let (first, progress) = (runtime.block_on(async { shutdown_signal() })?, progress.clone());
+    std::thread::spawn(move || {
+        runtime.block_on(async {
+            first.await;
+            let second = shutdown_signal();
+            progress.stop();
+            if let Ok(second) = second {
+                second.await;
+                std::process::exit(130);
+            }
+        })
+    });
+    Ok(())
 }
 
 /// `HOST:PORT`, or a port alone for loopback.

@@ -3,11 +3,14 @@
 use std::fmt::{self, Display, Formatter};
 
 use hcran_common::network::SiteKind;
-use hcran_files::Outcome;
+use hcran_files::{NodeOutcome, Outcome};
 
 /// Longer tables are cut; the JSON result has everything.
 const MOST_USERS: usize = 40;
 const MOST_ROUNDS: usize = 24;
+const MOST_NODES: usize = 8;
+/// The parts into which the slots are cut.
+const SPANS: usize = 10;
 
 pub struct Summary<'a>(pub &'a Outcome);
 
@@ -15,6 +18,7 @@ impl Display for Summary<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         self.stage1(f)?;
         self.rounds(f)?;
+        self.slots(f)?;
         self.users(f)?;
         self.messages(f)
     }
@@ -44,7 +48,10 @@ impl Summary<'_> {
             return Ok(());
         };
         let (method, milliseconds) = (&settings.method, 1e3 * outcome.seconds.stage2.unwrap_or(0.0));
-        write!(f, "\nStage II  {status} after {} iterations in {milliseconds:.1} ms ", trace.len())?;
+        let (count, unit) =
+            if outcome.timeline.is_some() { (outcome.slots.len(), "slots") } else { (trace.len(), "iterations") };
+        let time = outcome.seconds.stage2.map(|_| format!(" in {milliseconds:.1} ms")).unwrap_or_default();
+        write!(f, "\nStage II  {status} after {count} {unit}{time} ")?;
         write!(f, "({} model, {} protocol)", method.model, method.protocol)?;
         if let Some(before) = outcome.quantisation {
             let (bound, realised) = (before.unquantised_sum_se_bound, before.unquantised_sum_se_realised);
@@ -54,11 +61,42 @@ impl Summary<'_> {
                 before.bits
             )?;
         }
+        if outcome.timeline.is_some() {
+            return Ok(());
+        }
         write!(f, "\n\nSum SE bound by iteration, bit/s/Hz")?;
         let stride = trace.len().div_ceil(MOST_ROUNDS).max(1);
         let shown = (1..).zip(trace).filter(|(round, _)| round % stride == 0 || *round == trace.len());
         for (place, (round, iteration)) in shown.enumerate() {
             write!(f, "{}{round:>4}: {:<8.2}", if place % 6 == 0 { "\n" } else { "" }, iteration.sum_se_bound)?;
+        }
+        Ok(())
+    }
+
+    fn slots(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let (outcome, Some(timeline)) = (self.0, self.0.timeline) else { return Ok(()) };
+        let time = if timeline.realtime { "real" } else { "simulated" };
+        write!(f, "\nSlots     {} ms each, in {time} time; subcarriers: {}; ", timeline.slot_ms, timeline.subcarriers)?;
+        write!(f, "backhaul delay in slots: {}", timeline.delay_slots)?;
+        outcome.late_slots.map_or(Ok(()), |late| write!(f, "; late slots: {late}"))?;
+        for node in outcome.nodes.iter().take(MOST_NODES) {
+            let (name, NodeOutcome { slots, late_slots, missed_slots, slot_us, .. }) = (&node.node, node);
+            write!(f, "\n{name:<9} {slots} slots at {:.0} µs each (at most {:.0})", slot_us.mean, slot_us.max)?;
+            if timeline.realtime {
+                write!(f, ", {late_slots} late, {missed_slots} missed")?;
+            }
+            let oldest = node.news.iter().map(|news| news.age_slots.max).reduce(f64::max);
+            oldest.map_or(Ok(()), |oldest| write!(f, "; news at most {oldest} slots old"))?;
+        }
+
+        let name = if outcome.sum_se_realised.is_some() { "realised" } else { "bound" };
+        let stride = outcome.slots.len().div_ceil(SPANS).max(1);
+        write!(f, "\n\nSum SE {name}, as means from each of these slots on, bit/s/Hz")?;
+        for (place, span) in outcome.slots.chunks(stride).enumerate() {
+            let se: Vec<f64> = span.iter().filter_map(|slot| slot.sum_se_realised.or(slot.sum_se_bound)).collect();
+            let mean =
+                if se.is_empty() { "-".to_owned() } else { format!("{:.2}", se.iter().sum::<f64>() / se.len() as f64) };
+            write!(f, "{}{:>7}: {mean:<7}", if place % 5 == 0 { "\n" } else { "" }, place * stride)?;
         }
         Ok(())
     }
@@ -101,11 +139,15 @@ impl Summary<'_> {
             }
         }
         lines.sort_by_key(|([link, _], _)| *link);
+        // The time that the slots stand for, whatever the run took.
+        let seconds = self.0.timeline.map(|timeline| timeline.slot_ms / 1e3 * self.0.slots.len() as f64);
         if !lines.is_empty() {
-            write!(f, "\n\n link       kind             messages       bytes  retries")?;
+            let rate = if seconds.is_some() { "        bit/s" } else { "" };
+            write!(f, "\n\n link       kind             messages       bytes  retries{rate}")?;
         }
         lines.iter().try_for_each(|([link, kind], [count, bytes, retries])| {
-            write!(f, "\n {link:<10} {kind:<15} {count:>9} {bytes:>11} {retries:>8}")
+            write!(f, "\n {link:<10} {kind:<15} {count:>9} {bytes:>11} {retries:>8}")?;
+            seconds.map_or(Ok(()), |seconds| write!(f, " {:>12.0}", 8.0 * *bytes as f64 / seconds))
         })
     }
 }

@@ -6,18 +6,20 @@
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::process::{Command, ExitStatus, Stdio};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, TrySendError};
 use std::thread;
 use std::time::Duration;
 
 use hcran_common::Watcher;
-use hcran_coordinator::Failure;
+use hcran_coordinator::{Failure, SlotBeams};
 use hcran_files::LoggedMessage;
 use serde::{Deserialize, Serialize};
 
 use crate::{Outcome, Processes, Progress, Step};
 
 const BEAT: Duration = Duration::from_millis(100);
+/// Lines that wait for the parent. Beyond them the child waits, so that memory does not grow with the slots.
+const MOST_UNREAD: usize = 256;
 
 /// What a child tells its parent.
 #[derive(Serialize, Deserialize)]
@@ -25,6 +27,9 @@ pub enum News {
     Progress(Option<Step>),
     /// At this URL.
     Listening(String),
+    /// In a tracking run: the result of Stage I, then each slot.
+    Scheduled(Box<Outcome>),
+    Slot(SlotBeams),
     Finished(Box<Outcome>, Vec<LoggedMessage>),
     Failed(Failure),
 }
@@ -79,7 +84,7 @@ impl Child {
         let process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().map_err(|error| {
             io::Error::new(error.kind(), format!("cannot start {} {subcommand}: {error}", processes.program.display()))
         })?;
-        let (sender, news) = mpsc::channel();
+        let (sender, news) = mpsc::sync_channel(MOST_UNREAD);
         let mut child = Self { process, news };
         let pipes = child.process.stdin.take().zip(child.process.stdout.take());
         let (mut stdin, stdout) = pipes.ok_or_else(|| io::Error::other("no pipes to the child"))?;
@@ -87,7 +92,13 @@ impl Child {
         thread::spawn(move || stdin.write_all(&file));
         thread::spawn(move || {
             let lines = BufReader::new(stdout).lines().map_while(Result::ok);
-            lines.filter_map(|line| serde_json::from_str(&line).ok()).try_for_each(|news| sender.send(news).ok())
+            lines.filter_map(|line| serde_json::from_str(&line).ok()).try_for_each(|news| match news {
+                // Nobody reads the beats of a node, which must not be held up by that.
+                News::Progress(_) => {
+                    (!matches!(sender.try_send(news), Err(TrySendError::Disconnected(_)))).then_some(())
+                }
+                news => sender.send(news).ok(),
+            })
         });
         Ok(child)
     }

@@ -1,6 +1,7 @@
 //! Both stages over gRPC, with every node and the coordinator as a process of its own.
 
 pub(crate) mod child;
+mod coordinator;
 
 use std::io;
 use std::path::PathBuf;
@@ -12,8 +13,9 @@ use hcran_coordinator::Job;
 use hcran_files::{Holder, Split};
 use hcran_proto::Pace;
 
-use crate::{Csi, Error, Input, Invalid, Options, Outcome, Progress};
+use crate::{Csi, Error, Input, Invalid, Options, Outcome, Progress, Protocol};
 use child::{Child, News, Silence};
+use coordinator::Coordinator;
 
 /// Every node connects to every other, and a process may usually have 1,024 descriptors.
 const MOST_NODES: usize = 128;
@@ -30,6 +32,8 @@ pub struct Processes {
     pub timeout: Duration,
     /// Emulates the RRHs as one more process, so that the BBU pool holds only what came over the fronthaul.
     pub fronthaul: bool,
+    /// In tracking, lets the slots follow the clock. The numbers then depend on timing, and are not those of `solve`.
+    pub realtime: bool,
     /// Fills [`Outcome::log`].
     pub log_messages: bool,
 }
@@ -37,7 +41,14 @@ pub struct Processes {
 impl Default for Processes {
     fn default() -> Self {
         let timeout = Duration::from_secs(10);
-        Self { program: "hcran".into(), arguments: Vec::new(), timeout, fronthaul: false, log_messages: false }
+        Self {
+            program: "hcran".into(),
+            arguments: Vec::new(),
+            timeout,
+            fronthaul: false,
+            realtime: false,
+            log_messages: false,
+        }
     }
 }
 
@@ -51,6 +62,7 @@ pub fn run(input: &Input, options: &Options, processes: &Processes) -> Result<Ou
             Invalid::new("perfect ‹csi› makes no sense with ‹fronthaul›, which carries only noisy pilots").into()
         );
     }
+    hcran_pipeline::slots::check_distributed(input.drop.network(), &options.settings, processes.realtime)?;
     let nodes = input.drop.network().roster().nodes();
     Invalid::unless_within("nodes on one machine (`solve` has no such limit)", nodes.len(), 1..=MOST_NODES)?;
     let split = Split::new(&input.drop, Key::new(input.drop.seed()), processes.fronthaul);
@@ -66,17 +78,24 @@ pub fn run(input: &Input, options: &Options, processes: &Processes) -> Result<Ou
         let arguments = [
             format!("--bbu-pool={}", urls[0]),
             format!("--timeout={}ns", pace.timeout().as_nanos()),
-            format!("--backhaul-delay={}ns", pace.delay().as_nanos()),
+            format!("--backhaul-delay={}ns", pace.of_calls(&options.settings).delay().as_nanos()),
         ];
         children.push(Child::start(processes, "rrh", arguments, |out| split.write_node(Holder::Rrhs, out))?);
     }
 
     let mut job = Job::new(options.settings, urls[0].clone(), urls[1..].to_vec(), pace);
     (job.deadline, job.weight_bits, job.trace) = (options.deadline, options.weight_bits, processes.log_messages);
+    job.realtime = processes.realtime;
     let job = format!("--job={}", serde_json::to_string(&job).map_err(io::Error::other)?);
-    let coordinator = Child::start(processes, "coordinator", [job], |out| split.write_network(out))?;
-    let outcome =
-        outcome(coordinator, pace.timeout(), &options.progress).map_err(|error| error.within(input.name()))?;
+    let child = Child::start(processes, "coordinator", [job], |out| split.write_network(out))?;
+    let coordinator = Coordinator { child, timeout: pace.timeout(), progress: &options.progress };
+    let named = |error: Error| error.within(input.name());
+    if options.settings.protocol == Protocol::Tracking {
+        let mut outcome = coordinator.slots(input, options, processes.realtime).map_err(named)?;
+        hcran_pipeline::record_input(&mut outcome, input);
+        return Ok(outcome);
+    }
+    let outcome = coordinator.outcome().map_err(named)?;
     drop(children);
     hcran_pipeline::conclude(outcome, input, options)
 }
@@ -88,20 +107,4 @@ fn url(node: NodeId, child: &mut Child, timeout: Duration, progress: &Progress) 
         Err(Silence::Unwanted) => Err(Error::Interrupted),
         _ => Err(Error::node(node.to_string(), 0, "it never listened".to_owned())),
     }
-}
-
-/// Waits for the coordinator's result.
-fn outcome(mut coordinator: Child, timeout: Duration, progress: &Progress) -> Result<Outcome, Error> {
-    let trouble = match coordinator.news(timeout, progress) {
-        Ok(News::Finished(mut outcome, log)) => {
-            outcome.log = log;
-            return Ok(*outcome);
-        }
-        Ok(News::Failed(failure)) => return Err(failure.into()),
-        Err(Silence::Unwanted) => return Err(Error::Interrupted),
-        Ok(News::Listening(_) | News::Progress(_)) => "said something unexpected".to_owned(),
-        Err(Silence::Frozen) => format!("has been silent for {timeout:?}"),
-        Err(Silence::Exited(status)) => format!("ended without a result ({status})"),
-    };
-    Err(io::Error::other(format!("the coordinator {trouble}")).into())
 }

@@ -1,6 +1,7 @@
 //! What a study varies and compares.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use hcran_common::network::{Scenario, limits};
 use hcran_common::{Invalid, Settings};
@@ -12,7 +13,10 @@ use toml::Value;
 use crate::Scheme;
 use crate::plots::Plot;
 
-const KEYS: &[&str] = &["title", "drops", "seed", "draws", "stage1_only", "schemes", "plots", "scenario", "vary"];
+/// The one key that can be varied and is not the scenario's.
+const DELAY: &str = "backhaul_delay_ms";
+const KEYS: &[&str] =
+    &["title", "drops", "seed", "draws", "stage1_only", DELAY, "schemes", "plots", "scenario", "vary"];
 const MOST_POINTS: usize = 10_000;
 const MOST_DROPS: u64 = 1_000_000_000;
 const MOST_SCHEMES: usize = 32;
@@ -32,6 +36,9 @@ pub struct Study {
     pub draws: usize,
     /// Schedules the pilots, and designs no beams.
     pub stage1_only: bool,
+    /// For scenarios with slots, unless the grid varies it.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub backhaul_delay_ms: f64,
     /// The methods to compare.
     pub schemes: Vec<Scheme>,
     /// Empty for the usual ones.
@@ -50,12 +57,21 @@ impl Default for Study {
             seed: 0,
             draws: 0,
             stage1_only: false,
+            backhaul_delay_ms: 0.0,
             schemes: Vec::new(),
             plots: Vec::new(),
             scenario: entries(&Scenario::default()),
             vary: Vec::new(),
         }
     }
+}
+
+fn is_zero(value: &f64) -> bool {
+    *value == 0.0
+}
+
+fn delay(ms: f64) -> Result<Duration, Invalid> {
+    Invalid::unless_within(DELAY, ms, 0.0..=60e3).map(|()| Duration::from_nanos((ms * 1e6).round() as u64))
 }
 
 fn entries(scenario: &Scenario) -> BTreeMap<String, f64> {
@@ -83,6 +99,7 @@ impl Study {
                 "seed" => study.seed = whole()?,
                 "draws" => study.draws = whole()? as usize,
                 "stage1_only" => study.stage1_only = value.as_bool().ok_or_else(|| refuse("true or false"))?,
+                DELAY => study.backhaul_delay_ms = scenario::number(&key, &value)?,
                 "schemes" => {
                     study.schemes = texts().map(|text| Scheme::parse(text?, base)).collect::<Result<_, _>>()?
                 }
@@ -115,10 +132,25 @@ impl Study {
         Ok(())
     }
 
+    /// `key` as the grid spells it: a scenario key, or `backhaul_delay_ms`.
+    pub fn varied_key(key: &str) -> Result<String, Invalid> {
+        let is_delay =
+            matches!(key.trim().to_lowercase().replace('-', "_").as_str(), DELAY | "backhaul_delay" | "delay_ms");
+        if is_delay { Ok(DELAY.to_owned()) } else { scenario::known_key(key) }
+    }
+
+    /// Fixes the backhaul delay, which is then no longer varied.
+    pub fn set_backhaul_delay(&mut self, delay: Duration) {
+        self.backhaul_delay_ms = delay.as_nanos() as f64 / 1e6;
+        self.vary.retain(|(key, _)| key != DELAY);
+    }
+
     /// Adds a key to the grid, or replaces its values.
     pub fn vary(&mut self, key: &str, values: Vec<f64>) -> Result<(), Invalid> {
-        let key = scenario::known_key(key)?;
-        values.iter().try_for_each(|&value| Scenario::default().set(&key, value))?;
+        let key = Self::varied_key(key)?;
+        let check =
+            |&value: &f64| if key == DELAY { delay(value).map(drop) } else { Scenario::default().set(&key, value) };
+        values.iter().try_for_each(check)?;
         match self.vary.iter_mut().find(|(varied, _)| *varied == key) {
             Some((_, old)) => *old = values,
             None => self.vary.push((key, values)),
@@ -152,7 +184,22 @@ impl Study {
             }
         }
         Plot::all_of(self)?;
-        (0..self.points()).try_for_each(|point| self.scenario_at(point)?.check())
+        (0..self.points())
+            .try_for_each(|point| self.scenario_at(point)?.check().and(self.delay_at(point).map(drop)))?;
+        if !self.has_slots() && (0..self.points()).any(|point| self.delay_at(point) != Ok(Duration::ZERO)) {
+            return Err(Invalid::new("a backhaul delay has no effect on one slot; ‹set› slots=N"));
+        }
+        Ok(())
+    }
+
+    /// Whether some point has several slots.
+    pub(crate) fn has_slots(&self) -> bool {
+        (0..self.points()).any(|point| self.scenario_at(point).is_ok_and(|scenario| scenario.slots > 1))
+    }
+
+    pub(crate) fn delay_at(&self, point: usize) -> Result<Duration, Invalid> {
+        let varied = self.vary.iter().zip(self.values_at(point)).find(|((key, _), _)| key == DELAY);
+        delay(varied.map_or(self.backhaul_delay_ms, |(_, ms)| ms))
     }
 
     pub(crate) fn points(&self) -> usize {
@@ -171,7 +218,9 @@ impl Study {
 
     pub(crate) fn scenario_at(&self, point: usize) -> Result<Scenario, Invalid> {
         let mut scenario = self.base()?;
-        self.vary.iter().zip(self.values_at(point)).try_for_each(|((key, _), value)| scenario.set(key, value))?;
+        for ((key, _), value) in self.vary.iter().zip(self.values_at(point)).filter(|((key, _), _)| key != DELAY) {
+            scenario.set(key, value)?;
+        }
         Ok(scenario)
     }
 
@@ -191,6 +240,7 @@ impl Study {
             ("seed", self.seed != other.seed),
             ("draws", self.draws != other.draws),
             ("stage1_only", self.stage1_only != other.stage1_only),
+            ("backhaul delay", self.backhaul_delay_ms != other.backhaul_delay_ms),
             ("plots", self.plots != other.plots),
         ];
         differences.into_iter().find(|(_, differs)| *differs).map(|(name, _)| name)

@@ -34,6 +34,7 @@ pub const FIGURES: &[(&str, &str)] = &[
     ("figure8", include_str!("../figures/figure8.toml")),
     ("figure9", include_str!("../figures/figure9.toml")),
     ("options", include_str!("../figures/options.toml")),
+    ("delay", include_str!("../figures/delay.toml")),
 ];
 
 /// Why a study did not finish.

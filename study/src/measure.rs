@@ -25,6 +25,8 @@ pub const METRICS: &[(&str, &str)] = &[
     ("bue_se_bound", "Sum SE of BUEs, bound (bit/s/Hz)"),
     ("bue_se_sampled", "Sum SE of BUEs, sampled (bit/s/Hz)"),
     ("starved_share", "Share of users below 0.05 bit/s/Hz"),
+    ("settled_se_realised", "Sum SE, realised once settled (bit/s/Hz)"),
+    ("backhaul_bytes_per_slot", "Backhaul traffic per slot (bytes)"),
 ];
 
 const STARVED_SE: f64 = 0.05;
@@ -52,6 +54,8 @@ pub(crate) fn measure(study: &Study, input: &Input, options: &Options) -> Result
     let user_se = sampled.as_ref().or(bound.as_ref());
     let starved_share = |se: &Vec<f64>| se.iter().filter(|&&se| se < STARVED_SE).count() as f64 / se.len() as f64;
     let bytes = |rounds: usize| (rounds * backhaul_bytes_per_round(network, &options.settings)) as f64;
+    let settled: Vec<f64> =
+        outcome.slots[outcome.slots.len() / 2..].iter().filter_map(|slot| slot.sum_se_realised).collect();
     let metrics = [
         ("min_pilots", Some(outcome.min_pilots as f64)),
         ("pilots", Some(outcome.pilots as f64)),
@@ -67,6 +71,11 @@ pub(crate) fn measure(study: &Study, input: &Input, options: &Options) -> Result
         ("rue_se_sampled", sum_of(SiteKind::Rrh, &sampled)),
         ("bue_se_bound", sum_of(SiteKind::Mbs, &bound)),
         ("bue_se_sampled", sum_of(SiteKind::Mbs, &sampled)),
+        ("settled_se_realised", (!settled.is_empty()).then(|| settled.iter().sum::<f64>() / settled.len() as f64)),
+        (
+            "backhaul_bytes_per_slot",
+            outcome.timeline.and(outcome.iterations).map(|sent| bytes(sent) / outcome.slots.len() as f64),
+        ),
         ("starved_share", user_se.map(starved_share)),
     ];
     Ok(Measurement {
@@ -76,7 +85,7 @@ pub(crate) fn measure(study: &Study, input: &Input, options: &Options) -> Result
     })
 }
 
-/// The encoded bytes that one round puts on the backhaul. A test holds it equal to the ledger of a real run.
+/// The encoded bytes that one round, or one exchange of news, puts on the backhaul. A test holds it equal to the ledger of a real run.
 pub fn backhaul_bytes_per_round(network: &Network, settings: &Settings) -> usize {
     const HEADER: usize = 21;
     // A packed list of doubles: a tag, its length as a varint, and the numbers. An empty one is not sent.
@@ -89,7 +98,8 @@ pub fn backhaul_bytes_per_round(network: &Network, settings: &Settings) -> usize
             _ => list(users.len()),
         };
         let leaks_received = if settings.sends_leaks() { list(users.len()) } else { 0 };
-        peers * (2 * HEADER + sent + leaks_received)
+        let messages = if settings.protocol == Protocol::Tracking { 1 } else { 2 };
+        peers * (messages * HEADER + sent + leaks_received)
     };
     roster.nodes().map(of_node).sum()
 }

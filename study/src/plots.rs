@@ -27,6 +27,7 @@ impl Plot {
     pub fn all_of(study: &Study) -> Result<Vec<Self>, Invalid> {
         let usual: &[&str] = match (study.stage1_only, study.grid().is_empty(), study.draws > 0) {
             (true, _, _) => &["sum_mse_db"],
+            _ if study.has_slots() => &["settled_se_realised", "backhaul_bytes_per_slot"],
             (false, true, _) => &["sum_se_bound", "convergence", "distribution"],
             (false, false, true) => &["sum_se_bound+sum_se_sampled", "sum_mse_db", "iterations"],
             (false, false, false) => &["sum_se_bound", "sum_mse_db", "iterations"],
@@ -52,6 +53,9 @@ impl Plot {
         };
         if name.contains("sampled") && study.draws == 0 {
             return Err(Invalid::field(name, "no draws", "‹draws› above 0"));
+        }
+        if study.has_slots() && ["convergence", "backhaul"].contains(&name.trim()) {
+            return Err(Invalid::field(name, "several slots", "one, since this plot follows the rounds of one design"));
         }
         Ok(match name.trim() {
             "convergence" => Self::Convergence,
@@ -194,6 +198,10 @@ fn against_first_key(study: &Study, cells: &[Cell], metrics: &[usize]) -> Chart 
 
 fn axis_label(key: &str) -> String {
     let label = match key {
+        "backhaul_delay_ms" => "Backhaul delay (ms)",
+        "speed_kmh" => "Speed (km/h)",
+        "slot_ms" => "Slot length (ms)",
+        "carrier_ghz" => "Carrier frequency (GHz)",
         "users" => "Users per cell",
         "rrhs" => "RRHs per cell",
         "rrh_antennas" => "Antennas per RRH",

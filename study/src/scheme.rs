@@ -19,7 +19,15 @@ impl Scheme {
     pub fn parse(text: &str, base: &Settings) -> Result<Self, Invalid> {
         let (name, words) = text.rsplit_once(':').unwrap_or((text, text));
         let mut settings = *base;
-        let applied = words.split('+').try_for_each(|word| apply(&word.trim().to_lowercase(), &mut settings));
+        let apply_all = |settings: &mut Settings| {
+            words.split('+').try_for_each(|word| apply(&word.trim().to_lowercase(), settings))
+        };
+        let applied = apply_all(&mut settings);
+        // What `base` says for another protocol is meant for the other schemes.
+        let mut inherited = *base;
+        inherited.protocol = settings.protocol;
+        let mut settings = inherited.without_idle_settings();
+        let applied = applied.and_then(|()| apply_all(&mut settings));
         applied.and_then(|()| settings.check()).map_err(|error| error.within(format_args!("scheme `{text}`")))?;
         Ok(Self { name: name.trim().to_owned(), settings })
     }
@@ -29,6 +37,8 @@ impl Scheme {
         let method = |settings: &Settings| (settings.scheduler, settings.model, settings.protocol);
         let mut words: Vec<String> = if method(&settings) == method(&Settings::best()) {
             vec!["best".to_owned()]
+        } else if method(&settings) == (Settings::best().scheduler, Settings::best().model, Protocol::Tracking) {
+            vec!["best+tracking".to_owned()]
         } else {
             let changed = [
                 settings.scheduler.map(|scheduler| scheduler.to_string()),
@@ -44,12 +54,16 @@ impl Scheme {
 }
 
 fn apply(word: &str, settings: &mut Settings) -> Result<(), Invalid> {
+    let tracks = settings.protocol == Protocol::Tracking;
     let mut take_method =
         |of: Settings| (settings.scheduler, settings.model, settings.protocol) = (of.scheduler, of.model, of.protocol);
     let key_of_word = Settings::KEYS.iter().find(|(_, words)| words.contains(&word));
     match (word, word.split_once('='), key_of_word) {
         ("paper" | "rtd", ..) => take_method(Settings::default()),
-        ("best", ..) => take_method(Settings::best()),
+        ("best", ..) => {
+            take_method(Settings::best());
+            settings.protocol = if tracks { Protocol::Tracking } else { settings.protocol };
+        }
         (_, Some((key, value)), _) => settings.set(key, value)?,
         (_, None, Some((key, _))) => settings.set(key, word)?,
         (_, None, None) => {

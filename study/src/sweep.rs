@@ -101,12 +101,12 @@ fn run_batch(
     progress: &Progress,
     count_drop: &(dyn Fn() + Sync),
 ) -> Result<Vec<u8>, Error> {
-    let scenario = study.scenario_at(batch.point)?;
+    let (scenario, delay) = (study.scenario_at(batch.point)?, study.delay_at(batch.point)?);
     let keeps_lists = Plot::all_of(study)?.iter().any(Plot::needs_lists);
     let point: Vec<String> = study.values_at(batch.point).iter().map(f64::to_string).collect();
     let rows_of = |index: u64| {
         let (seed, mut options) = (drop_seed(study.seed, index), Options::default());
-        (options.draws, options.progress) = (study.draws, progress.subtask());
+        (options.draws, options.backhaul_delay, options.progress) = (study.draws, delay, progress.subtask());
         let input = Input::draw(&scenario, seed);
         let rows = study.schemes.iter().map(|scheme| {
             options.settings = scheme.settings;

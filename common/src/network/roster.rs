@@ -60,7 +60,8 @@ impl Roster {
     }
 
     /// The nodes with which `node` exchanges messages, ascending.
-    pub(crate) fn peers_of(&self, node: NodeId) -> impl Iterator<Item = NodeId> + use<> {
+    #[doc(hidden)]
+    pub fn peers_of(&self, node: NodeId) -> impl Iterator<Item = NodeId> + use<> {
         self.nodes().filter(move |&other| other != node)
     }
 

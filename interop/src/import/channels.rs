@@ -36,6 +36,15 @@ impl View {
         Ok(chosen.unwrap_or(0) * self.stride(axis))
     }
 
+    /// The offsets of `all` places on `axis`, or else of the `chosen` one, which is the first by default.
+    fn take(&self, axis: Axis, all: bool, chosen: Option<usize>) -> Result<Vec<usize>, Invalid> {
+        match (all, chosen) {
+            (true, Some(_)) => Err(Invalid::field(format_args!("‹{axis}›"), "one and all", "one of the two")),
+            (true, None) => Ok((0..self.length(axis)).map(|index| index * self.stride(axis)).collect()),
+            (false, _) => Ok(vec![self.choose(axis, chosen.or(Some(0)))?]),
+        }
+    }
+
     /// Splits a joint axis of sites and antennas. A macro array is one site unless `--set` says otherwise.
     fn separate(&mut self, kind: SiteKind, request: &Request, scenario: &Scenario) -> Result<(), Invalid> {
         let (rows, stride) = (self.length(Axis::SiteAntenna), self.stride(Axis::SiteAntenna));
@@ -88,17 +97,27 @@ pub(super) fn read(
     view.separate(kind, request, scenario)?;
     let (conjugate, scale) = convention(layout, request)?;
     let users = request.chosen_users(view.length(Axis::User))?;
-    let mut sites = sites(&array, &view, kind, &users, request)?;
+    let times = view.take(Axis::Realisation, request.all_realisations, request.realisation)?;
+    let tones = view.take(Axis::Subcarrier, request.all_subcarriers, request.subcarrier)?;
+    let mut sites = sites(&array, &view, kind, &users, [&times, &tones], request)?;
     for site in &mut sites {
         site.gain_db.iter_mut().for_each(|db| *db += 20.0 * scale.log10());
         site.channel.iter_mut().flatten().for_each(|h| *h = scale * if conjugate { h.conj() } else { *h });
     }
 
     let mut notes = vec![format!(
-        "[{}]; took subcarrier {} and realisation {}; {}",
+        "[{}]; took {} and {}; {}",
         shape.join(", "),
-        request.subcarrier.unwrap_or(0),
-        request.realisation.unwrap_or(0),
+        if request.all_subcarriers {
+            format!("all {} subcarriers", tones.len())
+        } else {
+            format!("subcarrier {}", request.subcarrier.unwrap_or(0))
+        },
+        if request.all_realisations {
+            format!("all {} realisations as slots", times.len())
+        } else {
+            format!("realisation {}", request.realisation.unwrap_or(0))
+        },
         if conjugate { "y = Hx, so h = conj(H)" } else { "y = hᴴw, so not conjugated" }
     )];
     notes.extend((scale != 1.0).then(|| format!("power multiplied by {:.0} (--total-subcarriers)", scale * scale)));
@@ -108,7 +127,7 @@ pub(super) fn read(
     let user_positions_m = positions(&mut file, &["rx_positions", "rx_pos", "UEpositions"], all_users, &mut notes);
     let user_positions_m = user_positions_m.map(|all| users.iter().map(|&m| all[m]).collect());
     let warnings = doubts(&array, &view, layout, request, antennas_key(kind, scenario));
-    Ok(Found { sites, users: all_users, user_positions_m, notes, warnings })
+    Ok(Found { sites, users: all_users, extent: Some([times.len(), tones.len()]), user_positions_m, notes, warnings })
 }
 
 /// The scenario key for the antennas of a site, and its value.
@@ -155,20 +174,19 @@ fn convention(layout: &Axes, request: &Request) -> Result<(bool, f64), Invalid> 
     Ok((conjugate, (total as f64).sqrt()))
 }
 
-/// The chosen slice of each site, with α as the mean of |H|² over antennas, subcarriers and realisations.
+/// The slices of each site at these offsets in time and frequency, with α as the mean of |H|² over antennas, subcarriers and realisations.
 fn sites(
     array: &Array,
     view: &View,
     kind: SiteKind,
     users: &[usize],
+    [times, tones]: [&[usize]; 2],
     request: &Request,
 ) -> Result<Vec<FoundSite>, Invalid> {
     let (count, antennas) = (view.length(Axis::Site), view.length(Axis::Antenna));
     Invalid::unless_within("antennas per site", antennas, limits::ANTENNAS)?;
     limits::check_size(users.len(), 1, count, count * antennas)?;
     let origin = view.choose(Axis::Batch, request.batch)? + view.choose(Axis::UserAntenna, request.user_antenna)?;
-    let slice = view.choose(Axis::Subcarrier, request.subcarrier.or(Some(0)))?
-        + view.choose(Axis::Realisation, request.realisation.or(Some(0)))?;
     let along = |axis: Axis| {
         let stride = view.stride(axis);
         (0..view.length(axis)).map(move |index| index * stride)
@@ -177,8 +195,9 @@ fn sites(
 
     let site = |k: usize| {
         let (mut gain_db, mut channel) = (Vec::new(), Vec::<C64>::new());
+        let link_of = |m: usize| &array.values()[origin + k * view.stride(Axis::Site) + m * view.stride(Axis::User)..];
         for &m in users {
-            let link = &array.values()[origin + k * view.stride(Axis::Site) + m * view.stride(Axis::User)..];
+            let link = link_of(m);
             let slices = along(Axis::Realisation).flat_map(|time| along(Axis::Subcarrier).map(move |tone| time + tone));
             let energy: f64 = slices
                 .flat_map(|slice| along(Axis::Antenna).map(move |antenna| link[slice + antenna].norm_sqr()))
@@ -191,7 +210,11 @@ fn sites(
                 ));
             }
             gain_db.push(10.0 * (energy / samples).log10());
-            channel.extend(along(Axis::Antenna).map(|antenna| link[slice + antenna]));
+        }
+        for slice in times.iter().flat_map(|time| tones.iter().map(move |tone| time + tone)) {
+            for link in users.iter().map(|&m| link_of(m)) {
+                channel.extend(along(Axis::Antenna).map(|antenna| link[slice + antenna]));
+            }
         }
         Ok(FoundSite { kind, antennas, gain_db, channel: Some(channel), position_m: None })
     };

@@ -109,7 +109,14 @@ pub(super) fn read(path: &Path, kind: SiteKind, request: &Request, scenario: &Sc
         };
         let note =
             format!("{} sites by {all_users} users, {unit}; fading drawn from seed {}", sites.len(), request.seed);
-        Ok(Found { sites, users: all_users, user_positions_m: None, notes: vec![note], warnings: table.warnings })
+        Ok(Found {
+            sites,
+            users: all_users,
+            user_positions_m: None,
+            extent: None,
+            notes: vec![note],
+            warnings: table.warnings,
+        })
     })
 }
 

@@ -11,7 +11,7 @@ pub use gains::Unit;
 
 use std::path::Path;
 
-use hcran_common::network::{GivenChannels, Network, NetworkDrop, Scenario, Site, SiteKind, User, limits};
+use hcran_common::network::{GivenChannels, Network, NetworkDrop, Scenario, Site, SiteKind, Timeline, User, limits};
 use hcran_common::{C64, Invalid};
 use hcran_files::Overrides;
 
@@ -33,6 +33,10 @@ pub struct Request {
     pub subcarrier: Option<usize>,
     /// The realisation to take; 0 by default.
     pub realisation: Option<usize>,
+    /// Takes every subcarrier, each with its own beams.
+    pub all_subcarriers: bool,
+    /// Takes every realisation, each as a slot.
+    pub all_realisations: bool,
     /// The batch entry to take, if there are several.
     pub batch: Option<usize>,
     /// The user antenna to take, if there are several.
@@ -69,6 +73,7 @@ struct FoundSite {
     kind: SiteKind,
     antennas: usize,
     gain_db: Vec<f64>,
+    /// `[slot][subcarrier][user][antenna]`.
     channel: Option<Vec<C64>>,
     position_m: Option<[f64; 2]>,
 }
@@ -79,6 +84,8 @@ struct Found {
     sites: Vec<FoundSite>,
     /// How many users the file has, chosen or not.
     users: usize,
+    /// The slots and subcarriers taken, if it has channels.
+    extent: Option<[usize; 2]>,
     user_positions_m: Option<Vec<[f64; 2]>>,
     notes: Vec<String>,
     warnings: Vec<String>,
@@ -95,13 +102,14 @@ impl Request {
         let is_used = |key: &str| {
             key.ends_with("_dbm")
                 || key.ends_with("_antennas")
-                || ["pilots", "coherence", "users_per_rrh"].contains(&key)
+                || ["pilots", "coherence", "users_per_rrh", "slots", "slot_ms", "speed_kmh", "carrier_ghz"]
+                    .contains(&key)
         };
         match Scenario::KEYS.iter().find(|key| self.overrides.has(key) && !is_used(key)) {
             Some(key) => Err(Invalid::field(
                 "‹set›",
                 format_args!("`{key}`"),
-                "pilots, coherence, users_per_rrh, noise_dbm, a power or an antenna count",
+                "pilots, coherence, users_per_rrh, noise_dbm, a power, an antenna count or a key of the slots",
             )),
             None => Ok(()),
         }
@@ -135,26 +143,54 @@ pub fn import(request: &Request) -> Result<Imported, Invalid> {
     }
     let min_snr_db = request.min_snr_db.unwrap_or(MIN_SNR_DB);
     Invalid::unless_within("‹min_snr_db›", min_snr_db, -1000.0..=limits::SNR_DB)?;
-    let Found { sites: found, user_positions_m, mut notes, mut warnings, .. } = read_all(request, &scenario)?;
+    let Found { sites: found, user_positions_m, extent, mut notes, mut warnings, .. } = read_all(request, &scenario)?;
     if over_noise {
         notes.push(format!("gains are over the noise in mW, so noise_dbm is {}", scenario.noise_dbm));
     }
 
-    let (mut sites, mut given) = (Vec::new(), Vec::new());
+    let timeline = timeline(request, &scenario, extent)?;
+    let (mut sites, mut channels) = (Vec::new(), Vec::new());
     for FoundSite { kind, antennas, gain_db, channel, position_m } in found {
         let max_power_dbm = if kind == SiteKind::Rrh { scenario.rrh_power_dbm } else { scenario.mbs_power_dbm };
         let floored = gain_db.into_iter().map(|db| if db < *limits::GAIN_DB.start() { f64::NEG_INFINITY } else { db });
         let mut site = Site::new(kind, antennas, max_power_dbm, floored.collect());
         site.position_m = position_m;
         sites.push(site);
-        given.push(GivenChannels { channel, pilot_noise: None });
+        channels.push(channel);
     }
     let mut users: Vec<User> = clusters::form(&sites, &scenario, min_snr_db).into_iter().map(User::new).collect();
     users.iter_mut().zip(user_positions_m.into_iter().flatten()).for_each(|(user, at)| user.position_m = Some(at));
-    let network = Network::new(scenario.layout(sites, users)).map_err(|error| error.within("the imported drop"))?;
+    let mut layout = scenario.layout(sites, users);
+    layout.timeline = timeline;
+    let network = Network::new(layout).map_err(|error| error.within("the imported drop"))?;
     notes.extend(describe(&network, &scenario, min_snr_db));
     warnings.extend(doubts(&network, over_noise));
-    Ok(Imported { drop: NetworkDrop::new(network, given, request.seed)?, notes, warnings })
+    if extent.is_none_or(|extent| extent == [1, 1]) {
+        let given = channels.into_iter().map(|channel| GivenChannels { channel, pilot_noise: None }).collect();
+        return Ok(Imported { drop: NetworkDrop::new(network, given, request.seed)?, notes, warnings });
+    }
+    let mut drop = NetworkDrop::drawn(network, request.seed);
+    for (site, series) in channels.into_iter().enumerate() {
+        series.map_or(Ok(()), |series| drop.set_series(site, series))?;
+    }
+    Ok(Imported { drop, notes, warnings })
+}
+
+/// The scenario's timeline, with the `extent` of the arrays if they have more than one channel per link.
+fn timeline(request: &Request, scenario: &Scenario, extent: Option<[usize; 2]>) -> Result<Timeline, Invalid> {
+    let mut timeline = scenario.layout(Vec::new(), Vec::new()).timeline;
+    if extent.is_none() && (request.all_realisations || request.all_subcarriers) {
+        return Err(Invalid::new(
+            "a table of gains has no realisations or subcarriers; ‹set› slots=N draws fading for it",
+        ));
+    }
+    if let Some(extent) = extent.filter(|&extent| extent != [1, 1]) {
+        if let Some(key) = ["slots", "speed_kmh", "carrier_ghz"].into_iter().find(|key| request.overrides.has(key)) {
+            return Err(Invalid::new(format_args!("‹set› {key} has no effect: the arrays give every slot's channels")));
+        }
+        [timeline.slots, timeline.subcarriers] = extent;
+    }
+    Ok(timeline)
 }
 
 fn read_all(request: &Request, scenario: &Scenario) -> Result<Found, Invalid> {
@@ -178,7 +214,12 @@ fn read_all(request: &Request, scenario: &Scenario) -> Result<Found, Invalid> {
                 format_args!("{}, as in the files before it", all.users),
             ));
         }
-        all.users = found.users;
+        if let Some((before, now)) = all.extent.zip(found.extent).filter(|(before, now)| before != now) {
+            let describe =
+                |[slots, subcarriers]: [usize; 2]| format!("{slots} realisations of {subcarriers} subcarriers");
+            return Err(Invalid::field(source, describe(now), describe(before) + ", as in the files before it"));
+        }
+        (all.users, all.extent) = (found.users, all.extent.or(found.extent));
         all.sites.extend(found.sites);
         all.user_positions_m = all.user_positions_m.or(found.user_positions_m);
         all.warnings.extend(found.warnings.iter().map(|warning| format!("{source}: {warning}")));

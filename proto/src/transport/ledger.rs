@@ -31,12 +31,12 @@ impl fmt::Display for Party {
 }
 
 macro_rules! kinds {
-    ($($kind:ident = $link:literal $name:literal,)+) => {
+    ($($kind:ident = $number:literal $link:literal $name:literal,)+) => {
         /// The kinds of message, in the order in which a run first sends them.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
         #[non_exhaustive]
         pub enum Kind {
-            $(#[doc = concat!("`", $name, "`, on the ", $link, " link.")] $kind,)+
+            $(#[doc = concat!("`", $name, "`, on the ", $link, " link.")] $kind = $number,)+
         }
 
         impl Kind {
@@ -56,25 +56,31 @@ macro_rules! kinds {
     };
 }
 
+// The numbers are the released discriminants.
 kinds! {
-    Describe = "control" "describe",
-    Description = "control" "description",
-    Start = "control" "start",
-    PlanRequest = "fronthaul" "plan-request",
-    PilotPlan = "fronthaul" "pilot-plan",
-    Pilots = "fronthaul" "pilots",
-    Round = "control" "round",
-    Equalisers = "backhaul" "equalisers",
-    Beams = "backhaul" "beams",
-    Prices = "backhaul" "prices",
-    Leaks = "backhaul" "leaks",
-    Report = "control" "report",
-    Finish = "control" "finish",
-    WeightsRequest = "fronthaul" "weights-request",
-    Weights = "fronthaul" "weights",
-    Outcome = "control" "outcome",
-    Probe = "control" "probe",
-    ProbeReply = "control" "probe-reply",
+    Describe = 0 "control" "describe",
+    Description = 1 "control" "description",
+    Start = 2 "control" "start",
+    PlanRequest = 3 "fronthaul" "plan-request",
+    PilotPlan = 4 "fronthaul" "pilot-plan",
+    Pilots = 5 "fronthaul" "pilots",
+    Round = 6 "control" "round",
+    Equalisers = 7 "backhaul" "equalisers",
+    Beams = 8 "backhaul" "beams",
+    Prices = 9 "backhaul" "prices",
+    Leaks = 10 "backhaul" "leaks",
+    Report = 11 "control" "report",
+    Collect = 18 "control" "collect",
+    SlotPilots = 19 "fronthaul" "slot-pilots",
+    SlotWeights = 20 "fronthaul" "slot-weights",
+    News = 21 "backhaul" "news",
+    SlotReports = 22 "control" "slot-reports",
+    Finish = 12 "control" "finish",
+    WeightsRequest = 13 "fronthaul" "weights-request",
+    Weights = 14 "fronthaul" "weights",
+    Outcome = 15 "control" "outcome",
+    Probe = 16 "control" "probe",
+    ProbeReply = 17 "control" "probe-reply",
 }
 
 /// A process's ledger. Its rows join with those of the others by addition.

@@ -6,3 +6,4 @@ pub mod ledger;
 pub mod pace;
 pub mod server;
 pub mod tls;
+pub mod watched;

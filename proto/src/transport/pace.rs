@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hcran_common::Invalid;
+use hcran_common::{Invalid, Protocol, Settings};
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
@@ -30,6 +30,13 @@ impl Pace {
     /// The artificial delay of each message.
     pub fn delay(&self) -> Duration {
         self.delay
+    }
+
+    /// The pace of the calls of a run with these `settings`. Tracking delays only its news, and does so by itself.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn of_calls(self, settings: &Settings) -> Self {
+        if settings.protocol == Protocol::Tracking { Self { delay: Duration::ZERO, ..self } } else { self }
     }
 
     /// How long a step may take without progress. A round is four messages in sequence.

@@ -3,16 +3,16 @@
 use std::path::PathBuf;
 
 use hcran_common::Key;
-use hcran_coordinator::{Failure, Job, coordinate};
+use hcran_coordinator::{Failure, Job, Update, coordinate_telling};
 use hcran_files::{LoggedMessage, NetworkFile};
 use hcran_proto::{GrpcDialer, Role, v1};
 
 use crate::cli::flags::{self, MethodFlags, TimingFlags, TlsFlag};
 use crate::cli::output::{OutputFlags, write_log};
 use crate::cli::paths::keep_apart;
-use crate::cli::service::{block_on, shutdown_signal};
+use crate::cli::service::{block_on, keep_slots_on_a_signal, shutdown_signal};
 use crate::run::child::News;
-use crate::{Error, Invalid, Outcome, Progress};
+use crate::{Error, Invalid, Outcome, Progress, Protocol};
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -60,6 +60,7 @@ impl Flags {
         let (bbu_pool, pace) = (self.bbu_pool.clone().unwrap_or_default(), self.timing.pace.pace()?);
         let mut job = Job::new(self.method.settings()?, bbu_pool, self.mbs.clone(), pace);
         (job.deadline, job.trace, job.weight_bits) = (self.timing.deadline, self.trace.is_some(), self.weight_bits);
+        job.realtime = self.timing.realtime;
         let ended = self.coordinate(job, progress)?;
         let (mut outcome, log) = ended.map_err(|failure| Error::from(failure).within(self.network.display()))?;
         (outcome.seed, outcome.log) = (self.seed, log);
@@ -70,10 +71,29 @@ impl Flags {
         let mut file = NetworkFile::read(&self.network)?;
         (file.key, job.progress) = (self.seed.map_or(file.key, Key::new), progress.clone());
         let dialer = GrpcDialer::new(self.tls.credentials(Role::Coordinator)?);
+        let tell = |update: Update<'_>| {
+            let news = match update {
+                _ if self.job.is_none() => return,
+                Update::Scheduled(outcome) => News::Scheduled(Box::new(outcome.clone())),
+                Update::Slot(beams) => News::Slot(beams),
+            };
+            // If the parent is gone, the next beat ends this process.
+            drop(news.tell());
+        };
+        let tracks = job.settings.protocol == Protocol::Tracking;
+        if tracks {
+            keep_slots_on_a_signal(progress)?;
+        }
         block_on(async {
-            let shutdown = shutdown_signal()?;
+            let signal = shutdown_signal()?;
+            let shutdown = async {
+                signal.await;
+                if tracks && progress.step().is_some_and(|step| step.task == "slots") {
+                    std::future::pending().await
+                }
+            };
             tokio::select! {
-                ended = coordinate(&file, &job, &dialer) => Ok(ended.map(|(outcome, trace)| (outcome, log(trace)))),
+                ended = coordinate_telling(&file, &job, &dialer, &tell) => Ok(ended.map(|(outcome, trace)| (outcome, log(trace)))),
                 () = shutdown => anyhow::bail!("stopped by a signal before there was a result"),
             }
         })

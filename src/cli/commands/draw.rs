@@ -9,7 +9,7 @@ use crate::cli::paths::keep_apart;
 pub struct Flags {
     #[command(flatten)]
     input: InputFlags,
-    /// The drop to write
+    /// The drop to write: .json, or .npz for the binary form with every slot's channels
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
     #[command(flatten)]

@@ -15,7 +15,7 @@ pub struct Flags {
     /// The folder to write, or to resume. Each figure gets a folder in it, with its study file
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
-    /// Drops per point [default: 1000]
+    /// Drops per point [default: 1000, and 40 of 400 slots for `delay`]
     #[arg(long, value_name = "N")]
     drops: Option<u64>,
     /// The seed from which each drop's seed follows

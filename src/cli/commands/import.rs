@@ -21,18 +21,18 @@ pub struct Flags {
     /// realisation, batch and user-antenna
     #[arg(long, value_name = "NAME", visible_alias = "axes")]
     layout: Option<Axes>,
-    /// The drop to write
+    /// The drop to write: .json, or .npz for the binary form
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
     /// The users to take, from 0 [default: all]
     #[arg(long, value_name = "0,3,7", value_delimiter = ',')]
     users: Option<Vec<usize>>,
-    /// The subcarrier to take [default: 0]
-    #[arg(long, value_name = "N")]
-    subcarrier: Option<usize>,
-    /// The realisation or time step to take [default: 0]
-    #[arg(long, value_name = "N")]
-    realisation: Option<usize>,
+    /// The subcarrier to take, or all, each with its own beams [default: 0]
+    #[arg(long, value_name = "N|all", value_parser = choice)]
+    subcarrier: Option<Choice>,
+    /// The realisation or time step to take, or all, each as a slot [default: 0]
+    #[arg(long, value_name = "N|all", value_parser = choice)]
+    realisation: Option<Choice>,
     /// The batch entry to take, if there are several
     #[arg(long, value_name = "N")]
     batch: Option<usize>,
@@ -51,7 +51,7 @@ pub struct Flags {
     /// A link with less pilot SNR is dead, and serves nobody
     #[arg(long, value_name = "DB", allow_negative_numbers = true, default_value_t = MIN_SNR_DB)]
     min_snr_db: f64,
-    /// Sets the frame, the powers, users_per_rrh or the antennas by their scenario keys; may be repeated
+    /// Sets the frame, the powers, the slots, users_per_rrh or the antennas by their scenario keys; may be repeated
     #[arg(long, value_name = "KEY=VALUE")]
     set: Vec<String>,
     /// The seed of the pilot noise, and of a table's fading
@@ -61,12 +61,32 @@ pub struct Flags {
     json: JsonFlag,
 }
 
+#[derive(Clone, Copy)]
+enum Choice {
+    One(usize),
+    All,
+}
+
+fn choice(text: &str) -> Result<Choice, &'static str> {
+    if text.eq_ignore_ascii_case("all") {
+        Ok(Choice::All)
+    } else {
+        text.parse().map(Choice::One).or(Err("expected an index from 0, or `all`"))
+    }
+}
+
 impl Flags {
     pub fn run(self) -> anyhow::Result<()> {
         let mut request = Request::default();
         (request.rrhs, request.mbss, request.axes, request.conjugate) =
             (self.rrh, self.mbs, self.layout, self.conjugate);
-        (request.users, request.subcarrier, request.realisation) = (self.users, self.subcarrier, self.realisation);
+        request.users = self.users;
+        [(request.subcarrier, request.all_subcarriers), (request.realisation, request.all_realisations)] =
+            [self.subcarrier, self.realisation].map(|choice| match choice {
+                Some(Choice::One(index)) => (Some(index), false),
+                Some(Choice::All) => (None, true),
+                None => (None, false),
+            });
         (request.batch, request.user_antenna, request.total_subcarriers) =
             (self.batch, self.user_antenna, self.total_subcarriers);
         (request.unit, request.min_snr_db, request.seed) = (self.unit, Some(self.min_snr_db), self.seed);

@@ -6,7 +6,8 @@ use crate::cli::ProcessFlags;
 use crate::cli::flags::{InputFlags, MethodFlags, TimingFlags};
 use crate::cli::output::{EvaluationFlags, write_log};
 use crate::cli::paths::keep_apart;
-use crate::{Processes, Progress};
+use crate::cli::service::keep_slots_on_a_signal;
+use crate::{Processes, Progress, Protocol};
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -35,9 +36,13 @@ impl Flags {
             arguments: process.arguments(),
             timeout: self.timing.pace.pace()?.timeout(),
             fronthaul: self.fronthaul,
+            realtime: self.timing.realtime,
             log_messages: self.trace.is_some(),
         };
         let input = self.input.load()?;
+        if options.settings.protocol == Protocol::Tracking {
+            keep_slots_on_a_signal(progress)?;
+        }
         let outcome = crate::run(&input, &options, &processes)?;
         self.evaluation.emit(&outcome, &input).and(write_log(&outcome, self.trace.as_deref()))
     }

@@ -1,9 +1,12 @@
 //! `hcran solve`.
 
-use crate::Progress;
+use hcran_pipeline::slots;
+
 use crate::cli::flags::{InputFlags, MethodFlags, TimingFlags};
 use crate::cli::output::EvaluationFlags;
 use crate::cli::paths::keep_apart;
+use crate::cli::service::keep_slots_on_a_signal;
+use crate::{Invalid, Progress};
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -21,10 +24,18 @@ impl Flags {
     pub fn run(self, progress: &Progress) -> anyhow::Result<()> {
         keep_apart(&self.input.input, self.evaluation.paths())?;
         let options = self.evaluation.options(&self.method, &self.timing, progress)?;
-        if !options.backhaul_delay.is_zero() {
-            tracing::warn!("--backhaul-delay has no effect on `solve`, which sends no messages; use `run`");
+        if self.timing.realtime {
+            return Err(
+                Invalid::new("‹realtime› makes no sense with `solve`, whose time is simulated; use `run`").into()
+            );
         }
         let input = self.input.load()?;
+        if input.drop.network().timeline().slots == 1 && !options.backhaul_delay.is_zero() {
+            tracing::warn!("--backhaul-delay has no effect on `solve` with one slot; use `run`, or --set slots=N");
+        }
+        if slots::apply(input.drop.network(), &options.settings) {
+            keep_slots_on_a_signal(progress)?;
+        }
         self.evaluation.emit(&crate::solve(&input, &options)?, &input)
     }
 }

@@ -1,19 +1,20 @@
 //! `hcran sweep`.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use hcran_common::Invalid;
 use hcran_files::{Overrides, scenario, text};
 use hcran_study::{Scheme, Shard, Study, Summary};
 
-use crate::cli::flags::{JsonFlag, MethodFlags};
-use crate::{Progress, Settings, sweep};
+use crate::cli::flags::{JsonFlag, MethodFlags, duration};
+use crate::{Progress, Protocol, Settings, sweep};
 
 #[derive(clap::Args)]
 pub struct Flags {
     /// A scenario or a study (.toml); flags override it [default: the paper's scenario]
     scenario: Option<PathBuf>,
-    /// A scenario key and its values; repeat it for a grid
+    /// A scenario key, or backhaul_delay_ms, and its values; repeat it for a grid
     #[arg(long, value_name = "KEY=A,B,…")]
     vary: Vec<String>,
     /// The schemes to compare, each [NAME:]WORD+WORD…: paper, best, a value of a method flag such as refined or
@@ -32,6 +33,9 @@ pub struct Flags {
     /// Channel draws for the sampled SE [default: 0, which skips it]
     #[arg(long, value_name = "N")]
     draws: Option<usize>,
+    /// With slots, the delay of every message between nodes [default: 0]
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    backhaul_delay: Option<Duration>,
     /// Schedule pilots only
     #[arg(long)]
     stage1_only: bool,
@@ -62,13 +66,14 @@ impl Flags {
     }
 
     fn study(&self) -> Result<Study, Invalid> {
-        let settings = self.method.settings()?;
+        let settings = self.method.unchecked()?;
         let mut study = self
             .scenario
             .as_deref()
             .map_or(Ok(Study::default()), |path| text::parse_file(path, |text| Study::parse(text, &settings)))?;
         let overrides = Overrides::parse(&self.set)?;
         study.apply(&overrides)?;
+        self.backhaul_delay.into_iter().for_each(|delay| study.set_backhaul_delay(delay));
         let mut keys = Vec::new();
         for word in &self.vary {
             let (key, values) =
@@ -80,15 +85,20 @@ impl Flags {
                     "a scenario key; compare methods with --scheme",
                 ));
             }
-            let key = scenario::known_key(key).map_err(|error| error.within("--vary"))?;
-            if keys.contains(&key) || overrides.has(&key) {
+            let key = Study::varied_key(key).map_err(|error| error.within("--vary"))?;
+            let is_delay = key == "backhaul_delay_ms";
+            if keys.contains(&key) || overrides.has(&key) || (is_delay && self.backhaul_delay.is_some()) {
                 return Err(Invalid::field(
                     "--vary",
                     format_args!("`{key}` twice"),
-                    "all its values in one list, and none in --set",
+                    "all its values in one list, and none in another flag",
                 ));
             }
-            let values = values.split(',').map(|value| scenario::parse_number(&key, value)).collect::<Result<_, _>>();
+            let number = |text: &str| match duration(text) {
+                Ok(delay) if is_delay => Ok(delay.as_nanos() as f64 / 1e6),
+                _ => scenario::parse_number(&key, text),
+            };
+            let values = values.split(',').map(number).collect::<Result<_, _>>();
             values.and_then(|values| study.vary(&key, values)).map_err(|error| error.within("--vary"))?;
             keys.push(key);
         }
@@ -97,6 +107,7 @@ impl Flags {
         } else if study.schemes.is_empty() {
             study.schemes = vec![Scheme::named_after(settings)];
         }
+        refuse_unused(settings, &study.schemes)?;
         if !self.plot.is_empty() {
             study.plots.clone_from(&self.plot);
         }
@@ -105,6 +116,18 @@ impl Flags {
         study.seed = self.seed.unwrap_or(study.seed);
         study.stage1_only |= self.stage1_only;
         Ok(study)
+    }
+}
+
+/// Refuses a flag of the method that no scheme's protocol has a use for.
+fn refuse_unused(mut flags: Settings, schemes: &[Scheme]) -> Result<(), Invalid> {
+    let tracks = |scheme: &Scheme| scheme.settings.protocol == Protocol::Tracking;
+    match schemes.first().filter(|first| schemes.iter().all(|scheme| tracks(scheme) == tracks(first))) {
+        Some(first) => {
+            (flags.protocol, flags.scheduler) = (first.settings.protocol, None);
+            if flags == flags.without_idle_settings() { Ok(()) } else { flags.check() }
+        }
+        None => Ok(()),
     }
 }
 
@@ -124,7 +147,10 @@ pub fn announce(summary: &Summary, folder: &Path, json: &JsonFlag) -> anyhow::Re
     const MOST_LINES: usize = 60;
     warn_of_failures(summary, folder);
     let has = |metric: &&str| summary.rows.iter().any(|row| row.metric == *metric);
-    let metric = ["sum_se_sampled", "sum_se_bound", "sum_mse_db"].into_iter().find(has).unwrap_or("failed");
+    let metric = ["settled_se_realised", "sum_se_sampled", "sum_se_bound", "sum_mse_db"]
+        .into_iter()
+        .find(has)
+        .unwrap_or("failed");
     let width = summary.rows.iter().map(|row| row.scheme.chars().count()).fold(6, usize::max).min(100);
     let mut text = format!(
         "{}{:<width$}  {metric}: mean ± standard error\n",

@@ -6,7 +6,7 @@ mod sequence;
 use std::io;
 
 use hcran_common::network::SiteKind;
-use hcran_files::{Outcome, UserOutcome};
+use hcran_files::{Outcome, SlotOutcome, UserOutcome};
 
 use crate::chart::{Bars, Chart, Curve, Panel, Sample};
 
@@ -17,7 +17,11 @@ const CHART_SIZE: (u32, u32) = (960, 300);
 pub fn page(outcome: &Outcome) -> io::Result<String> {
     let sections = [
         ("map", "Sites, users, clusters and pilots", map::svg(outcome)),
-        ("convergence", "Convergence", convergence(outcome)?),
+        if outcome.timeline.is_some() {
+            ("slots", "SE over time", over_time(outcome)?)
+        } else {
+            ("convergence", "Convergence", convergence(outcome)?)
+        },
         ("users", "SE per user", users(outcome)?),
         ("power", "Power per site", power(outcome)?),
         ("messages", "Messages", sequence::svg(outcome)),
@@ -58,17 +62,16 @@ fn headline(outcome: &Outcome) -> String {
     about.push(format!("hcran {}", outcome.version));
 
     let se = |sum: Option<f64>| sum.map(|sum| format!("{sum:.2}"));
+    let (counted, count) = match outcome.timeline {
+        Some(_) => ("Slots", Some(outcome.slots.len().to_string())),
+        None => ("Rounds", outcome.iterations.map(|rounds| rounds.to_string())),
+    };
     let figures = [
         ("Sum SE, bound (bit/s/Hz)", se(outcome.sum_se_bound)),
         ("Sum SE, sampled (bit/s/Hz)", se(outcome.sum_se_sampled)),
         ("Sum SE, realised (bit/s/Hz)", se(outcome.sum_se_realised)),
-        (
-            "Rounds",
-            outcome
-                .iterations
-                .zip(outcome.ending_name())
-                .map(|(rounds, ending)| format!("{rounds} <small>{ending}</small>")),
-        ),
+        (counted, count.zip(outcome.ending_name()).map(|(count, ending)| format!("{count} <small>{ending}</small>"))),
+        ("Late slots", outcome.late_slots.map(|late| late.to_string())),
         ("Pilots (symbols)", Some(outcome.pilots.to_string())),
         ("Sum MSE (dB)", (outcome.sum_mse > 0.0).then(|| format!("{:.1}", 10.0 * outcome.sum_mse.log10()))),
     ];
@@ -102,6 +105,23 @@ fn chart([x_label, y_label]: [&str; 2], bars: Option<Bars>, mut curves: Vec<Curv
 fn convergence(outcome: &Outcome) -> io::Result<Option<String>> {
     let trace = (1..).zip(outcome.trace.iter().flatten().map(|round| Some(round.sum_se_bound)));
     chart(["Round", "Sum SE (bit/s/Hz)"], None, vec![curve("Theorem 1's bound, for the best beams so far", 0, trace)])
+}
+
+fn over_time(outcome: &Outcome) -> io::Result<Option<String>> {
+    /// More slots than this are shown as means of several.
+    const MOST_POINTS: usize = 400;
+    let (stride, slot_ms) =
+        (outcome.slots.len().div_ceil(MOST_POINTS).max(1), outcome.timeline.unwrap_or_default().slot_ms);
+    let of = |label: &str, style: usize, se: fn(&SlotOutcome) -> Option<f64>| {
+        let sample = |(place, span): (usize, &[SlotOutcome])| {
+            let (sum, count) = span.iter().filter_map(se).fold((0.0, 0.0), |(sum, count), se| (sum + se, count + 1.0));
+            (count > 0.0).then(|| Sample { x: (place * stride) as f64 * slot_ms, y: sum / count, band: 0.0 })
+        };
+        Curve::new(label, style, outcome.slots.chunks(stride).enumerate().filter_map(sample).collect())
+    };
+    let curves = vec![of("bound", 0, |slot| slot.sum_se_bound), of("realised", 2, |slot| slot.sum_se_realised)];
+    let x_label = if stride > 1 { format!("Time (ms), in means of {stride} slots") } else { "Time (ms)".to_owned() };
+    chart([&x_label, "Sum SE (bit/s/Hz)"], None, curves)
 }
 
 fn users(outcome: &Outcome) -> io::Result<Option<String>> {

@@ -6,7 +6,19 @@ use super::escape;
 
 const LIFELINES: [(&str, &str); 4] =
     [("rrh", "RRHs"), ("bbu", "BBU pool"), ("mbs", "MBSs"), ("coordinator", "Coordinator")];
-const EVERY_ROUND: [&str; 6] = ["round", "equalisers", "beams", "prices", "leaks", "report"];
+const REPEATED: [&str; 11] = [
+    "round",
+    "equalisers",
+    "beams",
+    "prices",
+    "leaks",
+    "report",
+    "collect",
+    "slot-pilots",
+    "slot-weights",
+    "news",
+    "slot-reports",
+];
 const ROW: usize = 24;
 
 /// The messages of one kind between two lifelines.
@@ -44,12 +56,13 @@ pub(super) fn svg(outcome: &Outcome) -> Option<String> {
     let (x_of, y_of) = (|lifeline: usize| 110 + 140 * lifeline as i64, |row: usize| 52 + ROW * row);
     let height = y_of(arrows.len());
     let mut svg = String::new();
-    let repeated = |arrow: &Arrow<'_>| EVERY_ROUND.contains(&arrow.kind);
+    let repeated = |arrow: &Arrow<'_>| REPEATED.contains(&arrow.kind);
     if let Some((first, last)) = arrows.iter().position(repeated).zip(arrows.iter().rposition(repeated)) {
         let (top, rows) = (y_of(first) - ROW / 2, ROW * (last - first + 1));
         svg += &format!(
-            "<rect x='0' y='{top}' width='960' height='{rows}' fill='#f3f5f7'/><text x='6' y='{}'>every round</text>",
-            top + 16
+            "<rect x='0' y='{top}' width='960' height='{rows}' fill='#f3f5f7'/><text x='6' y='{}'>{}</text>",
+            top + 16,
+            if outcome.timeline.is_some() { "over the slots" } else { "every round" }
         );
     }
     for (lifeline, (_, name)) in

@@ -1,0 +1,52 @@
+//! Between the BBU pool's numbers and those on its fronthaul.
+
+use hcran_common::network::{Network, NodeId, limits};
+use hcran_common::pilots::Plan;
+use hcran_common::{C64, Invalid, quantise};
+use hcran_proto::convert::{pack, unpack};
+use hcran_proto::v1;
+
+/// Each RRH's part of the node's `beams`.
+pub(crate) fn weights(
+    network: &Network,
+    beams: &[C64],
+    bits: Option<u32>,
+) -> Result<Vec<v1::GetWeightsResponse>, Invalid> {
+    let (mut at_site, mut rest) = (vec![Vec::new(); network.sites().len()], beams);
+    for (site, span) in network.roster().users_of(NodeId::BBU_POOL).iter().flat_map(|&m| network.beam_spans(m)) {
+        at_site[site].extend(rest.split_off(..span.len()));
+    }
+    let response = |&site: &usize| {
+        let users = network.served_by(site).iter().map(|&m| m as u32).collect();
+        let Some(bits) = bits else {
+            return Ok(v1::GetWeightsResponse {
+                users,
+                w: pack(at_site[site].iter().copied().flatten()),
+                ..Default::default()
+            });
+        };
+        let blocks = quantise::site_weights(network, site, &at_site[site], bits)?;
+        Ok(v1::GetWeightsResponse {
+            users,
+            bits,
+            blocks: blocks.iter().flat_map(|block| block.to_bytes(bits)).collect(),
+            w: vec![],
+        })
+    };
+    network.roster().sites_of(NodeId::BBU_POOL).iter().map(response).collect()
+}
+
+/// One RRH's received pilots on one subcarrier, checked, with 0 in the rows that nobody sends.
+pub(crate) fn pilots(network: &Network, plan: &Plan, site: usize, parts: &[f64]) -> Result<Vec<C64>, Invalid> {
+    let (mut received, antennas) = (unpack("received", parts)?, network.sites()[site].antennas);
+    Invalid::unless_length("received", received.len(), plan.pilots() * antennas, "pilot and antenna")?;
+    // Room for fading, and for every user on one pilot.
+    let ceiling_w = network.noise_w() * 10_f64.powf((limits::SNR_DB + 100.0) / 10.0);
+    received.iter().try_for_each(|z| Invalid::unless_within("received power in W", z.norm_sqr(), 0.0..=ceiling_w))?;
+    for (pilot, row) in received.chunks_exact_mut(antennas).enumerate() {
+        if !plan.of_user().contains(&Some(pilot)) {
+            row.fill(C64::ZERO);
+        }
+    }
+    Ok(received)
+}

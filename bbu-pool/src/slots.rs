@@ -1,0 +1,194 @@
+//! The BBU pool's end of the fronthaul in a tracking run: pilots in and weights out, slot after slot.
+
+use std::sync::{Arc, Mutex, Weak};
+
+use hcran_common::network::{Network, NodeId};
+use hcran_common::{C64, Invalid};
+use hcran_node::{Run, SlotRadio};
+use hcran_proto::convert::{invalid, required};
+use hcran_proto::v1::slot_fronthaul_service_server::SlotFronthaulService;
+use hcran_proto::{Kind, Party, Watched, lock, v1};
+use prost::Message;
+use tokio::time::{Instant, timeout_at};
+use tonic::{Request, Response, Status};
+
+use crate::convert;
+use crate::fronthaul::{Fronthaul, not_open};
+
+/// By run id. A closed run stays until the next one opens, so that an RRH can ask again for its last weights.
+pub(crate) type Feeds = Mutex<Vec<(u64, Weak<Run>, Arc<Watched<Exchanges>>)>>;
+
+#[derive(Default)]
+pub(crate) struct Exchanges {
+    /// The slot whose pilots are wanted; the earlier ones are over.
+    wanted: usize,
+    is_closed: bool,
+    /// In the order of the roster.
+    rrhs: Vec<Rrh>,
+}
+
+#[derive(Clone, Default)]
+struct Rrh {
+    /// Of the wanted slot, per subcarrier.
+    pilots: Option<Vec<Vec<C64>>>,
+    /// Whether it has called since the last slot began. Real time waits for no other.
+    is_present: bool,
+    /// The slot of its last call, and its last weights with their slot.
+    called_for: Option<usize>,
+    weights: Option<(usize, Vec<v1::GetWeightsResponse>)>,
+}
+
+/// The pool's radio in one run.
+pub(crate) struct Feed {
+    network: Arc<Network>,
+    run: Arc<Run>,
+    exchanges: Arc<Watched<Exchanges>>,
+    /// Per RRH in the present slot: its pilots if they came, and its weights so far.
+    pilots: Vec<Option<Vec<Vec<C64>>>>,
+    weights: Vec<Vec<v1::GetWeightsResponse>>,
+    observed: Vec<Vec<C64>>,
+}
+
+impl Feed {
+    pub fn new(network: Arc<Network>, run: &Arc<Run>, feeds: &Feeds) -> Self {
+        let sites = network.roster().sites_of(NodeId::BBU_POOL);
+        let exchanges = Arc::new(Watched::<Exchanges>::default());
+        exchanges.update(|exchanges| exchanges.rrhs = vec![Rrh { is_present: true, ..Rrh::default() }; sites.len()]);
+        let mut feeds = lock(feeds);
+        feeds.retain(|(id, other, _)| other.strong_count() > 0 && *id != run.id);
+        feeds.push((run.id, Arc::downgrade(run), exchanges.clone()));
+        let observed =
+            sites.iter().map(|&k| vec![C64::ZERO; run.plan.pilots() * network.sites()[k].antennas]).collect();
+        Self {
+            pilots: Vec::new(),
+            weights: vec![Vec::new(); sites.len()],
+            observed,
+            network,
+            run: run.clone(),
+            exchanges,
+        }
+    }
+
+    fn sites(&self) -> &[usize] {
+        self.network.roster().sites_of(NodeId::BBU_POOL)
+    }
+}
+
+impl Drop for Feed {
+    fn drop(&mut self) {
+        self.exchanges.update(|exchanges| exchanges.is_closed = true);
+    }
+}
+
+#[tonic::async_trait]
+impl SlotRadio for Feed {
+    async fn open(&mut self, slot: usize, until: Option<Instant>) {
+        self.exchanges.update(|exchanges| {
+            if std::mem::replace(&mut exchanges.wanted, slot) != slot {
+                exchanges.rrhs.iter_mut().for_each(|rrh| rrh.pilots = None);
+            }
+        });
+        let all_have_come = self.exchanges.wait(|exchanges| {
+            let is_awaited = |rrh: &Rrh| rrh.pilots.is_none() && (rrh.is_present || until.is_none());
+            let awaited = exchanges.rrhs.iter().zip(self.sites()).filter(|(rrh, _)| is_awaited(rrh));
+            self.run.set_awaited(awaited.map(|(_, &site)| Party::Rrh(site)));
+            (!exchanges.rrhs.iter().any(is_awaited)).then_some(())
+        });
+        match until {
+            Some(until) => timeout_at(until, all_have_come).await.unwrap_or_default(),
+            None => all_have_come.await,
+        }
+        let take = |rrh: &mut Rrh| {
+            rrh.is_present = rrh.pilots.is_some();
+            rrh.pilots.take()
+        };
+        self.pilots = self.exchanges.update(|exchanges| exchanges.rrhs.iter_mut().map(take).collect());
+    }
+
+    /// An RRH whose pilots did not come has received nothing, and so gets no weights.
+    fn observed(&mut self, _slot: usize, subcarrier: usize) -> Result<&[Vec<C64>], Invalid> {
+        for (observed, pilots) in self.observed.iter_mut().zip(&self.pilots) {
+            match pilots {
+                Some(pilots) => observed.copy_from_slice(&pilots[subcarrier]),
+                None => observed.fill(C64::ZERO),
+            }
+        }
+        Ok(&self.observed)
+    }
+
+    fn transmit(&mut self, beams: &[C64]) -> Result<(), Invalid> {
+        let weights = convert::weights(&self.network, beams, self.run.weight_bits)?;
+        self.weights.iter_mut().zip(weights).for_each(|(so_far, weights)| so_far.push(weights));
+        Ok(())
+    }
+
+    fn close(&mut self, slot: usize) {
+        let (sites, pilots) = (self.network.roster().sites_of(NodeId::BBU_POOL), std::mem::take(&mut self.pilots));
+        self.exchanges.update(|exchanges| {
+            exchanges.wanted = slot + 1;
+            for (place, rrh) in exchanges.rrhs.iter_mut().enumerate() {
+                let weights = std::mem::take(&mut self.weights[place]);
+                rrh.pilots = None;
+                if pilots.get(place).is_some_and(Option::is_some) {
+                    let response = v1::ExchangeSlotResponse { weights, next_slot: slot as u32 + 1 };
+                    let to = Party::Rrh(sites[place]);
+                    self.run.ledger.sent(Kind::SlotWeights, to, slot as u32 + 1, response.encoded_len(), false);
+                    rrh.weights = Some((slot, response.weights));
+                }
+            }
+        });
+    }
+}
+
+#[tonic::async_trait]
+impl SlotFronthaulService for Fronthaul {
+    async fn exchange_slot(
+        &self,
+        request: Request<v1::ExchangeSlotRequest>,
+    ) -> Result<Response<v1::ExchangeSlotResponse>, Status> {
+        let ((site, place), network) = (self.caller(&request, request.get_ref().site)?, &self.file.network);
+        let request = request.into_inner();
+        let slot = required("slot", request.slot).map_err(invalid)? as usize;
+        Invalid::unless_within("slot", slot, 0..=network.timeline().slots - 1).map_err(invalid)?;
+        let feed = lock(&self.feeds).iter().find(|feed| feed.0 == request.run_id).cloned();
+        let (_, run, exchanges) = feed.ok_or_else(|| not_open(request.run_id))?;
+
+        if let Some(run) = run.upgrade() {
+            let (subcarriers, length) =
+                (network.timeline().subcarriers, 2 * run.plan.pilots() * network.sites()[site].antennas);
+            Invalid::unless_length(
+                "received",
+                request.received.len(),
+                subcarriers * length,
+                "subcarrier, pilot, antenna and part",
+            )
+            .map_err(invalid)?;
+            let pilots = request.received.chunks(length).map(|parts| convert::pilots(network, &run.plan, site, parts));
+            let pilots = pilots.collect::<Result<_, _>>().map_err(invalid)?;
+            exchanges.update(|exchanges| {
+                if slot > exchanges.wanted {
+                    return Err(Status::failed_precondition(format!("slot {slot} is out of turn")));
+                }
+                let rrh = &mut exchanges.rrhs[place];
+                let again = rrh.called_for >= Some(slot);
+                run.ledger.arrived(Kind::SlotPilots, Party::Rrh(site), request.encoded_len(), again);
+                (rrh.is_present, rrh.called_for) = (true, rrh.called_for.max(Some(slot)));
+                if slot == exchanges.wanted {
+                    rrh.pilots = Some(pilots);
+                }
+                Ok(())
+            })?;
+        }
+        let answer = |exchanges: &Exchanges| {
+            let weights = exchanges.rrhs[place].weights.as_ref().filter(|(of_slot, _)| *of_slot == slot);
+            let is_over =
+                exchanges.wanted > slot && (!exchanges.is_closed || exchanges.wanted == network.timeline().slots);
+            if !is_over {
+                return exchanges.is_closed.then(|| Err(not_open(request.run_id)));
+            }
+            let weights = weights.map(|(_, weights)| weights.clone()).unwrap_or_default();
+            Some(Ok(v1::ExchangeSlotResponse { weights, next_slot: exchanges.wanted as u32 }.into()))
+        };
+        exchanges.wait(answer).await
+    }
+}

@@ -1,0 +1,157 @@
+//! The nodes' reports of their slots, joined into a result.
+
+use std::ops::Range;
+
+use hcran_common::network::{Network, NodeId};
+use hcran_common::pilots::Plan;
+use hcran_common::rates::Bound;
+use hcran_common::rounds::Ending;
+use hcran_common::rounds::tracking::Cadence;
+use hcran_common::{C64, Invalid};
+use hcran_files::{NewsAge, NodeOutcome, Outcome, SlotOutcome};
+use hcran_pipeline::slots::{Scored, Tally};
+use hcran_proto::v1;
+use serde::{Deserialize, Serialize};
+
+use crate::{Failure, Job};
+
+/// One slot's beams, for a caller that has the channels to score them on.
+#[doc(hidden)]
+#[derive(Serialize, Deserialize)]
+pub struct SlotBeams {
+    pub late: Option<bool>,
+    /// Per subcarrier: whether a QCQP went unsolved, and the beams of all nodes one after another.
+    pub subcarriers: Vec<(bool, Vec<[f64; 2]>)>,
+}
+
+/// What a tracking run tells its caller on the way.
+#[doc(hidden)]
+pub enum Update<'a> {
+    /// The result of Stage I.
+    Scheduled(&'a Outcome),
+    /// Each slot once, in order.
+    Slot(SlotBeams),
+}
+
+/// The numbers of a report's `w`, `signals` and `leaks`.
+pub(crate) fn lengths(network: &Network, node: NodeId) -> [usize; 3] {
+    let roster = network.roster();
+    [2 * network.node_beam_length(node), roster.users_of(node).len(), roster.users().len()]
+        .map(|length| length * network.timeline().subcarriers)
+}
+
+/// Refuses reports that are not those of `batch`. In real time some may be missing.
+pub(crate) fn check(
+    network: &Network,
+    node: NodeId,
+    batch: Range<usize>,
+    realtime: bool,
+    reports: &[v1::SlotReport],
+) -> Result<(), Invalid> {
+    let slots = || reports.iter().map(|report| report.slot as usize);
+    if !slots().is_sorted_by(|a, b| a < b)
+        || !slots().all(|slot| batch.contains(&slot))
+        || (!realtime && reports.len() < batch.len())
+    {
+        return Err(Invalid::field("slots", format_args!("{:?}", Vec::from_iter(slots())), format_args!("{batch:?}")));
+    }
+    let lengths = lengths(network, node);
+    for report in reports {
+        let lists = [("w", &report.w, f64::MIN), ("signals", &report.signals, 0.0), ("leaks", &report.leaks, 0.0)];
+        for ((field, values, least), length) in lists.into_iter().zip(lengths) {
+            Invalid::unless_length(field, values.len(), length, "entry of each subcarrier")?;
+            values.iter().try_for_each(|&value| Invalid::unless_within(field, value, least..=f64::MAX))?;
+        }
+        Invalid::unless_length("news_age", report.news_age.len(), network.roster().nodes().len(), "node")?;
+        Invalid::unless_within("work_us", report.work_us, 0.0..=f32::MAX)?;
+    }
+    Ok(())
+}
+
+/// The slots so far.
+pub(crate) struct Collected<'a> {
+    network: &'a Network,
+    plan: &'a Plan,
+    job: &'a Job,
+    tell: &'a (dyn Fn(Update<'_>) + Sync),
+    tally: Tally,
+    nodes: Vec<NodeOutcome>,
+}
+
+impl<'a> Collected<'a> {
+    pub fn new(network: &'a Network, plan: &'a Plan, job: &'a Job, tell: &'a (dyn Fn(Update<'_>) + Sync)) -> Self {
+        Self { network, plan, job, tell, tally: Tally::new(network, false), nodes: Vec::new() }
+    }
+
+    pub fn slots(&self) -> usize {
+        self.tally.slots()
+    }
+
+    /// Adds each node's checked `reports` of `batch`. An attempt that starts afresh repeats slots, which are left out.
+    pub fn add(&mut self, batch: Range<usize>, reports: Vec<Vec<v1::SlotReport>>) -> Result<(), Invalid> {
+        self.nodes.resize_with(reports.len(), NodeOutcome::default);
+        let mut reports: Vec<_> = reports.iter().map(|reports| reports.iter().peekable()).collect();
+        for slot in batch {
+            let of_slot: Vec<_> =
+                reports.iter_mut().map(|reports| reports.next_if(|next| next.slot as usize == slot)).collect();
+            if slot == self.slots() {
+                self.add_slot(&of_slot)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A node without a report was silent.
+    fn add_slot(&mut self, reports: &[Option<&v1::SlotReport>]) -> Result<(), Invalid> {
+        let (network, subcarriers) = (self.network, self.network.timeline().subcarriers);
+        let mut row = SlotOutcome::default();
+        row.late = self.job.realtime.then(|| reports.iter().any(|report| report.is_none_or(|report| report.late)));
+        let inaccurate = reports.iter().flatten().map(|report| report.inaccurate as usize).max().unwrap_or(0);
+        let (mut scored, mut beams) = (Vec::new(), SlotBeams { late: row.late, subcarriers: Vec::new() });
+        for subcarrier in 0..subcarriers {
+            let part =
+                |list: &'_ [f64]| list[list.len() / subcarriers * subcarrier..][..list.len() / subcarriers].to_vec();
+            let (mut bound, mut weights) = (Bound::new(network), Vec::new());
+            for (node, report) in network.roster().nodes().zip(reports) {
+                match report {
+                    Some(report) => {
+                        bound.add(network, node, part(&report.signals).into_iter(), &part(&report.leaks));
+                        weights.extend_from_slice(part(&report.w).as_chunks().0);
+                    }
+                    None => weights.resize(weights.len() + network.node_beam_length(node), [0.0; 2]),
+                }
+            }
+            let by_user = network.beams_by_user(weights.iter().map(|&[re, im]| C64::new(re, im)));
+            scored.push(Scored { beams: by_user, bound: bound.se(network, self.plan), ..Scored::default() });
+            self.tally.add_design(if subcarrier < inaccurate { Ending::Inaccurate } else { Ending::Converged });
+            beams.subcarriers.push((subcarrier < inaccurate, weights));
+        }
+        self.nodes.iter_mut().zip(reports).for_each(|(node, report)| count(node, *report));
+        (self.tell)(Update::Slot(beams));
+        self.tally.add_slot(network, row, scored)
+    }
+
+    /// Puts the slots into `outcome`.
+    pub fn write(mut self, outcome: &mut Outcome) -> Result<(), Failure> {
+        let (network, job) = (self.network, self.job);
+        for (id, node) in network.roster().nodes().zip(&mut self.nodes) {
+            node.node = id.to_string();
+            node.news.iter_mut().enumerate().for_each(|(peer, news)| news.peer = NodeId(peer).to_string());
+            node.news.retain(|news| news.age_slots.count > 0);
+        }
+        outcome.iterations = Some(Cadence::new(network, &job.settings, job.pace.delay()).exchanges(self.tally.slots()));
+        outcome.nodes = self.nodes;
+        Ok(self.tally.write(outcome, network, job.pace.delay(), job.realtime, &job.progress)?)
+    }
+}
+
+fn count(node: &mut NodeOutcome, report: Option<&v1::SlotReport>) {
+    let Some(report) = report else { return node.missed_slots += 1 };
+    node.slots += 1;
+    node.late_slots += usize::from(report.late);
+    node.slot_us.add(report.work_us.into());
+    node.news.resize_with(report.news_age.len(), NewsAge::default);
+    for (news, &age) in node.news.iter_mut().zip(&report.news_age).filter(|(_, age)| **age >= 0) {
+        news.age_slots.add(age.into());
+    }
+}

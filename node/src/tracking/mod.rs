@@ -1,0 +1,205 @@
+//! One node's side of a tracking run: slot after slot, with no order from anyone.
+
+mod board;
+mod clock;
+
+pub(crate) use board::Board;
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hcran_common::Invalid;
+use hcran_common::network::NodeId;
+use hcran_common::rounds::is_heavy;
+use hcran_common::rounds::tracking::{News, Tracker};
+use hcran_proto::convert::invalid;
+use hcran_proto::{Kind, Party, v1};
+use prost::Message;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, timeout};
+use tonic::Status;
+use tracing::Instrument;
+
+use crate::actor::{Command, Reply, answer};
+use crate::radio::SlotRadio;
+use crate::{Metrics, Radio, Run};
+use clock::Clock;
+
+/// More subcarriers make a slot heavy, however small the node.
+const LIGHT_SUBCARRIERS: usize = 16;
+/// In real time, the least that a slot waits for the pilots of an RRH that was there in the last one.
+const PILOT_PATIENCE: Duration = Duration::from_millis(20);
+/// In real time, how long the last news gets to arrive before the run's ledger is closed.
+const LAST_NEWS: Duration = Duration::from_millis(100);
+
+pub(crate) fn board_of(run: &Run) -> Result<&Board, Status> {
+    run.board.as_ref().ok_or_else(|| Status::failed_precondition(format!("run {:016x} does not track", run.id)))
+}
+
+/// Serves the run. Returns its outcome and the call that asked for it, unless the run fails.
+pub(crate) async fn serve(
+    run: &Arc<Run>,
+    board: &Board,
+    radio: &dyn Radio,
+    metrics: &Metrics,
+    commands: &mut mpsc::Receiver<Command>,
+) -> Result<(v1::FinishResponse, Reply<v1::FinishResponse>), Status> {
+    let (radio, network, own) = (radio.slots(run).await?, board.network.clone(), run.clone());
+    let is_heavy = is_heavy(&network, run.node) || network.timeline().subcarriers > LIGHT_SUBCARRIERS;
+    let tracker = run.computation.run(is_heavy, move || Tracker::new(&network, &own.plan, &own.settings, own.node));
+    let worker = Box::new(Worker { tracker: tracker.await?.map_err(invalid)?, radio });
+    let news_of = vec![None; board.network.roster().nodes().len()];
+    let slots = Slots { run, board, metrics, is_heavy, news_of, sends: JoinSet::new() };
+    tokio::select! {
+        biased;
+        finished = obey(run, commands) => finished,
+        Err(failure) = slots.run(worker) => Err(failure),
+    }
+}
+
+/// Answers Start and Finish.
+async fn obey(
+    run: &Run,
+    commands: &mut mpsc::Receiver<Command>,
+) -> Result<(v1::FinishResponse, Reply<v1::FinishResponse>), Status> {
+    while let Some(command) = commands.recv().await {
+        match command {
+            Command::Ready(reply) => answer(reply, Ok(())),
+            Command::Finish { bytes, reply, .. } => {
+                run.ledger.received(Kind::Finish, Party::Coordinator, bytes);
+                let (ledger, trace) = (run.ledger.rows(), run.ledger.take_trace());
+                return Ok((v1::FinishResponse { ledger, trace, ..Default::default() }, reply));
+            }
+            other => other.refuse(Status::invalid_argument("the tracking protocol has no such message")),
+        }
+    }
+    Err(Status::unavailable("the node is stopping"))
+}
+
+/// What a slot's computation needs, and may take to another thread.
+struct Worker {
+    tracker: Tracker,
+    radio: Box<dyn SlotRadio>,
+}
+
+impl Worker {
+    fn design(&mut self, run: &Run, slot: usize, subcarriers: usize) -> Result<v1::SlotReport, Invalid> {
+        let (began, mut report) = (Instant::now(), v1::SlotReport { slot: slot as u32, ..Default::default() });
+        for subcarrier in 0..subcarriers {
+            self.tracker.design(self.radio.observed(slot, subcarrier)?, &run.computation);
+            self.radio.transmit(self.tracker.beams())?;
+            report.w.extend(self.tracker.beams().iter().flat_map(|weight| [weight.re, weight.im]));
+            report.signals.extend(self.tracker.signals_w());
+            report.leaks.extend(self.tracker.leaks_w());
+            report.inaccurate += u32::from(self.tracker.is_inaccurate());
+        }
+        self.tracker.end_slot();
+        self.radio.close(slot);
+        report.work_us = 1e6 * began.elapsed().as_secs_f32();
+        Ok(report)
+    }
+}
+
+struct Slots<'a> {
+    run: &'a Arc<Run>,
+    board: &'a Board,
+    metrics: &'a Metrics,
+    is_heavy: bool,
+    /// Per node, the slot of the news in use.
+    news_of: Vec<Option<usize>>,
+    /// Dropped with the run, which ends all retries.
+    sends: JoinSet<Result<(), Status>>,
+}
+
+impl Slots<'_> {
+    async fn run(mut self, mut worker: Box<Worker>) -> Result<Infallible, Status> {
+        let (clock, timeline) = (self.board.time().await, *self.board.network.timeline());
+        // A node that joins a run under way has missed nothing.
+        let (mut next, mut exchanges) = (clock.map_or(0, |clock| clock.catch_up(0)), 0);
+        self.board.file(None, next.min(timeline.slots));
+        while let Some(slot) =
+            Some(clock.map_or(next, |clock| clock.catch_up(next))).filter(|&slot| slot < timeline.slots)
+        {
+            let news = self.news_for(slot, clock).await?;
+            news.into_iter().for_each(|((made, from), news)| self.hear(&mut worker.tracker, from, made, &news));
+            worker.radio.open(slot, clock.map(|_| Instant::now() + timeline.slot().max(PILOT_PATIENCE))).await;
+
+            let run = self.run.clone();
+            let design = move || (worker.design(&run, slot, timeline.subcarriers), worker);
+            let report;
+            (report, worker) = self.run.computation.run(self.is_heavy, design).await?;
+            let late = clock.is_some_and(|clock| clock.is_over(slot));
+            let age = |made: &Option<usize>| made.map_or(-1, |made| slot.saturating_sub(made) as i32);
+            let report =
+                v1::SlotReport { late, news_age: self.news_of.iter().map(age).collect(), ..report.map_err(invalid)? };
+
+            // Counted, so that news whose slot was missed goes out after the next one.
+            if std::mem::replace(&mut exchanges, self.board.cadence.exchanges(slot + 1)) < exchanges {
+                worker.tracker.news().for_each(|(to, news)| self.send(to, slot, news, clock.is_some()));
+            }
+            self.metrics.count_slot(&report, slot - std::mem::replace(&mut next, slot + 1));
+            self.run.computation.advance();
+            // The last slot is over only once its news has arrived, so that the ledgers agree.
+            self.board.file(Some(report), next.min(timeline.slots - 1));
+            tokio::task::yield_now().await;
+        }
+        worker.radio.close(timeline.slots - 1);
+        let patience = if clock.is_some() { LAST_NEWS } else { self.run.pace.patience() };
+        drop(timeout(patience, async { while self.sends.join_next().await.is_some() {} }).await);
+        self.board.file(None, timeline.slots);
+        std::future::pending().await
+    }
+
+    /// Waits until `slot` may begin, and gives the news for it, unless a peer refuses this node's own for good.
+    async fn news_for(&mut self, slot: usize, clock: Option<Clock>) -> Result<BTreeMap<(usize, NodeId), News>, Status> {
+        let (run, board) = (self.run, self.board);
+        let mut news = pin!(async {
+            let Some(clock) = clock else {
+                return board.due_news(slot, |peers| run.set_awaited(peers.into_iter().map(Party::Node))).await;
+            };
+            clock.wait_for(slot).await;
+            board.latest_news()
+        });
+        loop {
+            tokio::select! {
+                biased;
+                Some(sent) = self.sends.join_next() => sent.map_err(|error| Status::aborted(error.to_string()))??,
+                news = &mut news => return Ok(news),
+            }
+        }
+    }
+
+    fn hear(&mut self, tracker: &mut Tracker, from: NodeId, made: usize, news: &News) {
+        if self.news_of[from.0] < Some(made) {
+            self.news_of[from.0] = Some(made);
+            tracker.hear(from, &news.prices, &news.leaks_w);
+        }
+    }
+
+    fn send(&mut self, to: NodeId, slot: usize, news: News, realtime: bool) {
+        let (run, metrics, round) = (self.run.clone(), self.metrics.clone(), slot as u32 + 1);
+        let header = Some(v1::Header { run_id: run.id, round, sender: Some(run.node.0 as u32) });
+        let request = v1::NewsRequest { header, prices: news.prices, leaks: news.leaks_w };
+        let (bytes, delay) = (request.encoded_len(), self.board.backhaul_delay);
+        let sending = async move {
+            let count = |retry| {
+                run.ledger.sent(Kind::News, Party::Node(to), round, bytes, retry);
+                metrics.count_message(Kind::News, bytes, retry);
+            };
+            let Some(peer) = &run.peers[to.0] else { return Ok(()) };
+            if !realtime {
+                return peer.send_news(request, count).await;
+            }
+            count(false);
+            if !delay.is_zero() {
+                sleep(delay).await;
+            }
+            peer.offer_news(request).await
+        };
+        self.sends.spawn(sending.in_current_span());
+    }
+}
