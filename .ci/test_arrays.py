@@ -71,3 +71,28 @@ def test_exported_beams_on_the_whole_of_munich_give_the_realised_se(hcran, flags
     assert se.sum() > 10
     for reported in [user["se_realised"] for user in result["users"]], scipy.io.loadmat("w.mat")["se_realised"][:, 0]:
         assert np.allclose(se, reported, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("command", ["solve drop.npz --best", "run drop.npz --best --protocol tracking --fronthaul"])
+def test_the_beams_of_every_slot_and_subcarrier_give_the_realised_se_on_the_users_own_array(hcran, command):
+    h = 1e-5 * np.random.default_rng(1).normal(size=(4, 1, 3, 2, 6, 5, 2)) @ [1, 1j]
+    np.save("h.npy", h)
+    hcran("import --rrh h.npy --layout sionna --realisation all --subcarrier all --out drop.npz")
+    result = hcran(f"{command} --export w.npz --export w.mat")
+    w, h = np.load("w.npz")["w"], h.reshape(4, 6, 6, 5).transpose(2, 3, 0, 1)
+    assert w.shape == (6, 5, 6, 4) and np.array_equal(w, scipy.io.loadmat("w.mat")["w"])
+    assert np.array_equal(np.load("drop.npz")["channel"], h.conj().swapaxes(2, 3))
+
+    power = abs(h @ w) ** 2
+    signal = np.diagonal(power, axis1=2, axis2=3)
+    se = (1 - result["pilots"] / 50) * np.log2(1 + signal / (power.sum(axis=3) - signal + 1e-13))
+    assert np.allclose(se.sum(axis=2).mean(axis=1), [slot["sum_se_realised"] for slot in result["slots"]], rtol=1e-9)
+    assert np.allclose(se.mean(axis=(0, 1)), [user["se_realised"] for user in result["users"]], rtol=1e-9)
+
+
+def test_a_binary_drop_that_numpy_has_saved_again_is_the_same_drop(hcran):
+    hcran("drop --set slots=3 --out drop.npz")
+    arrays = dict(np.load("drop.npz"))
+    assert json.loads(arrays["header"].item())["slots"] == 3
+    np.savez_compressed("again.npz", **{**arrays, "channel": np.asfortranarray(arrays["channel"])})
+    assert hcran("solve again.npz")["users"] == hcran("solve drop.npz")["users"]

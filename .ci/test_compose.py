@@ -117,3 +117,17 @@ def test_mutual_tls(hcran):
     compose("-f docker-compose.yml -f docker-compose.tls.yml up -d", HCRAN_FLAGS="--best --json", **variables)
     assert "listening on https" in run("docker", "logs", container("mbs-0")).stdout
     assert_right(container("coordinator"), hcran("solve --best"))
+
+
+def test_the_live_demo_makes_every_slot_while_the_mbs_restarts():
+    compose("up -d", HCRAN_PARTS="examples/live", HCRAN_FLAGS="--best --protocol tracking --realtime --json")
+    coordinator, limit = container("coordinator"), time.monotonic() + 60
+    while "slots" not in run("docker", "logs", coordinator).stderr:
+        assert time.monotonic() < limit
+        time.sleep(0.1)
+    run("docker", "restart", "--time", "0", container("mbs-0"))
+    assert run("docker", "wait", coordinator).stdout.strip() == "0", run("docker", "logs", coordinator).stderr
+    result = json.loads(run("docker", "logs", coordinator).stdout)
+    pool, mbs = result["nodes"]
+    assert pool["slots"] == len(result["slots"]) == 2000 and 0 < mbs["missed_slots"] < 1000
+    assert not all(slot["late"] for slot in result["slots"][-100:])

@@ -42,34 +42,56 @@ def test_the_python_example_gets_the_weights_of_solve(hcran, project, flags):
     assert all(np.allclose(got[link], expected[link], rtol=0, atol=1e-8) for link in expected)
 
 
-@pytest.mark.parametrize(("bits", "antennas"), [(9, 4), (16, 4), (5, 3), (12, 64)])
-def test_tshark_shows_our_integer_weights(hcran, bits, antennas):
-    result = hcran(f"solve --set rrh_antennas={antennas} --weight-bits {bits} --pcap weights.pcap")
-    expected = links_of(result)
-    packets = ElementTree.fromstring(subprocess.check_output(["tshark", "-r", "weights.pcap", "-T", "pdml"]))
-    assert len(packets) == len(expected) > 5
-    for packet in packets:
+def dissect(name):
+    """Each frame's fields, as tshark shows them."""
+    for packet in ElementTree.fromstring(subprocess.check_output(["tshark", "-r", name, "-T", "pdml"])):
         fields = {}
         for field in packet.iter("field"):
-            fields.setdefault(field.get("name"), []).append(field.get("show"))
+            fields.setdefault(field.get("name").removeprefix("oran_fh_cus."), []).append(field.get("show"))
+        fields["link"] = int(fields["eth.dst"][0].replace(":", "")[-4:], 16), int(fields["beamId"][0]) - 1
+        yield fields
+
+
+@pytest.mark.parametrize(("bits", "antennas"), [(9, 4), (16, 4), (5, 3), (12, 64)])
+def test_tshark_shows_our_weights(hcran, bits, antennas):
+    result = hcran(f"solve --set rrh_antennas={antennas} --weight-bits {bits} --pcap weights.pcap")
+    expected, frames = links_of(result), list(dissect("weights.pcap"))
+    assert len(frames) == len(expected) == len({(f["link"][0], f["ru_port_id"][0]) for f in frames}) > 5
+    for fields in frames:
         # At some widths, tshark 4.0 runs off the end of the frame while it looks for weights in the padding.
         assert "_ws.expert" not in fields or bits == 5
-        site, user = int(fields["eth.dst"][0].replace(":", "")[-4:], 16), int(fields["oran_fh_cus.beamId"][0]) - 1
-        assert int(fields["oran_fh_cus.bfwCompHdr_iqWidth"][0], 0) % 16 == bits % 16
+        assert int(fields["bfwCompHdr_iqWidth"][0], 0) % 16 == bits % 16 and int(fields["frame.len"][0]) >= 60
         # The antenna count is not on the wire, so tshark may read more weights from the padding.
-        i, q = (np.array(fields[f"oran_fh_cus.bfw{part}"], dtype=float)[:antennas] for part in "IQ")
-        # tshark 4.0 shows mantissa * 2^exponent / 2^(bits - 1).
-        scale = 2 ** int(fields["oran_fh_cus.exponent"][0])
-        mantissas = np.round((i + 1j * q) * 2 ** (bits - 1) / scale)
-        ours = expected[site, user] / result["sites"][site]["max_power_w"] ** 0.5 * 2**15 / scale
-        assert np.allclose(mantissas, ours, rtol=0, atol=1e-6)
+        i, q = (np.array(fields[f"bfw{part}"], dtype=float)[:antennas] for part in "IQ")
+        # tshark 4.0 leaves out the division by 2^15 that later versions make.
+        ours = expected[fields["link"]] / result["sites"][fields["link"][0]]["max_power_w"] ** 0.5 * 2**15
+        assert np.allclose(i + 1j * q, ours, rtol=1e-5, atol=0)
+
+
+def test_frames_are_numbered_by_slot_and_sections_by_subcarrier(hcran):
+    np.save("h.npy", 1e-5 * np.random.default_rng(0).normal(size=(23, 14, 2, 4, 2, 2)) @ [1, 1j])
+    axes = "realisation,subcarrier,site,antenna,user"
+    hcran(f"import --rrh h.npy --layout {axes} --conjugate yes --realisation all --subcarrier all --out drop.npz")
+    hcran("run drop.npz --protocol tracking --weight-bits 9 --pcap weights.pcap --export w.npz")
+    w, seen = np.load("w.npz")["w"] / 10 ** (-3 / 20) * 2**15, set()
+    for fields in dissect("weights.pcap"):
+        frame, subframe, slot, subcarrier = (
+            int(fields[name][0]) for name in ("frameId", "subframe_id", "slotId", "sectionId")
+        )
+        slot, (site, user) = 20 * frame + 2 * subframe + slot, fields["link"]
+        i, q = (np.array(fields[f"bfw{part}"], dtype=float)[:4] for part in "IQ")
+        assert np.allclose(i + 1j * q, w[slot, subcarrier, 4 * site : 4 * site + 4, user], rtol=1e-5, atol=0)
+        seen.add((slot, subcarrier, site, user))
+    assert len(seen) == 23 * 14 * 2 * 2
 
 
 def test_an_expired_deadline_reaches_grpcio_as_deadline_exceeded(hcran):
     hcran("split --fronthaul --out parts")
     address = hcran.start("bbu-pool parts/bbu-pool.json --listen 0").stdout.readline().split("//")[1].strip()
     get_pilot_plan = grpc.insecure_channel(address).unary_unary("/hcran.v1.FronthaulService/GetPilotPlan")
-    site = next(k for k, site in enumerate(json.loads(Path("parts/rrhs.json").read_text())["sites"]) if "channel" in site)
+    site = next(
+        k for k, site in enumerate(json.loads(Path("parts/rrhs.json").read_text())["sites"]) if "channel" in site
+    )
     for _ in range(200):
         with pytest.raises(grpc.RpcError) as raised:
             get_pilot_plan(struct.pack("<BI", 13, site), timeout=0.02, wait_for_ready=True)

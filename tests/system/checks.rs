@@ -51,6 +51,13 @@ pub fn column(list: &Value, field: &str) -> Value {
     list.as_array().unwrap().iter().map(|entry| entry[field].clone()).collect()
 }
 
+/// The mean of a `metric` in a sweep's summary.
+#[track_caller]
+pub fn mean_of(summary: &Value, scheme: &str, metric: &str, point: Value) -> f64 {
+    let is_wanted = |row: &&Value| row["scheme"] == scheme && row["metric"] == metric && row["point"] == point;
+    summary["rows"].as_array().unwrap().iter().find(is_wanted).unwrap()["mean"].as_f64().unwrap()
+}
+
 /// ‖found − expected‖ ≤ tolerance·‖expected‖.
 #[track_caller]
 pub fn assert_close(found: &[f64], expected: &[f64], tolerance: f64, what: &str) {

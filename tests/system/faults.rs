@@ -12,7 +12,7 @@ const NODES: [&str; 2] = ["bbu-pool", "mbs-0"];
 const METHOD: &str = "--rho 0 --max-iterations 20";
 const FINISHED: &str = "hcran_closed_runs_total{end=\"finished\"}";
 
-fn signal(name: &str, pid: u32) {
+pub fn signal(name: &str, pid: impl std::fmt::Display) {
     assert!(Command::new("sh").args(["-c", &format!("kill -{name} {pid}")]).status().unwrap().success());
 }
 

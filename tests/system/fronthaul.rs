@@ -110,9 +110,8 @@ fn fewer_bits_leave_less_se_and_the_capture_has_the_documented_size() {
     desk.ok("solve --weight-bits 9 --pcap weights.pcap");
     let drop = scenario("").draw(0).unwrap();
     let links: usize = (0..25).map(|k| drop.network().served_by(k).len()).sum();
-    let (record, ethernet, headers, extension) = (16, 14, 24, 16);
-    assert_eq!(
-        std::fs::read(desk.path("weights.pcap")).unwrap().len(),
-        24 + links * (record + ethernet + headers + extension)
-    );
+    let (record, shortest_frame) = (16, 60);
+    assert_eq!(std::fs::read(desk.path("weights.pcap")).unwrap().len(), 24 + links * (record + shortest_frame));
+    desk.ok("run --protocol tracking --set slots=3 --weight-bits 9 --pcap weights.pcap");
+    assert_eq!(std::fs::read(desk.path("weights.pcap")).unwrap().len(), 24 + 3 * links * (record + shortest_frame));
 }

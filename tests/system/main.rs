@@ -16,6 +16,8 @@ mod fronthaul;
 mod import;
 mod ledger;
 mod library;
+#[cfg(target_os = "linux")]
+mod live;
 mod options;
 mod outside_data;
 mod properties;
@@ -26,5 +28,7 @@ mod retreat;
 mod schedulers;
 mod services;
 mod simulated_network;
+mod slots;
 mod sweep;
+mod tracking;
 mod units;

@@ -3,7 +3,7 @@
 use hcran_common::Scheduler;
 use serde_json::{Value, json};
 
-use crate::checks::{assert_same_numbers, column, numbers, project, read_json};
+use crate::checks::{assert_same_numbers, column, mean_of, numbers, project, read_json};
 use crate::support::processes::Desk;
 
 #[test]
@@ -62,10 +62,7 @@ fn contradictory_options_are_refused() {
 fn best_beats_the_paper_in_se_rounds_bytes_and_fairness() {
     let summary =
         Desk::new().json("sweep --scheme paper,best,fair:best+proportional-fair --drops 500 --draws 100 --out study");
-    let mean = |scheme: &str, metric: &str| {
-        let rows = summary["rows"].as_array().unwrap();
-        rows.iter().find(|row| row["scheme"] == scheme && row["metric"] == metric).unwrap()["mean"].as_f64().unwrap()
-    };
+    let mean = |scheme, metric| mean_of(&summary, scheme, metric, json!([]));
     assert!(mean("best", "sum_se_sampled") >= 1.3 * mean("paper", "sum_se_sampled"));
     assert!(mean("best", "iterations") <= 7.0);
     assert!(mean("best", "backhaul_bytes") <= 0.2 * mean("paper", "backhaul_bytes"));

@@ -1,0 +1,74 @@
+//! The tracking protocol on the simulated network.
+
+use hcran::{Input, Options};
+use tokio::time::Instant;
+
+use super::*;
+use crate::checks::method;
+
+#[test]
+fn in_simulated_time_the_result_is_that_of_solve_or_an_error_that_names_a_node() {
+    let worlds: Vec<World> = (0..5).map(|seed| World::with(seed, "slots=9 speed_kmh=100")).collect();
+    let (mut results, mut errors, mut retries, mut restarts) = (0, 0, 0, 0);
+    for seed in 0..500 {
+        let (world, mut rng) = (&worlds[seed as usize % 5], ChaCha8Rng::seed_from_u64(!seed));
+        let mut options = Options::default();
+        options.settings = method(["tracking", "best+tracking+proportional-fair"][seed as usize % 2]);
+        options.settings.exchange_every = rng.random_range(2..6);
+        (options.backhaul_delay, options.draws) = (Duration::from_micros(rng.random_range(0..3000)), 0);
+        let job = job(options.settings, options.backhaul_delay);
+        let expected = hcran::solve(&Input::from(world.drop.clone()), &options).unwrap();
+        let bounds = |outcome: &Outcome| Vec::from_iter(outcome.slots.iter().map(|slot| slot.sum_se_bound));
+        in_virtual_time(async {
+            let (air, metrics) = world.air(seed, Weather::drawn(&mut rng));
+            match world.run_with_a_reboot((&air, &job), &mut rng, 30_000).await.0 {
+                Ok(outcome) => {
+                    assert_eq!((bounds(&outcome), outcome.beams()), (bounds(&expected), expected.beams()), "{seed}");
+                    for row in outcome.messages.iter().flatten().filter(|row| row.link == "backhaul") {
+                        assert_eq!(row.count, 9_u64.div_ceil(job.settings.exchange_every.into()), "schedule {seed}");
+                        retries += row.retries;
+                    }
+                    (results, restarts) = (results + 1, restarts + outcome.attempts.unwrap() - 1);
+                }
+                Err(Failure::Node { .. }) => errors += 1,
+                Err(other) => panic!("schedule {seed}: {other}"),
+            }
+            sleep(3 * TIMEOUT).await;
+            assert!(metrics.iter().all(|metrics| metrics.open_runs() == 0), "schedule {seed} left a run open");
+        });
+    }
+    assert!(results > 300 && errors > 0 && retries > 500 && restarts > 5, "{results}, {errors}, {retries}, {restarts}");
+}
+
+#[test]
+fn in_real_time_no_fault_of_the_network_or_of_a_peer_costs_a_node_a_slot() {
+    const SLOTS: u64 = 100;
+    let worlds: Vec<World> = (0..5).map(|seed| World::with(seed, &format!("slots={SLOTS} slot_ms=100"))).collect();
+    let (mut stale_news, mut rejoined) = (0, 0);
+    for seed in 0..60 {
+        let (world, mut rng) = (&worlds[seed as usize % 5], ChaCha8Rng::seed_from_u64(!seed));
+        let mut job = job(method("best+tracking+exchange-every=3"), Duration::from_millis(20));
+        job.realtime = true;
+        in_virtual_time(async {
+            let ((air, metrics), began) = (world.air(seed, Weather::default()), Instant::now());
+            let storm = async {
+                sleep(Duration::from_secs(1)).await;
+                air.0.lock().unwrap().weather =
+                    Weather { loss: 0.1, repeat: 0.2, longest_delay_ms: 300, ..Weather::default() };
+            };
+            let ((ended, rebooted), ()) = tokio::join!(world.run_with_a_reboot((&air, &job), &mut rng, 8_000), storm);
+            let outcome = ended.unwrap();
+            assert!(began.elapsed() < Duration::from_millis(100 * SLOTS) + 2 * TIMEOUT, "schedule {seed}");
+            assert_eq!(outcome.slots.len() as u64, SLOTS);
+            for node in (0..3).filter(|&node| Some(node) != rebooted) {
+                assert_eq!(metrics[node].slots_on_time(), SLOTS, "schedule {seed}, node {node}");
+            }
+            let ages = outcome.nodes.iter().flat_map(|node| &node.news).map(|news| news.age_slots.max);
+            stale_news += ages.filter(|&age| age > 5.0).count();
+            rejoined += usize::from(outcome.nodes[rebooted.unwrap()].slots > 85);
+            sleep(3 * TIMEOUT).await;
+            assert!(metrics.iter().all(|metrics| metrics.open_runs() == 0), "schedule {seed} left a run open");
+        });
+    }
+    assert!(stale_news > 100 && rejoined > 10, "{stale_news}, {rejoined}");
+}
