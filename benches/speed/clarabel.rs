@@ -4,6 +4,8 @@
 //! the problem and working out the interference of its solution. The two take turns drop by drop, so that a slow
 //! spell of the machine hits both.
 
+use std::ops::Range;
+
 use hcran_common::network::NetworkDrop;
 use hcran_common::pilots::{self, Plan};
 use hcran_common::rounds::{Ensemble, Referee};
@@ -28,7 +30,7 @@ pub fn compare() {
     for (cells, model, drops) in
         [(1, Model::Paper, 200), (1, Model::Exact, 100), (10, Model::Paper, 4), (10, Model::Exact, 2)]
     {
-        let totals = on_threads(1, || measure(cells, model, drops));
+        let totals = on_threads(1, || measure(cells, model, 0..drops));
         let [ours, clarabel, set_up] =
             [totals.ours_s, totals.clarabel_s, totals.set_up_s].map(|s| 1e6 * s / totals.rounds as f64);
         println!(
@@ -50,10 +52,16 @@ pub fn compare() {
     }
 }
 
-fn measure(cells: usize, model: Model, drops: u64) -> Totals {
+/// Clarabel's seconds on one default drop under the exact model, and the rounds that they are for.
+pub fn exact_model(seed: u64) -> (f64, usize) {
+    let totals = measure(1, Model::Exact, seed..seed + 1);
+    (totals.clarabel_s, totals.rounds)
+}
+
+fn measure(cells: usize, model: Model, seeds: Range<u64>) -> Totals {
     let (scenario, mut settings, mut totals) = (with_cells(cells), Settings::default(), Totals::default());
     settings.model = model;
-    for seed in 0..drops {
+    for seed in seeds.clone() {
         let drop = scenario.draw(seed).unwrap();
         let plan = pilots::schedule(drop.network(), &settings, Key::new(seed)).unwrap();
         let estimates = Estimates::new(&drop, &plan, &settings);
@@ -72,7 +80,7 @@ fn measure(cells: usize, model: Model, drops: u64) -> Totals {
             }
         });
         // As in a sweep, where the code is warm from the drop before and the data is new.
-        whole_drop(&scenario, &settings, seed + drops);
+        whole_drop(&scenario, &settings, seed + seeds.end);
         totals.whole_s += timed(|| whole_drop(&scenario, &settings, seed)).1;
         each_round(&drop, &plan, &settings, |ensemble| {
             totals.ours_s += timed(|| ensemble.design()).1;

@@ -7,6 +7,7 @@ mod support;
 mod clarabel;
 mod grpc;
 mod scale;
+mod slots;
 
 use std::time::Instant;
 
@@ -14,12 +15,14 @@ use hcran_common::network::Scenario;
 use hcran_common::rounds::{self, Design};
 use hcran_common::{Key, Settings, pilots};
 
-const PARTS: [(&str, fn()); 5] = [
+const PARTS: [(&str, fn()); 7] = [
     ("clarabel", clarabel::compare),
     ("threads", scale::threads),
     ("cells", scale::cells),
     ("grpc", grpc::iteration),
     ("delay", grpc::delay),
+    ("slot", slots::work),
+    ("realtime", slots::real_time),
 ];
 
 fn main() {
