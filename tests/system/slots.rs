@@ -97,7 +97,7 @@ fn a_change_at_one_node_reaches_the_other_exactly_the_delay_after_its_next_messa
 #[test]
 fn fairness_is_over_the_average_rate_so_two_users_take_turns_on_their_peaks() {
     let desk = Desk::new();
-    let slot = |slot: usize| json!([[0, 1].map(|user| [[if slot % 2 == user { 1e-5 } else { 2e-6 }, 0.0]])]);
+    let slot = |slot: usize| json!([([0, 1].map(|user| [[if slot % 2 == user { 1e-5 } else { 2e-6 }, 0.0]]))]);
     let series: Value = (0..400).map(slot).collect();
     let drop = json!({
         "format": "hcran-drop/1", "coherence": 50, "pilots": 2, "noise_dbm": -100, "slots": 400,

@@ -57,18 +57,18 @@ fn in_real_time_no_fault_of_the_network_or_of_a_peer_costs_a_node_a_slot() {
                     Weather { loss: 0.1, repeat: 0.2, longest_delay_ms: 300, ..Weather::default() };
             };
             let ((ended, rebooted), ()) = tokio::join!(world.run_with_a_reboot((&air, &job), &mut rng, 8_000), storm);
-            let outcome = ended.unwrap();
+            let (outcome, (rebooted, its_metrics)) = (ended.unwrap(), rebooted.unwrap());
             assert!(began.elapsed() < Duration::from_millis(100 * SLOTS) + 2 * TIMEOUT, "schedule {seed}");
             assert_eq!(outcome.slots.len() as u64, SLOTS);
-            for node in (0..3).filter(|&node| Some(node) != rebooted) {
+            for node in (0..3).filter(|&node| node != rebooted) {
                 assert_eq!(metrics[node].slots_on_time(), SLOTS, "schedule {seed}, node {node}");
             }
             let ages = outcome.nodes.iter().flat_map(|node| &node.news).map(|news| news.age_slots.max);
             stale_news += ages.filter(|&age| age > 5.0).count();
-            rejoined += usize::from(outcome.nodes[rebooted.unwrap()].slots > 85);
+            rejoined += usize::from(its_metrics.slots_on_time() > 0);
             sleep(3 * TIMEOUT).await;
             assert!(metrics.iter().all(|metrics| metrics.open_runs() == 0), "schedule {seed} left a run open");
         });
     }
-    assert!(stale_news > 100 && rejoined > 10, "{stale_news}, {rejoined}");
+    assert!(stale_news > 100 && rejoined > 50, "{stale_news}, {rejoined}");
 }
