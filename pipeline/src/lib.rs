@@ -15,7 +15,7 @@ pub use progress::{Progress, Step};
 
 use std::time::Instant;
 
-use hcran_common::network::Network;
+use hcran_common::network::{Network, Timeline};
 use hcran_common::pilots::{self, Plan};
 use hcran_common::rounds::{Ensemble, Referee};
 use hcran_common::{Key, Settings};
@@ -84,6 +84,10 @@ fn stage1_of(input: &Input, options: &Options) -> Result<(Plan, Outcome), Error>
 #[doc(hidden)]
 pub fn record_input(outcome: &mut Outcome, input: &Input) {
     outcome.seed = Some(input.drop.seed());
+    let (timeline, usual) = (input.drop.network().timeline(), Timeline::default());
+    if timeline.slots == 1 && (timeline.speed_kmh, timeline.carrier_ghz) != (usual.speed_kmh, usual.carrier_ghz) {
+        outcome.warnings.push("speed_kmh and carrier_ghz have no effect on one slot".to_owned());
+    }
     if let Some(recorded) = &mut outcome.settings {
         (recorded.input, recorded.set) = (input.file.clone(), input.set.clone());
         let entries = input.scenario.map(|scenario| scenario.entries().into_iter());

@@ -46,6 +46,9 @@ pub fn shutdown_signal() -> std::io::Result<impl Future<Output = ()>> {
     Ok(async { tokio::signal::ctrl_c().await.unwrap_or_default() })
 }
 
+/// Within this time a second signal is the first one again: `timeout` signals a process and then its group.
+const ECHO: std::time::Duration = std::time::Duration::from_millis(250);
+
 /// Makes SIGTERM and Ctrl-C stop work on slots, which then gives those that it has done. A second one ends the process.
 pub fn keep_slots_on_a_signal(progress: &Progress) -> std::io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
@@ -53,9 +56,11 @@ pub fn keep_slots_on_a_signal(progress: &Progress) -> std::io::Result<()> {
     std::thread::spawn(move || {
         runtime.block_on(async {
             first.await;
-            let second = shutdown_signal();
             progress.stop();
-            if let Ok(second) = second {
+            std::thread::sleep(ECHO);
+            // Lets the runtime take in the signals so far, which then find nobody listening.
+            tokio::task::yield_now().await;
+            if let Ok(second) = shutdown_signal() {
                 second.await;
                 std::process::exit(130);
             }

@@ -186,10 +186,27 @@ impl Study {
         Plot::all_of(self)?;
         (0..self.points())
             .try_for_each(|point| self.scenario_at(point)?.check().and(self.delay_at(point).map(drop)))?;
-        if !self.has_slots() && (0..self.points()).any(|point| self.delay_at(point) != Ok(Duration::ZERO)) {
-            return Err(Invalid::new("a backhaul delay has no effect on one slot; ‹set› slots=N"));
+        self.check_slots()
+    }
+
+    /// Refuses what only slots have a use for, where there are none.
+    fn check_slots(&self) -> Result<(), Invalid> {
+        let has_one_slot =
+            |point| self.stage1_only || self.scenario_at(point).is_ok_and(|scenario| scenario.slots == 1);
+        if (0..self.points()).any(|point| has_one_slot(point) && self.delay_at(point) != Ok(Duration::ZERO)) {
+            return Err(Invalid::new("a backhaul delay has no effect on one slot or on Stage I; ‹set› slots=N"));
         }
-        Ok(())
+        let needs_slots = |(key, _): &&(String, _)| ["slot_ms", "speed_kmh", "carrier_ghz"].contains(&key.as_str());
+        match self.vary.iter().find(needs_slots).filter(|_| (0..self.points()).all(has_one_slot)) {
+            Some((key, _)) => {
+                Err(Invalid::new(format_args!("{key} has no effect on one slot or on Stage I; ‹set› slots=N")))
+            }
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) fn varies(&self, key: &str) -> bool {
+        self.vary.iter().any(|(varied, _)| varied == key)
     }
 
     /// Whether some point has several slots.

@@ -54,8 +54,10 @@ pub(crate) fn measure(study: &Study, input: &Input, options: &Options) -> Result
     let user_se = sampled.as_ref().or(bound.as_ref());
     let starved_share = |se: &Vec<f64>| se.iter().filter(|&&se| se < STARVED_SE).count() as f64 / se.len() as f64;
     let bytes = |rounds: usize| (rounds * backhaul_bytes_per_round(network, &options.settings)) as f64;
-    let settled: Vec<f64> =
-        outcome.slots[outcome.slots.len() / 2..].iter().filter_map(|slot| slot.sum_se_realised).collect();
+    let settled: Vec<f64> = match outcome.timeline {
+        Some(_) => outcome.slots[outcome.slots.len() / 2..].iter().filter_map(|slot| slot.sum_se_realised).collect(),
+        None => outcome.sum_se_realised.filter(|_| study.varies("slots")).into_iter().collect(),
+    };
     let metrics = [
         ("min_pilots", Some(outcome.min_pilots as f64)),
         ("pilots", Some(outcome.pilots as f64)),

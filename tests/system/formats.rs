@@ -49,3 +49,25 @@ fn a_sweep_of_0_1_0_resumes_with_a_given_rho_and_warns_of_other_units() {
     desk.write("sweep/study.json", desk.read("sweep/study.json").replace("-100.0", "-90.0"));
     assert!(desk.json("merge sweep")["warnings"][0].as_str().unwrap().contains("depend on the units"));
 }
+
+#[test]
+fn stored_files_with_slots_still_open() {
+    let (desk, flags) = (Desk::new(), "--protocol tracking --exchange-every 2");
+    desk.fetch("tests/stored/0.1.1/slots", ".");
+    let stored = read_json(&desk.path("result.json"));
+    let assert_as_stored = |command: &str| {
+        let [found, stored] = [&desk.json(&format!("{command} {flags}")), &stored]
+            .map(|result| numbers(&column(&result["slots"], "sum_se_bound")));
+        assert_close(&found, &stored, 1e-6, command);
+    };
+    ["solve scenario.toml", "solve drop.json", "solve drop.npz"].into_iter().for_each(assert_as_stored);
+    for parts in ["parts", "series"] {
+        desk.fetch(&format!("tests/stored/0.1.1/slots/{parts}"), "parts");
+        let [pool, mbs] = ["bbu-pool", "mbs-0"].map(|name| desk.serve(name, ""));
+        assert_as_stored(&format!("coordinator parts/network.json --bbu-pool {} --mbs {}", pool.url, mbs.url));
+    }
+    assert_eq!(serde_json::to_value(hcran_files::Outcome::read(&desk.path("result.json")).unwrap()).unwrap(), stored);
+    let summary = desk.read("sweep/summary.csv");
+    desk.ok("sweep scenario.toml --vary backhaul_delay_ms=0,1 --scheme tracking,best --drops 3 --out sweep");
+    assert_eq!(desk.read("sweep/summary.csv"), summary);
+}

@@ -191,10 +191,31 @@ fn what_makes_no_sense_with_slots_is_refused_with_the_reason() {
     desk.refuses("solve --set slots=1e9", &["slots", "10000000"]);
     desk.refuses("solve --set slots=2 --set speed_kmh=-1", &["speed_kmh"]);
     desk.refuses("solve --set slots=1000000 --protocol tracking --export w.npz", &["slots × subcarriers"]);
+    desk.refuses("sweep --vary speed_kmh=3,120 --out study", &["speed_kmh", "--set slots"]);
+    desk.refuses("sweep --vary slots=1,4 --backhaul-delay 5ms --out study", &["delay", "one slot"]);
+    desk.refuses("sweep --set slots=4 --stage1-only --backhaul-delay 5ms --out study", &["delay", "Stage I"]);
     desk.ok("solve --set slots=2 --out result.json");
     desk.refuses("export result.json --out w.npz", &["--export"]);
     desk.fetch("examples/gains.csv", "gains.csv");
     desk.refuses("import --rrh gains.csv --realisation all --out d.json", &["--set slots"]);
+}
+
+#[test]
+fn what_has_no_effect_gets_a_warning() {
+    let desk = Desk::new();
+    for (command, word) in [("solve --set speed_kmh=100", "speed_kmh"), ("run --protocol tracking", "more slots")] {
+        assert!(desk.json(command)["warnings"][0].as_str().unwrap().contains(word), "{command}");
+    }
+    assert!(desk.json("run --protocol tracking --set slots=9 --set speed_kmh=100")["warnings"].is_null());
+}
+
+#[test]
+fn a_sweep_shows_every_scheme_and_point_whether_or_not_it_has_slots() {
+    let desk = Desk::new();
+    for (name, flags) in [("a", "--scheme best+tracking,best"), ("b", "--best --vary slots=1,4")] {
+        let shown = desk.ok(&format!("sweep {flags} --drops 2 --out {name}"));
+        assert_eq!(shown.lines().filter(|line| line.contains("best")).count(), 2, "{shown}");
+    }
 }
 
 #[test]
@@ -205,4 +226,14 @@ fn the_report_shows_the_se_over_time() {
     let page = desk.read("page.html");
     assert!(["SE over time", "Time (ms)", "news"].iter().all(|words| page.contains(words)));
     assert!(!page.contains("does not have them"));
+}
+
+#[test]
+fn a_table_of_gains_beside_arrays_fades_at_the_given_speed_and_says_so() {
+    let desk = Desk::new();
+    desk.fetch("examples/munich", "munich");
+    desk.write("macro.csv", ["-95"; 12].join(","));
+    let import = "import --rrh munich/radio_heads.npz --layout sionna --subcarrier all --set speed_kmh=90 --out d.npz";
+    assert!(desk.json(&format!("{import} --mbs macro.csv"))["warnings"].to_string().contains("90 km/h"));
+    desk.refuses(import, &["speed_kmh", "no effect"]);
 }

@@ -109,12 +109,12 @@ pub(super) fn read(
         "[{}]; took {} and {}; {}",
         shape.join(", "),
         if request.all_subcarriers {
-            format!("all {} subcarriers", tones.len())
+            format!("all subcarriers ({})", tones.len())
         } else {
             format!("subcarrier {}", request.subcarrier.unwrap_or(0))
         },
         if request.all_realisations {
-            format!("all {} realisations as slots", times.len())
+            format!("all realisations ({}) as slots", times.len())
         } else {
             format!("realisation {}", request.realisation.unwrap_or(0))
         },

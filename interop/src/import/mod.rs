@@ -148,7 +148,15 @@ pub fn import(request: &Request) -> Result<Imported, Invalid> {
         notes.push(format!("gains are over the noise in mW, so noise_dbm is {}", scenario.noise_dbm));
     }
 
-    let timeline = timeline(request, &scenario, extent)?;
+    let draws_fading = found.iter().any(|site| site.channel.is_none());
+    let timeline = timeline(request, &scenario, extent, draws_fading)?;
+    if draws_fading && extent.is_some_and(|extent| extent != [1, 1]) {
+        warnings.push(format!(
+            "the sites of a table of gains have the same channel on every subcarrier, and fade at {} km/h \
+             (the key speed_kmh) whatever the arrays do",
+            timeline.speed_kmh
+        ));
+    }
     let (mut sites, mut channels) = (Vec::new(), Vec::new());
     for FoundSite { kind, antennas, gain_db, channel, position_m } in found {
         let max_power_dbm = if kind == SiteKind::Rrh { scenario.rrh_power_dbm } else { scenario.mbs_power_dbm };
@@ -177,7 +185,12 @@ pub fn import(request: &Request) -> Result<Imported, Invalid> {
 }
 
 /// The scenario's timeline, with the `extent` of the arrays if they have more than one channel per link.
-fn timeline(request: &Request, scenario: &Scenario, extent: Option<[usize; 2]>) -> Result<Timeline, Invalid> {
+fn timeline(
+    request: &Request,
+    scenario: &Scenario,
+    extent: Option<[usize; 2]>,
+    draws_fading: bool,
+) -> Result<Timeline, Invalid> {
     let mut timeline = scenario.layout(Vec::new(), Vec::new()).timeline;
     if extent.is_none() && (request.all_realisations || request.all_subcarriers) {
         return Err(Invalid::new(
@@ -185,8 +198,11 @@ fn timeline(request: &Request, scenario: &Scenario, extent: Option<[usize; 2]>) 
         ));
     }
     if let Some(extent) = extent.filter(|&extent| extent != [1, 1]) {
-        if let Some(key) = ["slots", "speed_kmh", "carrier_ghz"].into_iter().find(|key| request.overrides.has(key)) {
-            return Err(Invalid::new(format_args!("‹set› {key} has no effect: the arrays give every slot's channels")));
+        let idle: &[&str] = if draws_fading { &["slots"] } else { &["slots", "speed_kmh", "carrier_ghz"] };
+        if let Some(key) = idle.iter().find(|key| request.overrides.has(key)) {
+            return Err(Invalid::new(format_args!(
+                "‹set› {key} has no effect: the arrays give the slots and their channels"
+            )));
         }
         [timeline.slots, timeline.subcarriers] = extent;
     }
@@ -216,7 +232,7 @@ fn read_all(request: &Request, scenario: &Scenario) -> Result<Found, Invalid> {
         }
         if let Some((before, now)) = all.extent.zip(found.extent).filter(|(before, now)| before != now) {
             let describe =
-                |[slots, subcarriers]: [usize; 2]| format!("{slots} realisations of {subcarriers} subcarriers");
+                |[slots, subcarriers]: [usize; 2]| format!("{slots} × {subcarriers} realisations and subcarriers");
             return Err(Invalid::field(source, describe(now), describe(before) + ", as in the files before it"));
         }
         (all.users, all.extent) = (found.users, all.extent.or(found.extent));

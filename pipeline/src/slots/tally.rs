@@ -5,7 +5,7 @@ use std::time::Duration;
 use hcran_common::network::Network;
 use hcran_common::quantise::BlockFloat;
 use hcran_common::rounds::Ending;
-use hcran_common::{C64, Invalid, Watcher, rates};
+use hcran_common::{C64, Invalid, Protocol, Watcher, rates};
 use hcran_files::{Outcome, Quantisation, RecordedTimeline, SlotOutcome};
 
 use super::Scored;
@@ -35,6 +35,21 @@ pub struct Tally {
 
 fn add(sums: &mut [f64], values: &[f64]) {
     sums.iter_mut().zip(values).for_each(|(sum, value)| *sum += value);
+}
+
+/// What was asked for to no effect.
+fn idle(network: &Network, outcome: &Outcome, backhaul_delay: Duration) -> Option<String> {
+    let tracks = outcome.settings.as_ref().is_some_and(|recorded| recorded.method.protocol == Protocol::Tracking);
+    let reason = match (network.timeline().slots, network.roster().nodes().len()) {
+        (1, _) if tracks => {
+            "tracking has only one slot here, so it hears no news and cannot settle; give it more slots"
+        }
+        _ if backhaul_delay.is_zero() => return None,
+        (1, _) => "the backhaul delay has no effect on one slot",
+        (_, 1) => "the backhaul delay has no effect on a network with no MBS",
+        _ => return None,
+    };
+    Some(reason.to_owned())
 }
 
 impl Tally {
@@ -123,6 +138,7 @@ impl Tally {
         };
         (outcome.status, outcome.ending, outcome.trace) = (Some(ending.into()), Some(ending), Some(Vec::new()));
         outcome.warnings.extend(self.warnings(timeline.slots));
+        outcome.warnings.extend(idle(network, outcome, backhaul_delay));
         let absent = outcome.nodes.iter().filter(|node| node.missed_slots > 0);
         outcome.warnings.extend(
             absent.map(|node| format!("{} missed {} slots, and was silent in them", node.node, node.missed_slots)),
@@ -151,9 +167,11 @@ impl Tally {
 
     fn warnings(&self, slots: usize) -> impl Iterator<Item = String> + use<> {
         let (done, unscored) = (self.rows.len(), self.rows.iter().filter(|row| row.sum_se_bound.is_none()).count());
+        let late = self.rows.iter().filter(|row| row.late == Some(true)).count();
         let (unconverged, designs) = (self.unconverged.0, self.designs);
         let warnings = [
             (done < slots).then(|| format!("stopped after {done} of {slots} slots")),
+            (100 * late > done).then(|| format!("{late} of {done} slots were late or missed; try a longer slot_ms")),
             (unscored > 0).then(|| {
                 format!(
                     "the beams of {unscored} slots were ready only after the drop's last channel, and are in no mean"

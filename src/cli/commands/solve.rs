@@ -30,7 +30,7 @@ impl Flags {
             );
         }
         let input = self.input.load()?;
-        if input.drop.network().timeline().slots == 1 && !options.backhaul_delay.is_zero() {
+        if !slots::apply(input.drop.network(), &options.settings) && !options.backhaul_delay.is_zero() {
             tracing::warn!("--backhaul-delay has no effect on `solve` with one slot; use `run`, or --set slots=N");
         }
         if slots::apply(input.drop.network(), &options.settings) {

@@ -146,7 +146,8 @@ pub fn warn_of_failures(summary: &Summary, folder: &Path) {
 pub fn announce(summary: &Summary, folder: &Path, json: &JsonFlag) -> anyhow::Result<()> {
     const MOST_LINES: usize = 60;
     warn_of_failures(summary, folder);
-    let has = |metric: &&str| summary.rows.iter().any(|row| row.metric == *metric);
+    let rows_of = |metric: &str| summary.rows.iter().filter(|row| row.metric == metric).count();
+    let has = |metric: &&str| rows_of(metric) >= rows_of("sum_se_bound").max(1);
     let metric = ["settled_se_realised", "sum_se_sampled", "sum_se_bound", "sum_mse_db"]
         .into_iter()
         .find(has)
