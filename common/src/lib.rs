@@ -29,7 +29,7 @@ mod watcher;
 
 pub use invalid::{Invalid, nearest};
 pub use random::{Key, drop_seed};
-pub use settings::{Csi, Model, Objective, Protocol, Scheduler, Settings};
+pub use settings::{Clusters, Csi, Model, Objective, Protocol, Scheduler, Settings};
 #[doc(hidden)]
 pub use watcher::Watcher;
 

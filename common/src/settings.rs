@@ -111,6 +111,18 @@ choice! {
         Sum = "sum",
         /// The weighted geometric mean of the users' SE.
         ProportionalFair = "proportional-fair",
+        /// The weighted sum of SE^(1 − α) / (1 − α).
+        AlphaFair = "alpha-fair",
+    }
+}
+
+choice! {
+    /// Who serves whom.
+    Clusters {
+        /// The drop's own, or the scenario's by distance.
+        Given = "given",
+        /// Chosen from the gains.
+        Strongest = "strongest",
     }
 }
 
@@ -156,6 +168,13 @@ macro_rules! settings {
             pub rho_is_absolute: bool,
         }
 
+        /// Whether a setting has its default, and so can stay out of a file.
+        #[allow(dead_code, reason = "the first release's settings are always written")]
+        mod is_usual {
+            use super::*;
+            $(pub fn $key(value: &$type) -> bool { *value == $default })+
+        }
+
         impl Default for Settings {
             fn default() -> Self {
                 Self { $($key: $default,)+ rho_is_absolute: false }
@@ -186,7 +205,8 @@ const DEFAULT_FIRST_EQUALISER: f64 = 1.0;
 const PAPERS_NOISE_DBM: f64 = -100.0;
 const PAPERS_MBS_DBM: f64 = 30.0;
 const PAPERS_RRH_DBM: f64 = 27.0;
-const DEFAULT_EXCHANGE_EVERY: u32 = 20;
+/// Beyond it the slopes of two users' utilities differ by more than doubles resolve.
+const LARGEST_ALPHA: f64 = 10.0;
 
 settings! {
     /// `None` keeps a drop's own pilots if it has them, and is PSA otherwise.
@@ -209,12 +229,17 @@ settings! {
     /// Algorithm 2's first equaliser f. The default follows the noise, as √(1e-13 W / N₀); any other value is in 1/√W.
     first_equaliser: f64 = DEFAULT_FIRST_EQUALISER;
     /// In the tracking protocol, the slots from one of a node's messages to the next.
-    #[serde(skip_serializing_if = "is_usual_exchange")]
-    exchange_every: u32 = DEFAULT_EXCHANGE_EVERY;
-}
-
-fn is_usual_exchange(slots: &u32) -> bool {
-    *slots == DEFAULT_EXCHANGE_EVERY
+    #[serde(skip_serializing_if = "is_usual::exchange_every")]
+    exchange_every: u32 = 20;
+    /// The α of the alpha-fair objective: 0 is the sum, 1 proportional fairness, and 2 the harmonic mean.
+    #[serde(skip_serializing_if = "is_usual::alpha")]
+    alpha: f64 = 2.0;
+    /// Who serves whom.
+    #[serde(skip_serializing_if = "is_usual::clusters")]
+    clusters: Clusters = Clusters::Given;
+    /// With the strongest clusters, how far below a user's best RRH another may be and still serve it.
+    #[serde(skip_serializing_if = "is_usual::cluster_db")]
+    cluster_db: f64 = 15.0;
 }
 
 impl Settings {
@@ -238,15 +263,41 @@ impl Settings {
         self
     }
 
-    /// These settings with the defaults for all that their protocol has no use for.
+    /// These settings with the defaults for all that their method has no use for.
     #[doc(hidden)]
     #[must_use]
-    pub fn without_idle_settings(self) -> Self {
-        let Self { rho, rho_is_absolute, max_iterations, restarts, exchange_every, .. } = Self::default();
-        match self.protocol {
-            Protocol::Tracking => Self { rho, rho_is_absolute, max_iterations, restarts, ..self },
-            Protocol::Paper | Protocol::Priced => Self { exchange_every, ..self },
+    pub fn without_idle_settings(mut self) -> Self {
+        self.reset_idle_settings();
+        self
+    }
+
+    /// These settings as they would serve the `method` of others.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn lent_to(self, method: &Self) -> Self {
+        let Self { protocol, objective, clusters, .. } = *method;
+        Self { protocol, objective, clusters, ..self }.without_idle_settings()
+    }
+
+    /// Returns why the first of them was of no use.
+    fn reset_idle_settings(&mut self) -> Option<&'static str> {
+        let (usual, mut first_reason) = (Self::default(), None);
+        macro_rules! reset {
+            ($is_idle:expr, $($key:ident),+; $reason:literal) => {
+                if $is_idle && ($(self.$key != usual.$key)||+) {
+                    $(self.$key = usual.$key;)+
+                    first_reason = first_reason.or(Some($reason));
+                }
+            };
         }
+        reset!(self.protocol == Protocol::Tracking, rho, rho_is_absolute, max_iterations, restarts;
+            "‹rho›, ‹max_iterations› and ‹restarts› make no sense with tracking, which has no rounds");
+        reset!(self.protocol != Protocol::Tracking, exchange_every;
+            "‹exchange_every› makes no sense without ‹protocol› tracking");
+        reset!(self.objective != Objective::AlphaFair, alpha; "‹alpha› makes no sense without ‹objective› alpha-fair");
+        reset!(self.clusters != Clusters::Strongest, cluster_db;
+            "‹cluster_db› makes no sense without ‹clusters› strongest");
+        first_reason
     }
 
     /// Refuses values out of range and combinations that make no sense.
@@ -256,13 +307,10 @@ impl Settings {
         Invalid::unless_within("‹restarts›", self.restarts, 1..=10_000)?;
         Invalid::unless_within("first equaliser", self.first_equaliser, 1e-20..=1e20)?;
         Invalid::unless_within("‹exchange_every›", self.exchange_every, 1..=1_000_000_000)?;
-        if *self != self.without_idle_settings() {
-            return Err(Invalid::new(match self.protocol {
-                Protocol::Tracking => {
-                    "‹rho›, ‹max_iterations› and ‹restarts› make no sense with tracking, which has no rounds"
-                }
-                _ => "‹exchange_every› makes no sense without ‹protocol› tracking",
-            }));
+        Invalid::unless_within("‹alpha› (its limit is max-min)", self.alpha, 0.0..=LARGEST_ALPHA)?;
+        Invalid::unless_within("‹cluster_db›", self.cluster_db, 0.0..=1_000.0)?;
+        if let Some(reason) = { *self }.reset_idle_settings() {
+            return Err(Invalid::new(reason));
         }
         match (self.csi, self.scheduler) {
             (Csi::Perfect, Some(scheduler)) if !matches!(scheduler, Scheduler::Orthogonal | Scheduler::Refined) => {

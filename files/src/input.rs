@@ -1,9 +1,10 @@
 //! What is solved: a scenario or a drop, with its overrides applied.
 
+use std::borrow::Cow;
 use std::path::Path;
 
 use hcran_common::network::{Layout, Network, NetworkDrop, Scenario};
-use hcran_common::{Invalid, Key};
+use hcran_common::{Clusters, Invalid, Key, Settings};
 
 use crate::drop::{self, DROP, NETWORK, SiteContent, npz};
 use crate::{NetworkFile, Overrides, scenario, text};
@@ -86,6 +87,22 @@ impl Input {
 
     fn named(self, path: Option<&Path>, overrides: &Overrides) -> Self {
         Self { file: path.map(|path| path.display().to_string()), set: overrides.words.clone(), ..self }
+    }
+
+    /// This input with the clusters that `settings` ask for.
+    pub fn clustered(&self, settings: &Settings) -> Result<Cow<'_, Self>, Invalid> {
+        let (network, named) = (self.drop.network(), |error: Invalid| error.within(self.name()));
+        if let Some(network) = network.reclustered(settings).map_err(named)? {
+            let (drop, file, set) = (self.drop.under(network), self.file.clone(), self.set.clone());
+            return Ok(Cow::Owned(Self { drop, scenario: self.scenario, file, set }));
+        }
+        let has_own_clusters = self.scenario.is_none() && settings.clusters == Clusters::Given;
+        if has_own_clusters && Overrides::parse(&self.set).is_ok_and(|set| set.has("users_per_rrh")) {
+            return Err(named(Invalid::new(
+                "‹set› users_per_rrh has no effect on a drop without ‹clusters› strongest",
+            )));
+        }
+        Ok(Cow::Borrowed(self))
     }
 
     /// What to call it in a message.

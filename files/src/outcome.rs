@@ -44,6 +44,9 @@ pub struct Outcome {
     pub pilots: usize,
     /// The estimation error of all serving links, as a power gain.
     pub sum_mse: f64,
+    /// The pairs of an RRH and a user that it serves.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fronthaul_links: Option<usize>,
     /// Of Theorem 1's bounds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sum_se_bound: Option<f64>,
@@ -131,6 +134,9 @@ pub struct UserOutcome {
     /// Theorem 1's bound.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub se_bound: Option<f64>,
+    /// The SINR that gives that bound, unless it is 0.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sinr_db: Option<f64>,
     /// The mean rate over channels drawn given the received pilots.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub se_sampled: Option<f64>,
@@ -216,6 +222,7 @@ impl Outcome {
             min_pilots: plan.min_pilots(),
             pilots: plan.pilots(),
             sum_mse: plan.sum_mse(network, settings.csi),
+            fronthaul_links: Some(network.fronthaul_links()),
             users: users.collect(),
             sites: sites.collect(),
             ..Self::default()
@@ -246,7 +253,9 @@ impl Outcome {
         for (site, power_w) in self.sites.iter_mut().zip(rates::site_power_w(network, beams)?) {
             site.power_w = Some(power_w);
         }
+        let nats_per_se = std::f64::consts::LN_2 / (1.0 - self.pilots as f64 / network.layout().coherence as f64);
         for ((user, beam), &se) in self.users.iter_mut().zip(beams).zip(se_bound) {
+            user.sinr_db = Some(10.0 * (se * nats_per_se).exp_m1().log10()).filter(|db| db.is_finite());
             (user.beam, user.se_bound) = (Some(drop::pairs(beam)), Some(se));
         }
         self.sum_se_bound = Some(se_bound.iter().sum());

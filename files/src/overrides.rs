@@ -45,6 +45,7 @@ impl Overrides {
             match key.as_str() {
                 "pilots" => layout.pilots = value as usize,
                 "coherence" => layout.coherence = value as usize,
+                "users_per_rrh" => layout.users_per_rrh = value as usize,
                 "rue_pilot_dbm" => layout.rue_pilot_dbm = value,
                 "bue_pilot_dbm" => layout.bue_pilot_dbm = value,
                 "noise_dbm" => {
@@ -70,8 +71,7 @@ impl Overrides {
                         .for_each(|site| site.max_power_dbm = value);
                 }
                 _ => {
-                    let expected =
-                        "pilots, coherence, noise_dbm, a power or a key of the slots, since a drop fixes the rest";
+                    let expected = "pilots, coherence, users_per_rrh, noise_dbm, a power or a key of the slots, since a drop fixes the rest";
                     return Err(Invalid::field("‹set›", format_args!("`{key}`"), expected));
                 }
             }

@@ -13,16 +13,18 @@ pub use error::Error;
 pub use options::Options;
 pub use progress::{Progress, Step};
 
+use std::borrow::Cow;
 use std::time::Instant;
 
 use hcran_common::network::{Network, Timeline};
 use hcran_common::pilots::{self, Plan};
 use hcran_common::rounds::{Ensemble, Referee};
-use hcran_common::{Key, Settings};
+use hcran_common::{Invalid, Key, Settings};
 use hcran_files::{Input, Outcome};
 
 /// Stage I alone: assigns the pilots.
 pub fn schedule(input: &Input, options: &Options) -> Result<Outcome, Error> {
+    let input = &*prepare(input, options)?;
     let (_, mut outcome) = stage1_of(input, options)?;
     record_input(&mut outcome, input);
     Ok(outcome)
@@ -31,6 +33,7 @@ pub fn schedule(input: &Input, options: &Options) -> Result<Outcome, Error> {
 /// Both stages in this process, and the three rates of the beams. A drop with several slots or subcarriers gets
 /// beams for each.
 pub fn solve(input: &Input, options: &Options) -> Result<Outcome, Error> {
+    let input = &*prepare(input, options)?;
     let (network, settings) = (input.drop.network(), &options.settings);
     let (plan, mut outcome) = stage1_of(input, options)?;
     if slots::apply(network, settings) {
@@ -74,8 +77,13 @@ pub fn conclude(mut outcome: Outcome, input: &Input, options: &Options) -> Resul
     options.progress.check().map(|()| outcome)
 }
 
+/// Checks the options, and gives the input their clusters.
+#[doc(hidden)]
+pub fn prepare<'a>(input: &'a Input, options: &Options) -> Result<Cow<'a, Input>, Invalid> {
+    options.check().and_then(|()| input.clustered(&options.settings))
+}
+
 fn stage1_of(input: &Input, options: &Options) -> Result<(Plan, Outcome), Error> {
-    options.check()?;
     stage1(input.drop.network(), &options.settings, Key::new(input.drop.seed()), &options.progress)
         .map_err(|error| error.within(input.name()))
 }

@@ -1,12 +1,13 @@
 //! Flags that several commands share.
 
+use std::borrow::Cow;
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use hcran_common::{Csi, Invalid, Model, Objective, Protocol, Scheduler, Settings, quantise};
+use hcran_common::{Clusters, Csi, Invalid, Model, Objective, Protocol, Scheduler, Settings, quantise};
 use hcran_files::{Input, Overrides};
 use hcran_proto::{Credentials, Pace, Role};
 
@@ -39,8 +40,29 @@ pub struct InputFlags {
 }
 
 impl InputFlags {
-    pub fn load(&self) -> Result<Input, Invalid> {
-        Input::load(self.input.as_deref(), &Overrides::parse(&self.set)?, self.seed.unwrap_or(0))
+    /// The input, with the clusters of `settings`.
+    pub fn load(&self, settings: &Settings) -> Result<Input, Invalid> {
+        let input = Input::load(self.input.as_deref(), &Overrides::parse(&self.set)?, self.seed.unwrap_or(0))?;
+        Ok(if let Cow::Owned(clustered) = input.clustered(settings)? { clustered } else { input })
+    }
+}
+
+#[derive(Args)]
+pub struct ClusterFlags {
+    /// Who serves whom: as given, or chosen from the gains within users_per_rrh
+    #[arg(long, ignore_case = true, value_parser = one_of::<Clusters>(Clusters::NAMES), default_value_t = Settings::default().clusters)]
+    clusters: Clusters,
+    /// With --clusters strongest, how far below a user's best RRH another may be and still serve it
+    #[arg(long, value_name = "DB", allow_negative_numbers = true, default_value_t = Settings::default().cluster_db)]
+    cluster_db: f64,
+}
+
+impl ClusterFlags {
+    /// The default settings with these clusters.
+    pub fn settings(&self) -> Result<Settings, Invalid> {
+        let mut settings = Settings::default();
+        (settings.clusters, settings.cluster_db) = (self.clusters, self.cluster_db);
+        settings.check().map(|()| settings)
     }
 }
 
@@ -65,6 +87,11 @@ pub struct MethodFlags {
     /// What is maximised
     #[arg(long, ignore_case = true, value_parser = one_of::<Objective>(Objective::NAMES), default_value_t = Settings::default().objective)]
     objective: Objective,
+    /// With --objective alpha-fair: 0 is the sum, 1 proportional fairness, 2 the harmonic mean, and 10 near max-min
+    #[arg(long, allow_negative_numbers = true, default_value_t = Settings::default().alpha)]
+    alpha: f64,
+    #[command(flatten)]
+    clusters: ClusterFlags,
     /// Stop at this step in W [default: 0.001 at the paper's power limits, and in proportion at others]; in the priced
     /// protocol, at this relative gain [default: 0.001]
     #[arg(long, allow_negative_numbers = true)]
@@ -99,7 +126,8 @@ impl MethodFlags {
                 "--best means {meaning}, and another flag contradicts it; spell out all three"
             )));
         }
-        (settings.csi, settings.objective) = (self.csi, self.objective);
+        (settings.csi, settings.objective, settings.alpha) = (self.csi, self.objective, self.alpha);
+        (settings.clusters, settings.cluster_db) = (self.clusters.clusters, self.clusters.cluster_db);
         (settings.max_iterations, settings.restarts) = (self.max_iterations, self.restarts);
         self.rho.map_or(Ok(()), |rho| settings.set("rho", &rho.to_string()))?;
         settings.exchange_every = self.exchange_every;

@@ -5,6 +5,8 @@ use std::fmt::{self, Display, Formatter};
 use hcran_common::network::SiteKind;
 use hcran_files::{NodeOutcome, Outcome};
 
+use crate::{Objective, Settings};
+
 /// Longer tables are cut; the JSON result has everything.
 const MOST_USERS: usize = 40;
 const MOST_ROUNDS: usize = 24;
@@ -30,7 +32,8 @@ impl Summary<'_> {
         let sites = |kind| outcome.sites.iter().filter(|site| site.kind == kind).count();
         let users = |name| outcome.users.iter().filter(|user| outcome.tier_name(user) == name).count();
         let (rrhs, mbss, rues, bues) = (sites(SiteKind::Rrh), sites(SiteKind::Mbs), users("RUE"), users("BUE"));
-        writeln!(f, "Network   {} users ({rues} RUE, {bues} BUE), {rrhs} RRH, {mbss} MBS", outcome.users.len())?;
+        let links = outcome.fronthaul_links.map(|links| format!(", {links} fronthaul links")).unwrap_or_default();
+        writeln!(f, "Network   {} users ({rues} RUE, {bues} BUE), {rrhs} RRH, {mbss} MBS{links}", outcome.users.len())?;
         let scheduler = outcome.settings.as_ref().and_then(|settings| settings.method.scheduler);
         let origin = scheduler.map(|scheduler| format!(" by {scheduler}")).unwrap_or_default();
         let error = if outcome.sum_mse > 0.0 {
@@ -53,6 +56,7 @@ impl Summary<'_> {
         let time = outcome.seconds.stage2.map(|_| format!(" in {milliseconds:.1} ms")).unwrap_or_default();
         write!(f, "\nStage II  {status} after {count} {unit}{time} ")?;
         write!(f, "({} model, {} protocol)", method.model, method.protocol)?;
+        self.objective(f, method)?;
         if let Some(before) = outcome.quantisation {
             let (bound, realised) = (before.unquantised_sum_se_bound, before.unquantised_sum_se_realised);
             write!(
@@ -71,6 +75,19 @@ impl Summary<'_> {
             write!(f, "{}{round:>4}: {:<8.2}", if place % 6 == 0 { "\n" } else { "" }, iteration.sum_se_bound)?;
         }
         Ok(())
+    }
+
+    fn objective(&self, f: &mut Formatter<'_>, method: &Settings) -> fmt::Result {
+        let meaning = match method.objective {
+            Objective::AlphaFair if method.alpha > 0.0 => format!("power mean (α = {})", method.alpha),
+            Objective::ProportionalFair => "geometric mean".to_owned(),
+            _ => "sum".to_owned(),
+        };
+        write!(f, "\nObjective {}", method.objective)?;
+        let last = self.0.trace.iter().flatten().last();
+        last.map_or(Ok(()), |last| {
+            write!(f, ": the weighted {meaning} of the bounds is {:.3} bit/s/Hz", last.objective)
+        })
     }
 
     fn slots(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -106,9 +123,10 @@ impl Summary<'_> {
         let sums = [outcome.sum_se_bound, outcome.sum_se_sampled, outcome.sum_se_realised];
         let names = ["SE bound", "sampled", "realised"].iter().zip(sums).filter(|(_, sum)| sum.is_some());
         let figures = |se: [Option<f64>; 3]| se.iter().flatten().map(|se| format!("{se:>10.2}")).collect::<String>();
+        let sinr_head = if outcome.sum_se_bound.is_some() { "  SINR, dB" } else { "" };
         write!(
             f,
-            "\n\n user  kind      pilot{}  serving sites",
+            "\n\n user  kind      pilot{}{sinr_head}  serving sites",
             names.map(|(name, _)| format!("{name:>10}")).collect::<String>()
         )?;
         for (m, user) in outcome.users.iter().enumerate().take(MOST_USERS) {
@@ -117,6 +135,9 @@ impl Summary<'_> {
                 figures([user.se_bound, user.se_sampled, user.se_realised]),
                 user.serving.iter().map(|k| format!(" {k}")),
             );
+            let sinr =
+                user.se_bound.map(|_| user.sinr_db.map_or_else(|| format!("{:>10}", "-"), |db| format!("{db:>10.1}")));
+            let se = se + &sinr.unwrap_or_default();
             write!(f, "\n{m:>5}  {:<9}{pilot:>6}{se} {}", outcome.tier_name(user), sites.collect::<String>())?;
         }
         if outcome.users.len() > MOST_USERS {

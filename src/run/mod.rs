@@ -55,7 +55,7 @@ impl Default for Processes {
 /// Gives the numbers of [`solve`](crate::solve), bit for bit, from processes on loopback that each hold only their own
 /// channels. None of them outlives the call.
 pub fn run(input: &Input, options: &Options, processes: &Processes) -> Result<Outcome, Error> {
-    options.check()?;
+    let input = &*hcran_pipeline::prepare(input, options)?;
     let pace = Pace::new(processes.timeout, options.backhaul_delay)?;
     if processes.fronthaul && options.settings.csi == Csi::Perfect {
         return Err(

@@ -1,6 +1,6 @@
 //! A method under a name.
 
-use hcran_common::{Csi, Invalid, Model, Objective, Protocol, Settings};
+use hcran_common::{Clusters, Csi, Invalid, Model, Objective, Protocol, Settings};
 use serde::{Deserialize, Serialize};
 
 /// One of the methods that a study compares.
@@ -23,10 +23,8 @@ impl Scheme {
             words.split('+').try_for_each(|word| apply(&word.trim().to_lowercase(), settings))
         };
         let applied = apply_all(&mut settings);
-        // What `base` says for another protocol is meant for the other schemes.
-        let mut inherited = *base;
-        inherited.protocol = settings.protocol;
-        let mut settings = inherited.without_idle_settings();
+        // What `base` says for another method is meant for the other schemes.
+        let mut settings = base.lent_to(&settings);
         let applied = applied.and_then(|()| apply_all(&mut settings));
         applied.and_then(|()| settings.check()).map_err(|error| error.within(format_args!("scheme `{text}`")))?;
         Ok(Self { name: name.trim().to_owned(), settings })
@@ -47,6 +45,7 @@ impl Scheme {
             ];
             changed.into_iter().flatten().collect()
         };
+        words.extend((settings.clusters != Clusters::Given).then(|| settings.clusters.to_string()));
         words.extend((settings.csi != Csi::Estimated).then(|| settings.csi.to_string()));
         words.extend((settings.objective != Objective::Sum).then(|| settings.objective.to_string()));
         Self { name: if words.is_empty() { "paper".to_owned() } else { words.join("+") }, settings }

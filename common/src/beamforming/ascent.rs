@@ -33,7 +33,7 @@ impl StepRule {
 
 /// The KKT residual of a fully relaxed step. Since φ is checked afterwards, its QCQP may be solved roughly.
 pub(crate) const ROUGH_TOLERANCE: f64 = 1e-2;
-/// A smaller gain per unit of weight, in nats, is not worth another step on the same prices.
+/// A smaller gain per unit of weight, in nats or in the utility's own unit, is not worth another step on the same prices.
 const LEAST_GAIN: f64 = 1e-3;
 /// A loss of this share of the least gain is a tie. Its sign is rounding, which must not decide the next step.
 const ROUNDING: f64 = 1e-9;
@@ -70,7 +70,7 @@ impl Ascent {
     ) -> f64 {
         self.prices.copy_from_slice(prices);
         self.trial.outside_w.copy_from_slice(&point.outside_w);
-        let least_gain = LEAST_GAIN * problem.weights.iter().sum::<f64>();
+        let least_gain = LEAST_GAIN * problem.unit(point);
         let StepRule { mut steps, mut relaxation, parts_twins } = rule;
         let (mut objective, mut residual) = (self.objective(problem, point), 0.0);
         while steps > 0 {

@@ -68,6 +68,11 @@ impl Problem {
         self.weights[user] * self.utility.value(rate)
     }
 
+    /// The size against which a gain in the objective is judged, at `point`.
+    pub fn unit(&self, point: &Point) -> f64 {
+        self.users().map(|user| self.weights[user] * self.utility.unit(self.reception(point, user).rate())).sum()
+    }
+
     /// weight·U′ and −weight·U″; 0 for a starved user.
     pub fn slopes(&self, user: usize, at: &Reception) -> (f64, f64) {
         let (slope, concavity) = if at.sinr() < STARVED_SINR { (0.0, 0.0) } else { self.utility.slopes(at.rate()) };

@@ -123,6 +123,13 @@ impl NetworkDrop {
         Ok(())
     }
 
+    /// The same channels and noise under another `network` of the same sites and users.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn under(&self, network: Network) -> Self {
+        Self { network, given: self.given.clone(), series: self.series.clone(), seed: self.seed }
+    }
+
     /// The series of `site`, if it was given one.
     pub fn series(&self, site: usize) -> Option<&[C64]> {
         self.series.get(site)?.as_deref()

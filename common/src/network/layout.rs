@@ -79,12 +79,24 @@ pub struct Layout {
     pub users: Vec<User>,
     /// One slot on one subcarrier, unless it is changed.
     pub timeline: Timeline,
+    /// The most users of one RRH, if clusters are chosen anew.
+    pub users_per_rrh: usize,
 }
 
 impl Layout {
+    /// What `users_per_rrh` is if a file does not say: the paper's, or the most that some RRH here has.
+    #[doc(hidden)]
+    pub fn implied_users_per_rrh(&self) -> usize {
+        let mut loads = vec![0; self.sites.len()];
+        let is_rrh = |&&k: &&usize| self.sites.get(k).is_some_and(|site| site.kind == SiteKind::Rrh);
+        self.users.iter().flat_map(|user| &user.serving).filter(is_rrh).for_each(|&k| loads[k] += 1);
+        loads.into_iter().fold(super::Scenario::default().users_per_rrh, usize::max)
+    }
+
     pub(super) fn check(&self) -> Result<(), Invalid> {
         self.timeline.check()?;
         Invalid::unless_within("coherence", self.coherence, limits::COHERENCE)?;
+        Invalid::unless_within("users_per_rrh", self.users_per_rrh, limits::USERS)?;
         Invalid::unless_within("noise_dbm", self.noise_dbm, limits::NOISE_DBM)?;
         Invalid::unless_within("pilot_power_dbm.rue", self.rue_pilot_dbm, limits::POWER_DBM)?;
         Invalid::unless_within("pilot_power_dbm.bue", self.bue_pilot_dbm, limits::POWER_DBM)?;

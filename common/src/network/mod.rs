@@ -2,6 +2,7 @@
 
 mod air;
 mod channels;
+mod clusters;
 mod fading;
 mod layout;
 pub mod limits;

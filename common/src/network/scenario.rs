@@ -142,8 +142,9 @@ impl Scenario {
 
     /// The given sites and users under this scenario's frame, noise and pilot powers.
     pub fn layout(&self, sites: Vec<Site>, users: Vec<User>) -> Layout {
-        let Self { coherence, pilots, noise_dbm, rue_pilot_dbm, bue_pilot_dbm, .. } = *self;
-        Layout { coherence, pilots, noise_dbm, rue_pilot_dbm, bue_pilot_dbm, sites, users, timeline: self.timeline() }
+        let Self { coherence, pilots, noise_dbm, rue_pilot_dbm, bue_pilot_dbm, users_per_rrh, .. } = *self;
+        let timeline = self.timeline();
+        Layout { coherence, pilots, noise_dbm, rue_pilot_dbm, bue_pilot_dbm, sites, users, timeline, users_per_rrh }
     }
 
     pub(super) fn timeline(&self) -> Timeline {

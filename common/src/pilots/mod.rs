@@ -47,6 +47,12 @@ pub fn schedule_watched(
     /// The conflict graph of a busier site is not worth building to find that its users do not fit.
     const BUSY_USERS: usize = 1_000;
     settings.check()?;
+    if network.reclustered(settings)?.is_some() {
+        return Err(Invalid::new(
+            "it has other clusters, and a node holds only the channels of the sites that serve; give the same \
+             ‹clusters› and ‹cluster_db› when the drop is split",
+        ));
+    }
     let busiest = network.roster().sites().iter().map(|&k| network.served_by(k).len()).max();
     busiest.filter(|&users| users > BUSY_USERS).map_or(Ok(()), |users| Plan::check_length(network, users))?;
     let conflicts = Conflicts::new(network);

@@ -48,7 +48,7 @@ const TIMELINE_KEYS: [&str; 5] = ["slots", "subcarriers", "slot_ms", "speed_kmh"
 
 /// The layout and what is given of each site. The top level may also have the keys `more`.
 pub(crate) fn read(object: Object<'_>, more: &[&str]) -> Result<(Layout, Vec<SiteContent>), Invalid> {
-    let own = ["format", "coherence", "pilots", "noise_dbm", "pilot_power_dbm", "sites", "users"];
+    let own = ["format", "coherence", "pilots", "noise_dbm", "pilot_power_dbm", "sites", "users", "users_per_rrh"];
     let object = object.only(&[&own, &TIMELINE_KEYS[..], more].concat())?;
     let mut layout = Scenario::default().layout(Vec::new(), Vec::new());
     layout.coherence = object.required("coherence")?.whole()?;
@@ -67,6 +67,8 @@ pub(crate) fn read(object: Object<'_>, more: &[&str]) -> Result<(Layout, Vec<Sit
         sites.iter().map(|site| read_site(site, users.len(), &layout.timeline)).collect::<Result<_, _>>()?;
     let given;
     (layout.sites, given) = sites.into_iter().unzip();
+    let stated = object.optional("users_per_rrh").map(|most| most.whole()).transpose()?;
+    layout.users_per_rrh = stated.unwrap_or_else(|| layout.implied_users_per_rrh());
     Ok((layout, given))
 }
 

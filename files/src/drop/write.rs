@@ -40,6 +40,9 @@ pub(crate) fn write(
     for (key, (value, _)) in TIMELINE_KEYS.iter().zip(values).filter(|(_, (value, usual))| value != usual) {
         writeln!(out, r#""{key}": {value},"#)?;
     }
+    if network.layout().users_per_rrh != network.layout().implied_users_per_rrh() {
+        writeln!(out, r#""users_per_rrh": {},"#, network.layout().users_per_rrh)?;
+    }
     let mut entries = 0;
     let sites = sites.iter().enumerate().map(|(k, site)| {
         let (source, rows) = (sources(k), |matrix: &[C64]| matrix.chunks(site.antennas).map(pairs).collect::<Matrix>());

@@ -47,6 +47,8 @@ pub struct Request {
     pub unit: Option<Unit>,
     /// A link whose pilot SNR is below this serves nobody. The default is [`MIN_SNR_DB`].
     pub min_snr_db: Option<f64>,
+    /// Chooses the strongest clusters with this window, instead of filling every RRH.
+    pub cluster_db: Option<f64>,
     /// The frame, the powers and the antenna counts.
     pub overrides: Overrides,
     /// Of the pilot noise, and of a table's fading.
@@ -170,6 +172,11 @@ pub fn import(request: &Request) -> Result<Imported, Invalid> {
     users.iter_mut().zip(user_positions_m.into_iter().flatten()).for_each(|(user, at)| user.position_m = Some(at));
     let mut layout = scenario.layout(sites, users);
     layout.timeline = timeline;
+    if let Some(window_db) = request.cluster_db {
+        let is_alive = |k: usize, m: usize| clusters::is_alive(&layout.sites[k], m, &scenario, min_snr_db);
+        let clusters = layout.strongest_clusters(window_db, is_alive);
+        layout.users.iter_mut().zip(clusters).for_each(|(user, serving)| user.serving = serving);
+    }
     let network = Network::new(layout).map_err(|error| error.within("the imported drop"))?;
     notes.extend(describe(&network, &scenario, min_snr_db));
     warnings.extend(doubts(&network, over_noise));

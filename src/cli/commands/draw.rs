@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use crate::cli::flags::{InputFlags, JsonFlag};
+use crate::cli::flags::{ClusterFlags, InputFlags, JsonFlag};
 use crate::cli::paths::keep_apart;
 
 #[derive(clap::Args)]
@@ -13,13 +13,15 @@ pub struct Flags {
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
     #[command(flatten)]
+    clusters: ClusterFlags,
+    #[command(flatten)]
     json: JsonFlag,
 }
 
 impl Flags {
     pub fn run(self) -> anyhow::Result<()> {
         keep_apart(self.input.input.as_deref(), [&*self.out])?;
-        hcran_files::write_drop(&self.out, &self.input.load()?.drop)?;
+        hcran_files::write_drop(&self.out, &self.input.load(&self.clusters.settings()?)?.drop)?;
         self.json.wrote(&[self.out])
     }
 }

@@ -6,8 +6,9 @@ use clap::builder::BoolishValueParser;
 use hcran_files::Overrides;
 use hcran_interop::import::{Axes, MIN_SNR_DB, Request, Unit, import};
 
-use crate::cli::flags::JsonFlag;
+use crate::cli::flags::{ClusterFlags, JsonFlag};
 use crate::cli::paths::keep_apart;
+use crate::{Clusters, Settings};
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -51,6 +52,8 @@ pub struct Flags {
     /// A link with less pilot SNR is dead, and serves nobody
     #[arg(long, value_name = "DB", allow_negative_numbers = true, default_value_t = MIN_SNR_DB)]
     min_snr_db: f64,
+    #[command(flatten)]
+    clusters: ClusterFlags,
     /// Sets the frame, the powers, the slots, users_per_rrh or the antennas by their scenario keys; may be repeated
     #[arg(long, value_name = "KEY=VALUE")]
     set: Vec<String>,
@@ -90,6 +93,8 @@ impl Flags {
         (request.batch, request.user_antenna, request.total_subcarriers) =
             (self.batch, self.user_antenna, self.total_subcarriers);
         (request.unit, request.min_snr_db, request.seed) = (self.unit, Some(self.min_snr_db), self.seed);
+        let Settings { clusters, cluster_db, .. } = self.clusters.settings()?;
+        request.cluster_db = (clusters == Clusters::Strongest).then_some(cluster_db);
         request.overrides = Overrides::parse(&self.set)?;
 
         keep_apart(request.paths(), [&*self.out])?;

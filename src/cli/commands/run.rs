@@ -39,7 +39,7 @@ impl Flags {
             realtime: self.timing.realtime,
             log_messages: self.trace.is_some(),
         };
-        let input = self.input.load()?;
+        let input = self.input.load(&options.settings)?;
         if options.settings.protocol == Protocol::Tracking {
             keep_slots_on_a_signal(progress)?;
         }

@@ -26,7 +26,8 @@ impl Flags {
         let outcome = match Schedulable::load(path.as_deref(), &Overrides::parse(&set)?, seed)? {
             Schedulable::Whole(input) => crate::schedule(&input, &options)?,
             Schedulable::Part(file) => {
-                let scheduled = hcran_pipeline::stage1(&file.network, &options.settings, file.key, progress);
+                let network = file.network.reclustered(&options.settings)?.unwrap_or(file.network);
+                let scheduled = hcran_pipeline::stage1(&network, &options.settings, file.key, progress);
                 let (_, mut outcome) = scheduled.map_err(|error| error.within(path.unwrap_or_default().display()))?;
                 outcome.seed = seed;
                 outcome

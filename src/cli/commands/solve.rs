@@ -29,7 +29,7 @@ impl Flags {
                 Invalid::new("‹realtime› makes no sense with `solve`, whose time is simulated; use `run`").into()
             );
         }
-        let input = self.input.load()?;
+        let input = self.input.load(&options.settings)?;
         if !slots::apply(input.drop.network(), &options.settings) && !options.backhaul_delay.is_zero() {
             tracing::warn!("--backhaul-delay has no effect on `solve` with one slot; use `run`, or --set slots=N");
         }

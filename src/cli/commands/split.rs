@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use hcran_common::Key;
 use hcran_files::Split;
 
-use crate::cli::flags::{InputFlags, JsonFlag};
+use crate::cli::flags::{ClusterFlags, InputFlags, JsonFlag};
 use crate::cli::paths::keep_apart;
 
 #[derive(clap::Args)]
@@ -19,12 +19,14 @@ pub struct Flags {
     #[arg(long)]
     fronthaul: bool,
     #[command(flatten)]
+    clusters: ClusterFlags,
+    #[command(flatten)]
     json: JsonFlag,
 }
 
 impl Flags {
     pub fn run(self) -> anyhow::Result<()> {
-        let input = self.input.load()?;
+        let input = self.input.load(&self.clusters.settings()?)?;
         let split = Split::new(&input.drop, Key::new(input.drop.seed()), self.fronthaul);
         let paths = split.paths(&self.out);
         keep_apart(&self.input.input, &paths)?;

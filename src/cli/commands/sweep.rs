@@ -8,7 +8,7 @@ use hcran_files::{Overrides, scenario, text};
 use hcran_study::{Scheme, Shard, Study, Summary};
 
 use crate::cli::flags::{JsonFlag, MethodFlags, duration};
-use crate::{Progress, Protocol, Settings, sweep};
+use crate::{Progress, Settings, sweep};
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -119,13 +119,15 @@ impl Flags {
     }
 }
 
-/// Refuses a flag of the method that no scheme's protocol has a use for.
-fn refuse_unused(mut flags: Settings, schemes: &[Scheme]) -> Result<(), Invalid> {
-    let tracks = |scheme: &Scheme| scheme.settings.protocol == Protocol::Tracking;
-    match schemes.first().filter(|first| schemes.iter().all(|scheme| tracks(scheme) == tracks(first))) {
-        Some(first) => {
-            (flags.protocol, flags.scheduler) = (first.settings.protocol, None);
-            if flags == flags.without_idle_settings() { Ok(()) } else { flags.check() }
+/// Refuses a flag of the method that no scheme has a use for.
+fn refuse_unused(flags: Settings, schemes: &[Scheme]) -> Result<(), Invalid> {
+    let json = |settings: Settings| serde_json::to_value(settings).unwrap_or_default();
+    let (given, lent): (_, Vec<_>) =
+        (json(flags), schemes.iter().map(|scheme| json(flags.lent_to(&scheme.settings))).collect());
+    let mut numbers = Settings::KEYS.iter().filter(|(_, words)| words.is_empty()).map(|&(key, _)| key);
+    match numbers.find(|key| lent.iter().all(|settings| settings[key] != given[key])) {
+        Some(key) => {
+            Err(Invalid::new(format_args!("‹{key}› makes no sense with these schemes: none has a use for it")))
         }
         None => Ok(()),
     }

@@ -1,5 +1,6 @@
 //! What a user's rate is worth. An objective is a file here, an arm of [`utility`] and a word in `settings.rs`.
 
+mod alpha_fair;
 mod proportional_fair;
 mod sum;
 
@@ -9,6 +10,9 @@ use std::sync::Arc;
 
 use crate::{Objective, Settings};
 
+/// Keeps a fair utility finite for a user that nothing reaches, in nats. No useful rate is near it.
+const RATE_FLOOR: f64 = 1e-4;
+
 /// The objective is Σₘ weightₘ·U(rₘ), with U rising and concave, and rates r in nats.
 pub(crate) trait Utility: Debug + Send + Sync + RefUnwindSafe {
     /// U(r).
@@ -16,6 +20,11 @@ pub(crate) trait Utility: Debug + Send + Sync + RefUnwindSafe {
 
     /// U′(r) and −U″(r).
     fn slopes(&self, rate: f64) -> (f64, f64);
+
+    /// The size against which a gain in U is judged.
+    fn unit(&self, _rate: f64) -> f64 {
+        1.0
+    }
 
     /// The objective as it is reported: a rate in nats that rises with `total` = Σ weight·U.
     fn as_rate(&self, total: f64, total_weight: f64) -> f64;
@@ -28,6 +37,9 @@ pub(crate) fn utility(settings: &Settings) -> Arc<dyn Utility> {
     match settings.objective {
         Objective::Sum => Arc::new(sum::Sum),
         Objective::ProportionalFair => Arc::new(proportional_fair::ProportionalFair),
+        Objective::AlphaFair if settings.alpha == 0.0 => Arc::new(sum::Sum),
+        Objective::AlphaFair if settings.alpha == 1.0 => Arc::new(proportional_fair::ProportionalFair),
+        Objective::AlphaFair => Arc::new(alpha_fair::AlphaFair { alpha: settings.alpha }),
     }
 }
 
@@ -37,8 +49,10 @@ mod tests {
 
     #[test]
     fn every_utility_states_its_own_slopes() {
-        for (name, rate) in Objective::NAMES.iter().flat_map(|name| [0.01, 1.0, 9.0].map(|rate| (name, rate))) {
-            let utility = utility(&Settings { objective: name.parse().unwrap(), ..Settings::default() });
+        let alphas = [0.3, 0.95, 1.0 + 1e-12, 6.0].map(|alpha| (&"alpha-fair", alpha));
+        let objectives = Objective::NAMES.iter().map(|name| (name, 2.0)).chain(alphas);
+        for ((name, alpha), rate) in objectives.flat_map(|objective| [0.01, 1.0, 9.0].map(|rate| (objective, rate))) {
+            let utility = utility(&Settings { objective: name.parse().unwrap(), alpha, ..Settings::default() });
             let (step, (slope, concavity)) = (1e-4 * rate, utility.slopes(rate));
             let [below, at, above] = [-step, 0.0, step].map(|shift| utility.value(rate + shift));
             assert!(((above - below) / (2.0 * step) - slope).abs() < 1e-6 * slope, "{name}");

@@ -1,9 +1,6 @@
 //! Proportional fairness.
 
-use super::Utility;
-
-/// Keeps ln(rate) finite for a user that nothing reaches, in nats. No useful rate is near it.
-const RATE_FLOOR: f64 = 1e-4;
+use super::{RATE_FLOOR, Utility};
 
 /// U(r) = ln(r + floor), reported as the weighted geometric mean.
 #[derive(Debug)]
