@@ -113,6 +113,8 @@ choice! {
         ProportionalFair = "proportional-fair",
         /// The weighted sum of SE^(1 − α) / (1 − α).
         AlphaFair = "alpha-fair",
+        /// The least SE divided by its weight. It has steps of its own, on the priced protocol's messages.
+        MaxMin = "max-min",
     }
 }
 
@@ -219,8 +221,8 @@ settings! {
     csi: Csi = Csi::Estimated;
     /// What Stage II maximises.
     objective: Objective = Objective::Sum;
-    /// Stop at Σ‖Δw‖² ≤ ρ in the paper's protocol, and at a relative gain ≤ ρ in the priced one. In the first, the
-    /// default is in proportion to the largest power limit of any site, and any other value is in watts.
+    /// Stop at Σ‖Δw‖² ≤ ρ in the paper's protocol, at a relative gain ≤ ρ in the priced one, and under max-min at a gap
+    /// ≤ ρ. In the first, the default is in proportion to the largest power limit, and any other value is in watts.
     rho: f64 = DEFAULT_RHO;
     /// The most rounds from one start.
     max_iterations: u32 = 200;
@@ -248,10 +250,18 @@ impl Settings {
         Self { scheduler: Some(Scheduler::Refined), model: Model::Exact, protocol: Protocol::Priced, ..Self::default() }
     }
 
-    /// These settings with `rho` and `first_equaliser` as they hold in `network`. Doing it twice changes nothing.
+    /// The protocol in force. Only Algorithm 2 has a use for the paper's messages.
+    #[doc(hidden)]
+    pub fn protocol_in_force(&self) -> Protocol {
+        let has_own_steps = self.objective == Objective::MaxMin;
+        if has_own_steps && self.protocol == Protocol::Paper { Protocol::Priced } else { self.protocol }
+    }
+
+    /// These settings with `protocol`, `rho` and `first_equaliser` as they hold in `network`. Doing it twice changes nothing.
     #[doc(hidden)]
     #[must_use]
     pub fn in_units_of(mut self, network: &Network) -> Self {
+        self.protocol = self.protocol_in_force();
         if self.first_equaliser == DEFAULT_FIRST_EQUALISER {
             self.first_equaliser *= from_db((PAPERS_NOISE_DBM - network.layout().noise_dbm) / 2.0);
         }
@@ -294,6 +304,7 @@ impl Settings {
             "‹rho›, ‹max_iterations› and ‹restarts› make no sense with tracking, which has no rounds");
         reset!(self.protocol != Protocol::Tracking, exchange_every;
             "‹exchange_every› makes no sense without ‹protocol› tracking");
+        reset!(self.objective == Objective::MaxMin, restarts; "‹restarts› makes no sense with max-min, which is convex");
         reset!(self.objective != Objective::AlphaFair, alpha; "‹alpha› makes no sense without ‹objective› alpha-fair");
         reset!(self.clusters != Clusters::Strongest, cluster_db;
             "‹cluster_db› makes no sense without ‹clusters› strongest");
@@ -311,6 +322,12 @@ impl Settings {
         Invalid::unless_within("‹cluster_db›", self.cluster_db, 0.0..=1_000.0)?;
         if let Some(reason) = { *self }.reset_idle_settings() {
             return Err(Invalid::new(reason));
+        }
+        if (self.objective, self.protocol) == (Objective::MaxMin, Protocol::Tracking) {
+            return Err(Invalid::new(
+                "max-min makes no sense with tracking: its nodes must agree on one rate in every slot, which takes \
+                 rounds; ‹objective› alpha-fair comes near it",
+            ));
         }
         match (self.csi, self.scheduler) {
             (Csi::Perfect, Some(scheduler)) if !matches!(scheduler, Scheduler::Orthogonal | Scheduler::Refined) => {
@@ -331,6 +348,6 @@ impl Settings {
 
     /// Whether the second exchange of a round carries leaks.
     pub fn sends_leaks(&self) -> bool {
-        self.knows_every_user() || self.protocol != Protocol::Paper
+        self.knows_every_user() || self.protocol_in_force() != Protocol::Paper
     }
 }

@@ -56,6 +56,12 @@ pub struct Outcome {
     /// Of the rates on the true channels.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sum_se_realised: Option<f64>,
+    /// Under max-min: no beams give every user a bound above this times its weight.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ceiling: Option<f64>,
+    /// The share of the ceiling by which the least bound per weight falls short of it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gap: Option<f64>,
     /// Present if the weights were quantised.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub quantisation: Option<Quantisation>,
@@ -231,7 +237,16 @@ impl Outcome {
 
     /// Adds the Stage II fields.
     pub fn set_design(&mut self, network: &Network, design: Design) -> Result<(), Invalid> {
+        self.ceiling = design.ceiling;
         self.set_beams(network, &design.beams, &design.se_bound)?;
+        let is_left_out = |&m: &usize| design.se_bound[m] == 0.0 && network.users()[m].weight > 0.0;
+        let mut left_out = (0..self.users.len()).filter(is_left_out);
+        if let Some(first) = left_out.next().filter(|_| design.ceiling.is_some()) {
+            let count = 1 + left_out.count();
+            self.warnings.push(format!(
+                "the minimum leaves out the users that no site reaches: {count}, the first is user {first}"
+            ));
+        }
         self.sum_se_bound = Some(design.sum_se_bound());
         (self.status, self.ending, self.iterations) =
             (Some(design.status), Some(design.ending), Some(design.trace.len()));
@@ -253,6 +268,11 @@ impl Outcome {
         for (site, power_w) in self.sites.iter_mut().zip(rates::site_power_w(network, beams)?) {
             site.power_w = Some(power_w);
         }
+        // Only the design says who is left out; quantising may silence a user who is not.
+        let counts = |m: &usize| self.users[*m].se_bound.unwrap_or(se_bound[*m]) > 0.0;
+        let levels =
+            (0..se_bound.len().min(self.users.len())).filter(counts).map(|m| se_bound[m] / network.users()[m].weight);
+        self.gap = self.ceiling.map(|ceiling| Design::gap(levels.fold(ceiling, f64::min), ceiling));
         let nats_per_se = std::f64::consts::LN_2 / (1.0 - self.pilots as f64 / network.layout().coherence as f64);
         for ((user, beam), &se) in self.users.iter_mut().zip(beams).zip(se_bound) {
             user.sinr_db = Some(10.0 * (se * nats_per_se).exp_m1().log10()).filter(|db| db.is_finite());

@@ -93,7 +93,7 @@ pub struct MethodFlags {
     #[command(flatten)]
     clusters: ClusterFlags,
     /// Stop at this step in W [default: 0.001 at the paper's power limits, and in proportion at others]; in the priced
-    /// protocol, at this relative gain [default: 0.001]
+    /// protocol, at this relative gain, and under max-min at this gap [default: 0.001]
     #[arg(long, allow_negative_numbers = true)]
     rho: Option<f64>,
     /// The most rounds from one start

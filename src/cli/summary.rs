@@ -81,13 +81,17 @@ impl Summary<'_> {
         let meaning = match method.objective {
             Objective::AlphaFair if method.alpha > 0.0 => format!("power mean (α = {})", method.alpha),
             Objective::ProportionalFair => "geometric mean".to_owned(),
+            Objective::MaxMin => "minimum".to_owned(),
             _ => "sum".to_owned(),
         };
         write!(f, "\nObjective {}", method.objective)?;
         let last = self.0.trace.iter().flatten().last();
         last.map_or(Ok(()), |last| {
             write!(f, ": the weighted {meaning} of the bounds is {:.3} bit/s/Hz", last.objective)
-        })
+        })?;
+        let certificate = self.0.ceiling.zip(self.0.gap);
+        certificate
+            .map_or(Ok(()), |(ceiling, gap)| write!(f, "; no beams pass {ceiling:.3}, a gap of {:.2}%", 100.0 * gap))
     }
 
     fn slots(&self, f: &mut Formatter<'_>) -> fmt::Result {

@@ -2,7 +2,7 @@
 
 use hcran_common::network::{Network, NodeId, SiteKind};
 use hcran_common::rounds::Status;
-use hcran_common::{Protocol, Settings};
+use hcran_common::{Objective, Protocol, Settings};
 use hcran_files::{Input, UserOutcome};
 use hcran_pipeline::{Error, Options, schedule, solve};
 
@@ -93,13 +93,14 @@ pub fn backhaul_bytes_per_round(network: &Network, settings: &Settings) -> usize
     // A packed list of doubles: a tag, its length as a varint, and the numbers. An empty one is not sent.
     let list = |doubles: usize| (8 * doubles).checked_ilog(128).map_or(0, |digits| 2 + digits as usize + 8 * doubles);
     let (roster, peers) = (network.roster(), network.roster().nodes().len() - 1);
+    let sums = if settings.objective == Objective::MaxMin { [2, 4] } else { [0, 0] };
     let of_node = |node: NodeId| {
         let users = roster.users_of(node);
-        let sent = match settings.protocol {
+        let sent = match settings.protocol_in_force() {
             Protocol::Paper => list(2 * users.len()) + list(users.len()) + list(2 * network.node_beam_length(node)),
-            _ => list(users.len()),
+            _ => list(users.len() + sums[0]),
         };
-        let leaks_received = if settings.sends_leaks() { list(users.len()) } else { 0 };
+        let leaks_received = if settings.sends_leaks() { list(users.len() + sums[1]) } else { 0 };
         let messages = if settings.protocol == Protocol::Tracking { 1 } else { 2 };
         peers * (messages * HEADER + sent + leaks_received)
     };

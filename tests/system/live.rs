@@ -48,8 +48,7 @@ impl Live {
         let missed = mbs["missed_slots"].as_u64().unwrap();
         assert!((25..SLOTS - 20).contains(&missed) && mbs["slots"] == SLOTS - missed, "{mbs}");
         assert!(
-            result["late_slots"].as_u64().unwrap() >= missed
-                && result["warnings"].to_string().contains("mbs-0 missed")
+            result["late_slots"].as_u64().unwrap() >= missed && result["warnings"].to_string().contains("mbs-0 missed")
         );
         assert!(pool["news"][0]["age_slots"]["max"].as_f64().unwrap() >= 25.0);
         assert!(self.pool.metric("hcran_news_age_slots{peer=\"mbs-0\"}") < 20);

@@ -1,6 +1,7 @@
 //! One node's share of Stage II: what it knows, what its beams do, and its QCQP.
 
 mod ascent;
+mod balance;
 mod by_pilot;
 mod matrix;
 mod moments;
@@ -14,6 +15,7 @@ mod start;
 mod twins;
 
 pub(crate) use ascent::{Ascent, ROUGH_TOLERANCE, StepRule};
+pub(crate) use balance::{Balance, NO_CEILING, SUMS, add_sums};
 pub(crate) use moments::{Effects, Moments, SiteMoments};
 pub(crate) use peer_gains::PeerGains;
 pub(crate) use problem::{Point, Problem, TOLERANCE};

@@ -22,6 +22,13 @@ pub(crate) struct Point {
 }
 
 impl Point {
+    /// Multiplies every node's power by `factor`. `outside_w` must not hold the noise yet.
+    pub fn scale_power(&mut self, factor: f64) {
+        let Self { beams, effects: Effects { signal, power_w, leaks_w, .. }, outside_w } = self;
+        beams.iter_mut().chain(signal).for_each(|amplitude| *amplitude *= factor.sqrt());
+        power_w.iter_mut().chain(leaks_w).chain(outside_w).for_each(|power_w| *power_w *= factor);
+    }
+
     /// Copies without allocating.
     pub fn copy_from(&mut self, other: &Self) {
         self.beams.copy_from_slice(&other.beams);

@@ -74,9 +74,9 @@ pub struct Iteration {
     pub sum_se_bound: f64,
     /// Σ‖Δw‖² in this round, in W.
     pub step: f64,
-    /// The weighted sum, or the weighted geometric mean, of the users' bounds in bit/s/Hz.
+    /// The weighted sum, mean or least of the users' bounds, as the objective has it, in bit/s/Hz.
     pub objective: f64,
-    /// The largest of the nodes' last QCQPs; `f64::MAX` if one gave no number.
+    /// The largest of the nodes' last QCQPs; `f64::MAX` if one gave no number. Under max-min, the gap so far.
     pub kkt_residual: f64,
     /// The start to which the round belongs, from 0.
     pub start: u32,
@@ -96,9 +96,17 @@ pub struct Design {
     pub beams: Vec<Vec<C64>>,
     /// Theorem 1 per user, in bit/s/Hz.
     pub se_bound: Vec<f64>,
+    /// Under max-min: no beams give every user a bound above this times its weight.
+    pub ceiling: Option<f64>,
 }
 
 impl Design {
+    /// The share of a `ceiling` by which the objective that was `reached` falls short of it.
+    #[doc(hidden)]
+    pub fn gap(reached: f64, ceiling: f64) -> f64 {
+        if ceiling > reached { 1.0 - reached / ceiling } else { 0.0 }
+    }
+
     /// The unweighted sum, as the trace ends on it.
     pub fn sum_se_bound(&self) -> f64 {
         self.trace.last().map_or(0.0, |last| last.sum_se_bound)

@@ -3,6 +3,7 @@
 use rayon::prelude::*;
 
 use super::{Design, Node, Order, Referee, Report};
+use crate::beamforming::add_sums;
 use crate::network::{Network, NetworkDrop, NodeId, Roster};
 use crate::pilots::Plan;
 use crate::{C64, Invalid, Key, Settings, Watcher, training};
@@ -110,6 +111,13 @@ impl<'a> Ensemble<'a> {
             node.open(order);
             self.prices[self.roster.user_places(id)].copy_from_slice(node.prices());
         }
+        self.exchange_sums();
+    }
+
+    fn exchange_sums(&mut self) {
+        let mut totals = vec![0.0; self.nodes[0].sums().len()];
+        self.nodes.iter().for_each(|node| add_sums(&mut totals, node.sums()));
+        self.nodes.iter_mut().for_each(|node| node.hear_totals(&totals));
     }
 
     /// Every node's QCQP step.
@@ -127,6 +135,7 @@ impl<'a> Ensemble<'a> {
 
     /// The second exchange, and the nodes' reports.
     pub fn assess(&mut self) -> &[Report] {
+        self.exchange_sums();
         self.heard_w.fill(0.0);
         for (id, node) in self.roster.nodes().zip(&self.nodes) {
             if self.sends_leaks {

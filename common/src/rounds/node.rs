@@ -2,11 +2,12 @@
 
 use super::referee::{Action, Order, Report};
 use crate::beamforming::{
-    Ascent, FAILED, Moments, PeerGains, Point, Problem, SignalTerms, StepRule, TOLERANCE, matched_filters, price,
+    Ascent, Balance, FAILED, Moments, PeerGains, Point, Problem, SignalTerms, StepRule, TOLERANCE, matched_filters,
+    price,
 };
 use crate::network::{Network, NodeId};
 use crate::pilots::Plan;
-use crate::{C64, Invalid, Key, Protocol, Settings, Watcher};
+use crate::{C64, Invalid, Key, Objective, Protocol, Settings, Watcher};
 
 /// Whether a step of `node` takes more than about a millisecond. Only then is it worth a thread, or cutting short.
 #[doc(hidden)]
@@ -38,6 +39,14 @@ impl Share {
     }
 }
 
+/// How a node gets from prices to beams.
+enum Steps {
+    /// One QCQP.
+    Algorithm2,
+    Priced(Ascent),
+    MaxMin(Balance),
+}
+
 /// The BBU pool or an MBS. A round is [`open`](Self::open), [`design`](Self::design), then `assess`.
 pub struct Node {
     settings: Settings,
@@ -48,8 +57,9 @@ pub struct Node {
     is_heavy: bool,
     problem: Problem,
     peer_gains: PeerGains,
-    /// Only the priced protocol has one.
-    ascent: Option<Ascent>,
+    steps: Steps,
+    /// Of all nodes' [`sums`](Self::sums) in the last exchange.
+    totals: Vec<f64>,
     rule: StepRule,
     retreats: usize,
     round: u32,
@@ -83,15 +93,25 @@ impl Node {
         let beams = vec![C64::ZERO; moments.beam_length()];
         let silent = Share { round: 0, beams: beams.clone(), se_bound: vec![0.0; users.len()] };
         let point = Point { beams, effects: moments.silence(), outside_w: vec![network.noise_w(); users.len()] };
+        let settings = settings.in_units_of(network);
+        let problem = Problem::new(moments, users.iter().map(|&m| network.users()[m].weight).collect(), &settings)?;
+        let steps = if settings.objective == Objective::MaxMin {
+            Steps::MaxMin(Balance::new(&problem, network.noise_w(), network.roster().sites().len(), settings.rho))
+        } else if settings.protocol == Protocol::Priced {
+            Steps::Priced(Ascent::new(&point))
+        } else {
+            Steps::Algorithm2
+        };
         Ok(Self {
-            settings: settings.in_units_of(network),
+            settings,
             key,
             noise_w: network.noise_w(),
             se_per_nat: plan.pre_log(network) / std::f64::consts::LN_2,
             is_heavy: is_heavy(network, id),
-            problem: Problem::new(moments, users.iter().map(|&m| network.users()[m].weight).collect(), settings)?,
+            problem,
             peer_gains: PeerGains::new(network, id),
-            ascent: (settings.protocol == Protocol::Priced).then(|| Ascent::new(&point)),
+            steps,
+            totals: Vec::new(),
             rule: StepRule::FIRST_ROUND,
             retreats: 0,
             round: 0,
@@ -113,15 +133,20 @@ impl Node {
             self.kept.beams.copy_from_slice(&self.latest.beams);
             self.kept.se_bound.copy_from_slice(&self.latest.se_bound);
         }
+        let is_algorithm_2 = match &self.steps {
+            Steps::Algorithm2 => true,
+            Steps::Priced(_) => false,
+            Steps::MaxMin(balance) => return self.prices.copy_from_slice(balance.own_prices(&self.problem.moments)),
+        };
         self.choose_rule(order.action);
         match order.action {
-            Action::Start(0) if self.ascent.is_none() => return self.start_as_in_the_paper(),
+            Action::Start(0) if is_algorithm_2 => return self.start_as_in_the_paper(),
             Action::Start(start) => self.start_from_matched_filters(start),
             Action::Continue => {}
             Action::Retreat => self.point.copy_from(&self.origin),
         }
         self.problem.linearise(&self.point, 0.0, &mut self.prices);
-        for user in self.problem.users().filter(|_| self.ascent.is_none()) {
+        for user in self.problem.users().filter(|_| is_algorithm_2) {
             let at = self.problem.reception(&self.point, user);
             let (f, u) = at.equaliser(self.problem.slopes(user, &at).0);
             // The very number that a peer works out from (f, u).
@@ -171,6 +196,16 @@ impl Node {
         &self.prices
     }
 
+    /// What the node's next message has beside its prices or leaks. Only max-min has anything.
+    pub(super) fn sums(&self) -> &[f64] {
+        if let Steps::MaxMin(balance) = &self.steps { &balance.sums } else { &[] }
+    }
+
+    /// Takes in all nodes' [`sums`](Self::sums) of an exchange, joined in node order.
+    pub(super) fn hear_totals(&mut self, totals: &[f64]) {
+        totals.clone_into(&mut self.totals);
+    }
+
     /// Designs the beams for the `prices` of all served users: one QCQP, or the priced protocol's local steps.
     pub fn design(&mut self, prices: &[f64]) {
         self.design_watched(prices, &());
@@ -179,13 +214,17 @@ impl Node {
     /// If the `watcher` stops the work, the beams are the last feasible ones, and at the least matched filters.
     pub(super) fn design_watched(&mut self, prices: &[f64], watcher: &dyn Watcher) {
         let watcher = if self.is_heavy { watcher } else { &() };
-        if let Some(ascent) = &mut self.ascent {
-            self.origin.copy_from(&self.point);
-            self.kkt_residual = ascent.climb(&mut self.problem, prices, self.rule, watcher, &mut self.point);
-            return;
+        self.origin.copy_from(&self.point);
+        let (problem, point) = (&mut self.problem, &mut self.point);
+        match &mut self.steps {
+            Steps::Algorithm2 => self.solve_qcqp(prices, watcher),
+            Steps::Priced(ascent) => self.kkt_residual = ascent.climb(problem, prices, self.rule, watcher, point),
+            Steps::MaxMin(balance) => balance.design(problem, prices, &self.totals, watcher, point),
         }
+    }
+
+    fn solve_qcqp(&mut self, prices: &[f64], watcher: &dyn Watcher) {
         let Problem { moments, qcqp, terms, .. } = &mut self.problem;
-        self.origin.beams.copy_from_slice(&self.point.beams);
         let residual = qcqp.solve(moments, prices, terms, TOLERANCE, watcher, &mut self.point.beams);
         if self.round == 1 && residual.is_none_or(|residual| residual == FAILED) {
             matched_filters(moments, self.key, 0, &mut self.point.beams);
@@ -223,6 +262,9 @@ impl Node {
     }
 
     fn assess(&mut self) -> Report {
+        if let Steps::MaxMin(balance) = &mut self.steps {
+            balance.conclude(&self.problem, &self.totals, &mut self.point);
+        }
         self.point.outside_w.iter_mut().for_each(|outside_w| *outside_w += self.noise_w);
         let moves = self.point.beams.iter().zip(&self.origin.beams).map(|(new, old)| (new - old).norm_sqr());
         let step_w = moves.fold(0.0, |sum, squared| sum + squared);
@@ -232,6 +274,9 @@ impl Node {
             self.latest.se_bound[user] = self.se_per_nat * rate;
             report.sum_se_bound += self.se_per_nat * rate;
             report.utility += self.problem.utility(user, rate);
+        }
+        if let Steps::MaxMin(balance) = &self.steps {
+            (report.utility, report.kkt_residual) = balance.standing(&self.problem, &self.point);
         }
         self.latest.round = self.round;
         self.latest.beams.copy_from_slice(&self.point.beams);

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use super::node::Share;
 use super::{Design, Ending, Iteration};
 use crate::beamforming::objectives::{self, Utility};
-use crate::beamforming::{FAILED, ROUGH_TOLERANCE, StepRule};
+use crate::beamforming::{FAILED, NO_CEILING, ROUGH_TOLERANCE, StepRule};
 use crate::network::Network;
 use crate::pilots::Plan;
-use crate::{Invalid, Protocol, Settings, Watcher};
+use crate::{Invalid, Objective, Protocol, Settings, Watcher};
 
 /// After this many retreats in a row the nodes have tried a step that cannot lose.
 const MOST_RETREATS: usize = StepRule::AFTER_RETREATS.len() - 1;
@@ -46,9 +46,9 @@ pub struct Report {
     pub step_w: f64,
     /// Over its users, in bit/s/Hz.
     pub sum_se_bound: f64,
-    /// Its users' terms of the objective.
+    /// Its users' terms of the objective. Under max-min the least of them, or `f64::MAX` if it has none.
     pub utility: f64,
-    /// Of its last QCQP.
+    /// Of its last QCQP. Under max-min, how far its utility is below the round's ceiling.
     pub kkt_residual: f64,
 }
 
@@ -63,6 +63,8 @@ pub struct Referee {
     trace: Vec<Iteration>,
     best_round: u32,
     best: Iteration,
+    /// Under max-min, the lowest so far, in bit/s/Hz.
+    ceiling: Option<f64>,
     /// Of the start that has the best round.
     ending: Ending,
     /// The present start: its number, its rounds, its objective and its retreats in a row.
@@ -84,6 +86,7 @@ impl Referee {
             trace: Vec::with_capacity(16),
             best_round: 0,
             best: Iteration::default(),
+            ceiling: None,
             ending: Ending::Converged,
             start: 0,
             rounds: 0,
@@ -105,10 +108,13 @@ impl Referee {
     /// Takes the reports of the round just ordered, in node order.
     pub fn judge(&mut self, reports: &[Report]) {
         let round = self.trace.len() as u32 + 1;
-        let this = self.combine(reports);
+        let (mut this, is_max_min) = (self.combine(reports), self.settings.objective == Objective::MaxMin);
+        if is_max_min && this.kkt_residual < FAILED {
+            this.kkt_residual = self.lower_ceiling(&this);
+        }
         self.rounds += 1;
         let ending = self.ending_of(&this);
-        let stands = self.settings.protocol == Protocol::Paper || this.objective >= self.objective;
+        let stands = self.settings.protocol == Protocol::Paper || is_max_min || this.objective >= self.objective;
         // Of two equal rounds, the later wins within a start, and the earlier start wins.
         if this.objective > self.best.objective
             || (this.objective, this.start) == (self.best.objective, self.best.start)
@@ -148,11 +154,21 @@ impl Referee {
         watcher.advance("rounds", self.trace.len() as u64, most_rounds);
     }
 
+    /// Takes in the ceiling of `this` round of max-min, and returns the gap of the best beams so far.
+    fn lower_ceiling(&mut self, this: &Iteration) -> f64 {
+        if this.kkt_residual < 0.5 * NO_CEILING {
+            let ceiling = this.objective + self.se_per_nat * this.kkt_residual;
+            self.ceiling = Some(self.ceiling.map_or(ceiling, |before| before.min(ceiling)));
+        }
+        self.ceiling.map_or(1.0, |ceiling| Design::gap(this.objective.max(self.best.objective), ceiling))
+    }
+
     /// Why the present start ends with `this` round, if it does.
     fn ending_of(&self, this: &Iteration) -> Option<Ending> {
         let (gain, rho) = (this.objective - self.objective, self.settings.rho);
         let is_cornered = gain < 0.0 && self.retreats == MOST_RETREATS;
         let (is_still, largest_residual) = match self.settings.protocol {
+            _ if self.settings.objective == Objective::MaxMin => (this.kkt_residual <= rho, rho),
             Protocol::Paper => (this.step <= rho, LARGEST_RESIDUAL),
             Protocol::Priced | Protocol::Tracking => {
                 (gain.abs() <= if is_cornered { rho.max(ROUNDING_LOSS) } else { rho } * this.objective, ROUGH_TOLERANCE)
@@ -172,10 +188,11 @@ impl Referee {
     /// A round with a number that is not finite has the residual [`FAILED`], and is worth less than any other.
     fn combine(&self, reports: &[Report]) -> Iteration {
         let sum = |of: fn(&Report) -> f64| reports.iter().fold(0.0, |sum, report| sum + of(report));
+        let utility = self.utility.total(&mut reports.iter().map(|report| report.utility));
         let this = Iteration {
             sum_se_bound: sum(|report| report.sum_se_bound),
             step: sum(|report| report.step_w),
-            objective: self.se_per_nat * self.utility.as_rate(sum(|report| report.utility), self.total_weight),
+            objective: self.se_per_nat * self.utility.as_rate(utility, self.total_weight),
             kkt_residual: reports.iter().map(|report| report.kkt_residual.min(FAILED)).fold(0.0, f64::max),
             start: self.start,
         };
@@ -201,7 +218,7 @@ impl Referee {
             }
         }
         let ending = if self.next.is_some() { Ending::Deadline } else { self.ending };
-        Ok(Design { status: ending.into(), ending, trace: self.trace, beams, se_bound })
+        Ok(Design { status: ending.into(), ending, trace: self.trace, beams, se_bound, ceiling: self.ceiling })
     }
 }
 

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::{Action, Node, Order, Report, Share};
-use crate::beamforming::{energy, price};
+use crate::beamforming::{SUMS, add_sums, energy, price};
 use crate::network::{Network, NodeId};
-use crate::{C64, Invalid, Protocol, Settings, Watcher};
+use crate::{C64, Invalid, Objective, Protocol, Settings, Watcher};
 
 /// No price, leak or power that a real run produces comes near this, and no sum of them overflows.
 pub(super) const LARGEST: f64 = 1e100;
@@ -22,9 +22,9 @@ pub enum PeerMessage {
         /// Empty unless the settings send leaks.
         leaks_w: Vec<f64>,
     },
-    /// c of the sender's users.
+    /// c of the sender's users. Under max-min, two sums follow.
     Prices(Vec<f64>),
-    /// The interference that the sender causes to the receiver's users.
+    /// The interference that the sender causes to the receiver's users. Under max-min, four sums follow.
     Leaks(Vec<f64>),
 }
 
@@ -87,8 +87,8 @@ impl Session {
         let inbox = || [(); 2].map(|()| vec![None; network.roster().nodes().len()]);
         Self {
             inboxes: [inbox(), inbox()],
+            settings: settings.in_units_of(&network),
             network,
-            settings,
             id,
             node,
             round: 0,
@@ -150,6 +150,7 @@ impl Session {
     /// Checks a message and reduces it to the numbers that the node needs.
     fn digest(&self, from: NodeId, message: PeerMessage) -> Result<(usize, Vec<f64>), Invalid> {
         let users = |node: NodeId| self.network.roster().users_of(node).len();
+        let sums = if self.settings.objective == Objective::MaxMin { SUMS } else { [0; 2] };
         let checked = |field: &str, values: Vec<f64>, length: usize| {
             Invalid::unless_length(field, values.len(), length, "user")?;
             values.iter().try_for_each(|&value| Invalid::unless_within(field, value, 0.0..=LARGEST)).map(|()| values)
@@ -165,8 +166,12 @@ impl Session {
                 let leaks_w = checked("leaks", leaks_w, if self.settings.sends_leaks() { users(self.id) } else { 0 })?;
                 Ok((1, if self.settings.sends_leaks() { leaks_w } else { power_w }))
             }
-            (Protocol::Priced, PeerMessage::Prices(prices)) => Ok((0, checked("prices", prices, users(from))?)),
-            (Protocol::Priced, PeerMessage::Leaks(leaks_w)) => Ok((1, checked("leaks", leaks_w, users(self.id))?)),
+            (Protocol::Priced, PeerMessage::Prices(prices)) => {
+                Ok((0, checked("prices", prices, users(from) + sums[0])?))
+            }
+            (Protocol::Priced, PeerMessage::Leaks(leaks_w)) => {
+                Ok((1, checked("leaks", leaks_w, users(self.id) + sums[1])?))
+            }
             (protocol, _) => Err(Invalid::new(format_args!("the {protocol} protocol has no such message"))),
         }
     }
@@ -230,17 +235,20 @@ impl Session {
         self.phase = Phase::AwaitingPrices;
         let message = match self.settings.protocol {
             Protocol::Paper => PeerMessage::Equalisers(self.node.equalisers().to_vec()),
-            Protocol::Priced | Protocol::Tracking => PeerMessage::Prices(self.node.prices().to_vec()),
+            Protocol::Priced | Protocol::Tracking => {
+                PeerMessage::Prices([self.node.prices(), self.node.sums()].concat())
+            }
         };
         self.peers().map(|peer| (peer, message.clone())).collect()
     }
 
     fn design(&mut self, watcher: &dyn Watcher) -> Vec<(NodeId, PeerMessage)> {
+        self.take_sums(0);
         self.node.design_watched(&self.joined(0, self.node.prices()), watcher);
         self.phase = Phase::AwaitingEffects;
         let message = |peer: NodeId| {
             let places = if self.settings.sends_leaks() { self.network.roster().user_places(peer) } else { 0..0 };
-            let leaks_w = self.node.leaks_w()[places].to_vec();
+            let leaks_w = [&self.node.leaks_w()[places], self.node.sums()].concat();
             match self.settings.protocol {
                 Protocol::Paper => PeerMessage::Beams { weights: self.node.beams().to_vec(), leaks_w },
                 Protocol::Priced | Protocol::Tracking => PeerMessage::Leaks(leaks_w),
@@ -253,12 +261,24 @@ impl Session {
         if !self.settings.sends_leaks() {
             return self.node.assess_powers(&self.joined(1, self.node.power_w()));
         }
+        self.take_sums(1);
         // In node order, not in order of arrival, so that the rounding is always the same.
         let mut sum_w = vec![0.0; self.node.prices().len()];
         for leaks_w in self.inboxes[0][1].iter().flatten() {
             sum_w.iter_mut().zip(leaks_w).for_each(|(sum, leak)| *sum += leak);
         }
         self.node.assess_leaks(&sum_w)
+    }
+
+    /// Cuts the sums off the peers' lists of one exchange, and gives the node their totals.
+    fn take_sums(&mut self, exchange: usize) {
+        let own = self.node.sums();
+        let mut totals = vec![0.0; own.len()];
+        for heard in &mut self.inboxes[0][exchange] {
+            let sums = heard.as_mut().map(|list| list.split_off(list.len() - own.len()));
+            add_sums(&mut totals, sums.as_deref().unwrap_or(own));
+        }
+        self.node.hear_totals(&totals);
     }
 
     /// The lists of one exchange in node order, with the node's `own` in its place.

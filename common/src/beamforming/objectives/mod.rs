@@ -1,6 +1,7 @@
 //! What a user's rate is worth. An objective is a file here, an arm of [`utility`] and a word in `settings.rs`.
 
 mod alpha_fair;
+mod max_min;
 mod proportional_fair;
 mod sum;
 
@@ -26,6 +27,11 @@ pub(crate) trait Utility: Debug + Send + Sync + RefUnwindSafe {
         1.0
     }
 
+    /// The whole objective, from each node's part.
+    fn total(&self, parts: &mut dyn Iterator<Item = f64>) -> f64 {
+        parts.fold(0.0, |sum, part| sum + part)
+    }
+
     /// The objective as it is reported: a rate in nats that rises with `total` = Σ weight·U.
     fn as_rate(&self, total: f64, total_weight: f64) -> f64;
 
@@ -40,6 +46,7 @@ pub(crate) fn utility(settings: &Settings) -> Arc<dyn Utility> {
         Objective::AlphaFair if settings.alpha == 0.0 => Arc::new(sum::Sum),
         Objective::AlphaFair if settings.alpha == 1.0 => Arc::new(proportional_fair::ProportionalFair),
         Objective::AlphaFair => Arc::new(alpha_fair::AlphaFair { alpha: settings.alpha }),
+        Objective::MaxMin => Arc::new(max_min::MaxMin),
     }
 }
 

@@ -95,12 +95,42 @@ impl Qcqp {
         watcher: &dyn Watcher,
         beams: &mut [C64],
     ) -> Option<f64> {
+        self.solve_parts(moments, prices, terms, watcher, beams, &|part| part.maximise_dual(tolerance, watcher))
+    }
+
+    /// As [`solve`](Self::solve), but at given `multipliers` (λ per own site), whatever the powers then are.
+    pub fn solve_at(
+        &mut self,
+        moments: &Moments,
+        prices: &[f64],
+        terms: &[SignalTerms],
+        multipliers: &[f64],
+        watcher: &dyn Watcher,
+        beams: &mut [C64],
+    ) -> Option<f64> {
+        self.solve_parts(moments, prices, terms, watcher, beams, &|part| part.evaluate_at(multipliers, watcher))
+    }
+
+    /// Σₘ cₘvₖₘ of an own site in the last problem, in 1/W.
+    pub fn isotropic(&self, site: usize) -> f64 {
+        self.isotropic[site]
+    }
+
+    fn solve_parts(
+        &mut self,
+        moments: &Moments,
+        prices: &[f64],
+        terms: &[SignalTerms],
+        watcher: &dyn Watcher,
+        beams: &mut [C64],
+        solve_part: &(dyn Fn(&mut Part) -> f64 + Sync),
+    ) -> Option<f64> {
         moments.variances.multiply(prices, &mut self.isotropic);
         let task = |(parts, scratch): (&mut [Part], &mut Scratch)| {
             moments.by_pilot.iter().for_each(|by_pilot| by_pilot.spread(prices.iter().copied(), &mut scratch.prices));
             let solve = |part: &mut Part| {
                 part.assemble(moments, prices, &self.isotropic, terms, scratch, watcher);
-                part.maximise_dual(tolerance, watcher)
+                solve_part(part)
             };
             parts.iter_mut().take_while(|_| !watcher.is_stopped()).map(solve).fold(0.0, f64::max)
         };

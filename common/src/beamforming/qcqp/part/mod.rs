@@ -9,7 +9,7 @@ use std::ops::Range;
 use super::basis::Basis;
 use super::block::Block;
 use super::dual::Search;
-use super::{Scratch, SignalTerms};
+use super::{FAILED, Scratch, SignalTerms};
 use crate::beamforming::Moments;
 use crate::beamforming::simd::vectorised;
 use crate::{C64, Watcher};
@@ -35,6 +35,7 @@ impl PartUser {
 
 pub(super) struct Part {
     /// Per site, in breadth-first order. That keeps the Hessian's envelope narrow.
+    sites: Vec<usize>,
     pub max_power_w: Vec<f64>,
     /// λ, in 1/W.
     pub multipliers: Vec<f64>,
@@ -141,6 +142,14 @@ impl Part {
                 }
             }
         }
+    }
+
+    /// Finds the beams at the `multipliers` of the node's sites, to be written with no regard to the power limits.
+    pub fn evaluate_at(&mut self, multipliers: &[f64], watcher: &dyn Watcher) -> f64 {
+        self.multipliers.iter_mut().zip(&self.sites).for_each(|(own, &site)| *own = multipliers[site]);
+        self.evaluate(None, watcher);
+        let total_w: f64 = self.power_w.iter_mut().map(std::mem::take).sum();
+        if total_w.is_finite() { 0.0 } else { FAILED }
     }
 
     /// Forms −∂power/∂λ between the sites that are not fixed.

@@ -94,6 +94,7 @@ impl Part {
         }
         reserve(Envelope::size(&first_column))?;
         Ok(Self {
+            sites: sites.to_vec(),
             max_power_w: sites.iter().map(|&site| moments.sites[site].max_power_w).collect(),
             multipliers: vec![0.0; sites.len()],
             power_w: vec![0.0; sites.len()],
