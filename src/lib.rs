@@ -31,7 +31,7 @@ mod study;
 
 pub use hcran_common::network::Scenario;
 pub use hcran_common::rounds::{Ending, Status};
-pub use hcran_common::{C64, Clusters, Csi, Invalid, Model, Objective, Protocol, Scheduler, Settings};
+pub use hcran_common::{Beams, C64, Clusters, Csi, Invalid, Model, Objective, Protocol, Scheduler, Settings};
 pub use hcran_files::{Input, Outcome, Overrides};
 pub use hcran_pipeline::{Error, Options, Progress, Step, schedule, solve};
 pub use hcran_study::{Scheme, Shard, Study, Summary};

@@ -15,6 +15,7 @@
 //! ```
 
 mod beamforming;
+mod dense;
 mod invalid;
 pub mod network;
 pub mod pilots;
@@ -29,7 +30,7 @@ mod watcher;
 
 pub use invalid::{Invalid, nearest};
 pub use random::{Key, drop_seed};
-pub use settings::{Clusters, Csi, Model, Objective, Protocol, Scheduler, Settings};
+pub use settings::{Beams, Clusters, Csi, Model, Objective, Protocol, Scheduler, Settings};
 #[doc(hidden)]
 pub use watcher::Watcher;
 

@@ -119,6 +119,20 @@ choice! {
 }
 
 choice! {
+    /// Where the beams come from. The baselines need no exchange, and share one power allocation.
+    Beams {
+        /// Stage II.
+        Optimised = "optimised",
+        /// Maximum ratio.
+        Mr = "mr",
+        /// Regularised zero forcing.
+        Rzf = "rzf",
+        /// Partial minimum mean square error.
+        Mmse = "mmse",
+    }
+}
+
+choice! {
     /// Who serves whom.
     Clusters {
         /// The drop's own, or the scenario's by distance.
@@ -236,6 +250,9 @@ settings! {
     /// The α of the alpha-fair objective: 0 is the sum, 1 proportional fairness, and 2 the harmonic mean.
     #[serde(skip_serializing_if = "is_usual::alpha")]
     alpha: f64 = 2.0;
+    /// Where the beams come from.
+    #[serde(skip_serializing_if = "is_usual::beams")]
+    beams: Beams = Beams::Optimised;
     /// Who serves whom.
     #[serde(skip_serializing_if = "is_usual::clusters")]
     clusters: Clusters = Clusters::Given;
@@ -250,10 +267,16 @@ impl Settings {
         Self { scheduler: Some(Scheduler::Refined), model: Model::Exact, protocol: Protocol::Priced, ..Self::default() }
     }
 
+    /// Whether the beams are a linear baseline's.
+    #[doc(hidden)]
+    pub fn is_baseline(&self) -> bool {
+        self.beams != Beams::Optimised
+    }
+
     /// The protocol in force. Only Algorithm 2 has a use for the paper's messages.
     #[doc(hidden)]
     pub fn protocol_in_force(&self) -> Protocol {
-        let has_own_steps = self.objective == Objective::MaxMin;
+        let has_own_steps = self.objective == Objective::MaxMin || self.is_baseline();
         if has_own_steps && self.protocol == Protocol::Paper { Protocol::Priced } else { self.protocol }
     }
 
@@ -285,8 +308,8 @@ impl Settings {
     #[doc(hidden)]
     #[must_use]
     pub fn lent_to(self, method: &Self) -> Self {
-        let Self { protocol, objective, clusters, .. } = *method;
-        Self { protocol, objective, clusters, ..self }.without_idle_settings()
+        let Self { protocol, objective, beams, clusters, .. } = *method;
+        Self { protocol, objective, beams, clusters, ..self }.without_idle_settings()
     }
 
     /// Returns why the first of them was of no use.
@@ -300,6 +323,11 @@ impl Settings {
                 }
             };
         }
+        reset!(self.is_baseline() && self.protocol == Protocol::Tracking, protocol;
+            "a baseline's ‹beams› need no exchange, so there is nothing to track; `solve` makes them in every slot");
+        reset!(self.is_baseline(), objective, rho, rho_is_absolute, max_iterations, restarts;
+            "‹objective›, ‹rho›, ‹max_iterations› and ‹restarts› make no sense with a baseline's ‹beams›, which follow \
+             a formula");
         reset!(self.protocol == Protocol::Tracking, rho, rho_is_absolute, max_iterations, restarts;
             "‹rho›, ‹max_iterations› and ‹restarts› make no sense with tracking, which has no rounds");
         reset!(self.protocol != Protocol::Tracking, exchange_every;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use hcran_common::{Clusters, Csi, Invalid, Model, Objective, Protocol, Scheduler, Settings, quantise};
+use hcran_common::{Beams, Clusters, Csi, Invalid, Model, Objective, Protocol, Scheduler, Settings, quantise};
 use hcran_files::{Input, Overrides};
 use hcran_proto::{Credentials, Pace, Role};
 
@@ -90,6 +90,9 @@ pub struct MethodFlags {
     /// With --objective alpha-fair: 0 is the sum, 1 proportional fairness, 2 the harmonic mean, and 10 near max-min
     #[arg(long, allow_negative_numbers = true, default_value_t = Settings::default().alpha)]
     alpha: f64,
+    /// Stage II's beams, or those of a linear baseline
+    #[arg(long, ignore_case = true, value_parser = one_of::<Beams>(Beams::NAMES), default_value_t = Settings::default().beams)]
+    beams: Beams,
     #[command(flatten)]
     clusters: ClusterFlags,
     /// Stop at this step in W [default: 0.001 at the paper's power limits, and in proportion at others]; in the priced
@@ -130,7 +133,7 @@ impl MethodFlags {
         (settings.clusters, settings.cluster_db) = (self.clusters.clusters, self.clusters.cluster_db);
         (settings.max_iterations, settings.restarts) = (self.max_iterations, self.restarts);
         self.rho.map_or(Ok(()), |rho| settings.set("rho", &rho.to_string()))?;
-        settings.exchange_every = self.exchange_every;
+        (settings.exchange_every, settings.beams) = (self.exchange_every, self.beams);
         Ok(settings)
     }
 }

@@ -55,8 +55,12 @@ impl Summary<'_> {
             if outcome.timeline.is_some() { (outcome.slots.len(), "slots") } else { (trace.len(), "iterations") };
         let time = outcome.seconds.stage2.map(|_| format!(" in {milliseconds:.1} ms")).unwrap_or_default();
         write!(f, "\nStage II  {status} after {count} {unit}{time} ")?;
-        write!(f, "({} model, {} protocol)", method.model, method.protocol)?;
-        self.objective(f, method)?;
+        if method.is_baseline() {
+            write!(f, "({} model, {} beams)", method.model, method.beams)?;
+        } else {
+            write!(f, "({} model, {} protocol)", method.model, method.protocol)?;
+            self.objective(f, method)?;
+        }
         if let Some(before) = outcome.quantisation {
             let (bound, realised) = (before.unquantised_sum_se_bound, before.unquantised_sum_se_realised);
             write!(

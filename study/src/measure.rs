@@ -98,10 +98,11 @@ pub fn backhaul_bytes_per_round(network: &Network, settings: &Settings) -> usize
         let users = roster.users_of(node);
         let sent = match settings.protocol_in_force() {
             Protocol::Paper => list(2 * users.len()) + list(users.len()) + list(2 * network.node_beam_length(node)),
+            _ if settings.is_baseline() => 0,
             _ => list(users.len() + sums[0]),
         };
         let leaks_received = if settings.sends_leaks() { list(users.len() + sums[1]) } else { 0 };
-        let messages = if settings.protocol == Protocol::Tracking { 1 } else { 2 };
+        let messages = if settings.protocol == Protocol::Tracking || settings.is_baseline() { 1 } else { 2 };
         peers * (messages * HEADER + sent + leaks_received)
     };
     roster.nodes().map(of_node).sum()

@@ -24,7 +24,7 @@ impl Matrix {
     }
 
     #[inline(always)]
-    fn row(&self, i: usize) -> &[f64] {
+    pub fn row(&self, i: usize) -> &[f64] {
         &self.entries[i * self.width..][..self.width]
     }
 

@@ -3,6 +3,7 @@
 mod ascent;
 mod balance;
 mod by_pilot;
+mod linear;
 mod matrix;
 mod moments;
 pub(crate) mod objectives;
@@ -16,6 +17,7 @@ mod twins;
 
 pub(crate) use ascent::{Ascent, ROUGH_TOLERANCE, StepRule};
 pub(crate) use balance::{Balance, NO_CEILING, SUMS, add_sums};
+pub(crate) use linear::Linear;
 pub(crate) use moments::{Effects, Moments, SiteMoments};
 pub(crate) use peer_gains::PeerGains;
 pub(crate) use problem::{Point, Problem, TOLERANCE};

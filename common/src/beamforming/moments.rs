@@ -137,15 +137,33 @@ impl Moments {
         self.links[links.start].span.start..self.links[links.end - 1].span.end
     }
 
+    /// sₖₘ and zₖ,πₘ for an own site and an own user, as far as the model knows them.
+    fn mean(&self, site: usize, user: usize) -> (f64, &[C64]) {
+        let links = &self.links[self.links_of[user].clone()];
+        let scale = match &self.by_pilot {
+            Some(by_pilot) => by_pilot.scale(site, self.own.start + user),
+            None => links.iter().find(|own| own.site == site).map_or(0.0, |own| own.scale),
+        };
+        (scale, self.sites[site].direction(links[0].pilot))
+    }
+
+    /// ĥₖₘ for an own site and an own user.
+    pub fn estimate(&self, site: usize, user: usize) -> impl Iterator<Item = C64> {
+        let (scale, direction) = self.mean(site, user);
+        direction.iter().map(move |z| z * scale)
+    }
+
+    /// Adds `weight` times the covariance of that channel to an N × N `matrix`.
+    pub fn add_error(&self, site: usize, user: usize, weight: f64, matrix: &mut [C64]) {
+        let variance = self.variances.row(site)[self.own.start + user];
+        matrix.iter_mut().step_by(self.sites[site].antennas + 1).for_each(|entry| entry.re += weight * variance);
+    }
+
     /// Σₖ ĥₖₘᴴwₖᵢ in √W: the known part of what own user m, `at`, receives of the beam of own user i, `from`.
     pub fn amplitude(&self, beams: &[C64], from: usize, at: usize) -> C64 {
-        let hearer = &self.links[self.links_of[at].clone()];
         let of_link = |link: &Link| {
-            let scale = match &self.by_pilot {
-                Some(by_pilot) => by_pilot.scale(link.site, self.own.start + at),
-                None => hearer.iter().find(|own| own.site == link.site).map_or(0.0, |own| own.scale),
-            };
-            inner(self.sites[link.site].direction(hearer[0].pilot), &beams[link.span.clone()]) * scale
+            let (scale, direction) = self.mean(link.site, at);
+            inner(direction, &beams[link.span.clone()]) * scale
         };
         self.links[self.links_of[from].clone()].iter().map(of_link).sum()
     }

@@ -2,8 +2,8 @@
 
 use super::referee::{Action, Order, Report};
 use crate::beamforming::{
-    Ascent, Balance, FAILED, Moments, PeerGains, Point, Problem, SignalTerms, StepRule, TOLERANCE, matched_filters,
-    price,
+    Ascent, Balance, FAILED, Linear, Moments, PeerGains, Point, Problem, SignalTerms, StepRule, TOLERANCE,
+    matched_filters, price,
 };
 use crate::network::{Network, NodeId};
 use crate::pilots::Plan;
@@ -45,6 +45,8 @@ enum Steps {
     Algorithm2,
     Priced(Ascent),
     MaxMin(Balance),
+    /// It has no use for prices.
+    Baseline(Linear),
 }
 
 /// The BBU pool or an MBS. A round is [`open`](Self::open), [`design`](Self::design), then `assess`.
@@ -88,6 +90,7 @@ impl Node {
         if settings.protocol == Protocol::Tracking {
             return Err(Invalid::new("the tracking protocol has no rounds"));
         }
+        let baseline = settings.is_baseline().then(|| Linear::new(network, plan, settings, id, observed.clone()));
         let moments = Moments::new(network, plan, settings, id, observed)?;
         let users = network.roster().users_of(id);
         let beams = vec![C64::ZERO; moments.beam_length()];
@@ -95,7 +98,9 @@ impl Node {
         let point = Point { beams, effects: moments.silence(), outside_w: vec![network.noise_w(); users.len()] };
         let settings = settings.in_units_of(network);
         let problem = Problem::new(moments, users.iter().map(|&m| network.users()[m].weight).collect(), &settings)?;
-        let steps = if settings.objective == Objective::MaxMin {
+        let steps = if let Some(baseline) = baseline {
+            Steps::Baseline(baseline?)
+        } else if settings.objective == Objective::MaxMin {
             Steps::MaxMin(Balance::new(&problem, network.noise_w(), network.roster().sites().len(), settings.rho))
         } else if settings.protocol == Protocol::Priced {
             Steps::Priced(Ascent::new(&point))
@@ -136,6 +141,7 @@ impl Node {
         let is_algorithm_2 = match &self.steps {
             Steps::Algorithm2 => true,
             Steps::Priced(_) => false,
+            Steps::Baseline(_) => return,
             Steps::MaxMin(balance) => return self.prices.copy_from_slice(balance.own_prices(&self.problem.moments)),
         };
         self.choose_rule(order.action);
@@ -220,6 +226,10 @@ impl Node {
             Steps::Algorithm2 => self.solve_qcqp(prices, watcher),
             Steps::Priced(ascent) => self.kkt_residual = ascent.climb(problem, prices, self.rule, watcher, point),
             Steps::MaxMin(balance) => balance.design(problem, prices, &self.totals, watcher, point),
+            Steps::Baseline(baseline) => {
+                baseline.design(&problem.weights, watcher, &mut point.beams);
+                problem.moments.apply(&point.beams, 0..problem.moments.users, &mut point.effects);
+            }
         }
     }
 

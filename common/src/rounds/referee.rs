@@ -168,6 +168,7 @@ impl Referee {
         let (gain, rho) = (this.objective - self.objective, self.settings.rho);
         let is_cornered = gain < 0.0 && self.retreats == MOST_RETREATS;
         let (is_still, largest_residual) = match self.settings.protocol {
+            _ if self.settings.is_baseline() => (true, 0.0),
             _ if self.settings.objective == Objective::MaxMin => (this.kkt_residual <= rho, rho),
             Protocol::Paper => (this.step <= rho, LARGEST_RESIDUAL),
             Protocol::Priced | Protocol::Tracking => {

@@ -221,6 +221,10 @@ impl Session {
     pub fn advance_watched(&mut self, watcher: &dyn Watcher) -> Vec<(NodeId, PeerMessage)> {
         match self.phase {
             _ if !self.is_ready() => Vec::new(),
+            Phase::Opening(order) if self.settings.is_baseline() => {
+                self.node.open(&order);
+                self.design(watcher)
+            }
             Phase::Opening(order) => self.open(&order),
             Phase::AwaitingPrices => self.design(watcher),
             Phase::AwaitingEffects | Phase::Done(_) => {

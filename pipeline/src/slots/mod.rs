@@ -30,6 +30,9 @@ pub fn check_distributed(network: &Network, settings: &Settings, realtime: bool)
         Protocol::Tracking => Ok(()),
         _ if realtime => Err(Invalid::new("‹realtime› makes no sense without ‹protocol› tracking")),
         _ if network.timeline().is_single() => Ok(()),
+        _ if settings.is_baseline() => Err(Invalid::new(
+            "over gRPC a baseline makes one set of ‹beams›, and this drop has several slots or subcarriers; use `solve`",
+        )),
         protocol => Err(Invalid::new(format_args!(
             "over gRPC the {protocol} protocol designs one set of beams, and this drop has several slots or subcarriers; \
              use ‹protocol› tracking, or `solve`, which charges each design its delay"
@@ -108,7 +111,12 @@ impl<'a> Designer<'a> {
         let rounds = designs.iter().map(|design| design.trace.len());
         let (exchanges, slowest) = (rounds.clone().sum(), rounds.max().unwrap_or(0));
         let has_backhaul = network.roster().nodes().len() > 1 && network.timeline().slots > 1;
-        let delay = if has_backhaul { network.timeline().slots_in(self.options.backhaul_delay) } else { 0 };
+        // A baseline's one message only serves the bound, and its beams do not wait for it.
+        let delay = if has_backhaul && !settings.is_baseline() {
+            network.timeline().slots_in(self.options.backhaul_delay)
+        } else {
+            0
+        };
         let (ready, mut row) = (slot + 2 * delay * slowest, SlotOutcome::default());
         row.ready_slot = Some(ready);
         let score = |(subcarrier, design): (usize, hcran_common::rounds::Design)| {

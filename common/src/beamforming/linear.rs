@@ -1,0 +1,142 @@
+//! The linear baselines. A node makes them from its own estimates, with no word from a peer.
+//!
+//! With ĝₘ the estimates of user m at the sites of user i, Cₘ their error, pₘ its pilot power, and Sᵢ the users that
+//! share a site with i, the direction of user i is
+//!
+//! | Baseline | vᵢ |
+//! |---|---|
+//! | MR | ĝᵢ |
+//! | RZF | (Σ_{m ∈ Sᵢ} pₘĝₘĝₘᴴ + N₀I)⁻¹ĝᵢ |
+//! | Partial MMSE | (Σ_{m ∈ Sᵢ} pₘ(ĝₘĝₘᴴ + Cₘ) + N₀I)⁻¹ĝᵢ |
+//!
+//! If every user had 1 W, site k would be at the share ℓₖ of its limit. User i gets 1/max ℓₖ over its own sites, which
+//! keeps every direction and every limit. A user of weight 0 gets nothing.
+
+use super::{Moments, energy, matched_filters};
+use crate::dense::{self, Cholesky};
+use crate::network::{Network, NodeId};
+use crate::pilots::Plan;
+use crate::{Beams, C64, Invalid, Key, Model, Settings, Watcher};
+
+pub(crate) struct Linear {
+    kind: Beams,
+    /// Of the exact model, whichever model scores the beams.
+    moments: Moments,
+    noise_w: f64,
+    /// Per own user.
+    pilot_power_w: Vec<f64>,
+}
+
+impl Linear {
+    pub fn new(
+        network: &Network,
+        plan: &Plan,
+        settings: &Settings,
+        node: NodeId,
+        observed: Vec<Vec<C64>>,
+    ) -> Result<Self, Invalid> {
+        Ok(Self {
+            kind: settings.beams,
+            moments: Moments::new(network, plan, &Settings { model: Model::Exact, ..*settings }, node, observed)?,
+            noise_w: network.noise_w(),
+            pilot_power_w: network.roster().users_of(node).iter().map(|&m| network.pilot_power_w()[m]).collect(),
+        })
+    }
+
+    /// Writes the node's beams. The users for whom the `watcher` leaves no time get matched filters.
+    pub fn design(&self, weights: &[f64], watcher: &dyn Watcher, beams: &mut [C64]) {
+        matched_filters(&self.moments, Key(0), 0, beams);
+        let mut users: Vec<usize> = (0..weights.len()).collect();
+        users.sort_by(|&a, &b| self.sites_of(a).cmp(self.sites_of(b)));
+        for cluster in
+            users.chunk_by(|&a, &b| self.sites_of(a).eq(self.sites_of(b))).take_while(|_| !watcher.is_stopped())
+        {
+            match self.kind {
+                Beams::Mr | Beams::Optimised => cluster.iter().for_each(|&user| {
+                    beams[self.moments.beam_span(user)].copy_from_slice(&self.estimates(user, user));
+                }),
+                Beams::Rzf | Beams::Mmse => self.regularise(cluster, beams),
+            }
+        }
+        self.allocate_power(weights, beams);
+    }
+
+    fn sites_of(&self, user: usize) -> impl Iterator<Item = usize> {
+        self.moments.links[self.moments.links_of[user].clone()].iter().map(|link| link.site)
+    }
+
+    /// ĝ of own user `of` at the sites of own user `at`.
+    fn estimates(&self, of: usize, at: usize) -> Vec<C64> {
+        self.sites_of(at).flat_map(|site| self.moments.estimate(site, of)).collect()
+    }
+
+    /// The directions of the users of one cluster. With LLᴴ = N₀I + ΣpC and the columns uₘ = √pₘ·L⁻¹ĝₘ, each is along
+    /// L⁻ᴴ(I + UUᴴ)⁻¹uᵢ = L⁻ᴴU(I + UᴴU)⁻¹eᵢ, whichever is the smaller.
+    fn regularise(&self, cluster: &[usize], beams: &mut [C64]) {
+        let (moments, length) = (&self.moments, self.moments.beam_span(cluster[0]).len());
+        let sharing = self.sites_of(cluster[0]).flat_map(|site| &moments.sites[site].links);
+        let mut sharing: Vec<usize> = sharing.map(|&link| moments.links[link].user).collect();
+        sharing.sort_unstable();
+        sharing.dedup();
+        let whitener = |site: usize| {
+            let antennas = moments.sites[site].antennas;
+            let mut disturbance = dense::identity(antennas, self.noise_w);
+            for &user in sharing.iter().filter(|_| self.kind == Beams::Mmse) {
+                moments.add_error(site, user, self.pilot_power_w[user], &mut disturbance);
+            }
+            (Cholesky::new(disturbance, antennas), antennas)
+        };
+        let whiteners: Vec<_> = self.sites_of(cluster[0]).map(whitener).collect();
+        let site_by_site = |mut vector: &mut [C64], substitute: fn(&Cholesky<Vec<C64>>, &mut [C64])| {
+            for (factor, antennas) in &whiteners {
+                substitute(factor, vector.split_off_mut(..*antennas).unwrap_or_default());
+            }
+        };
+        let column = |&user: &usize| {
+            self.estimates(user, cluster[0]).into_iter().map(move |g| g * self.pilot_power_w[user].sqrt())
+        };
+        let mut columns: Vec<C64> = sharing.iter().flat_map(column).collect();
+        columns.chunks_exact_mut(length).for_each(|column| site_by_site(column, Cholesky::forward));
+
+        let is_tall = length > sharing.len();
+        let factor = if is_tall {
+            Cholesky::new(dense::identity_plus_gram(&columns, length), sharing.len())
+        } else {
+            let mut matrix = dense::identity(length, 1.0);
+            dense::add_outer_products(&mut matrix, length, &columns);
+            Cholesky::new(matrix, length)
+        };
+        for &user in cluster {
+            let (beam, place) = (&mut beams[moments.beam_span(user)], sharing.partition_point(|&other| other < user));
+            if is_tall {
+                let mut unit = vec![C64::ZERO; sharing.len()];
+                unit[place] = C64::ONE;
+                factor.solve(&mut unit);
+                dense::combine(&columns, &unit, beam);
+            } else {
+                beam.copy_from_slice(&columns[place * length..][..length]);
+                factor.solve(beam);
+            }
+            site_by_site(beam, Cholesky::backward);
+        }
+    }
+
+    fn allocate_power(&self, weights: &[f64], beams: &mut [C64]) {
+        let moments = &self.moments;
+        let scale = |beam: &mut [C64], inverse_power: f64| {
+            let factor = if inverse_power.is_normal() { inverse_power.sqrt().recip() } else { 0.0 };
+            beam.iter_mut().for_each(|weight| *weight *= factor);
+        };
+        for (user, &weight) in weights.iter().enumerate() {
+            let beam = &mut beams[moments.beam_span(user)];
+            scale(beam, if weight > 0.0 { energy(beam) } else { 0.0 });
+        }
+        let mut loads = vec![0.0; moments.sites.len()];
+        for link in &moments.links {
+            loads[link.site] += energy(&beams[link.span.clone()]) / moments.sites[link.site].max_power_w;
+        }
+        for user in 0..weights.len() {
+            scale(&mut beams[moments.beam_span(user)], self.sites_of(user).map(|site| loads[site]).fold(0.0, f64::max));
+        }
+    }
+}
