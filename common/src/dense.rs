@@ -1,5 +1,7 @@
 //! Small Hermitian matrices, stored row after row, for work that is done once and not in every round.
 
+use std::cmp::Ordering;
+
 use crate::C64;
 use crate::beamforming::{energy, inner};
 
@@ -62,6 +64,56 @@ pub(crate) fn add_outer_products(matrix: &mut [C64], n: usize, vectors: &[C64]) 
     }
 }
 
+/// The columns of an L with LLᴴ = A, for a positive semidefinite A that may be singular: Cholesky's method, with the
+/// largest pivot first. Where A is not semidefinite, LLᴴ differs from it.
+pub(crate) fn root(matrix: &[C64], n: usize) -> Vec<C64> {
+    let (mut rest, mut root) = (matrix.to_vec(), vec![C64::ZERO; n * n]);
+    let least = n as f64 * LEAST_PIVOT * trace(matrix, n);
+    for column in root.chunks_exact_mut(n) {
+        let diagonal = |i: usize| rest[i * n + i].re;
+        let pivot = (0..n).reduce(|a, b| if diagonal(b) > diagonal(a) { b } else { a });
+        let Some(pivot) = pivot.filter(|&pivot| diagonal(pivot) > least) else { break };
+        for (i, entry) in column.iter_mut().enumerate() {
+            // No semidefinite matrix has a larger entry. Without this, a pivot that is rounding would amplify the rest.
+            let (value, most) = (rest[i * n + pivot] / diagonal(pivot).sqrt(), diagonal(i).max(0.0).sqrt());
+            *entry = if value.norm() > most { value * (most / value.norm()) } else { value };
+        }
+        for (row, x_i) in rest.chunks_exact_mut(n).zip(&*column) {
+            row.iter_mut().zip(&*column).for_each(|(entry, x_j)| *entry -= x_i * x_j.conj());
+        }
+    }
+    root
+}
+
+/// LLᴴ, from the columns of L.
+pub(crate) fn square(root: &[C64], n: usize) -> Vec<C64> {
+    let mut matrix = vec![C64::ZERO; n * n];
+    add_outer_products(&mut matrix, n, root);
+    matrix
+}
+
+pub(crate) fn trace(matrix: &[C64], n: usize) -> f64 {
+    matrix.iter().step_by(n + 1).map(|entry| entry.re).sum()
+}
+
+/// A Hermitian matrix as n² real numbers: the real parts on and below the diagonal, and the imaginary parts of the
+/// entries below it in their mirrored places.
+pub(crate) fn packed(matrix: &[C64], n: usize) -> impl Iterator<Item = f64> {
+    (0..n * n)
+        .map(move |place| (place / n, place % n))
+        .map(move |(i, j)| if i >= j { matrix[i * n + j].re } else { matrix[j * n + i].im })
+}
+
+/// Entry (i, j) of a matrix whose [`packed`] numbers `number` gives.
+#[inline(always)]
+pub(crate) fn unpacked(number: impl Fn(usize) -> f64, n: usize, i: usize, j: usize) -> C64 {
+    match i.cmp(&j) {
+        Ordering::Equal => number(i * n + i).into(),
+        Ordering::Greater => C64::new(number(i * n + j), number(j * n + i)),
+        Ordering::Less => C64::new(number(j * n + i), -number(i * n + j)),
+    }
+}
+
 /// I + XᴴX, for the columns of X of this `length`, which lie one after another. Only its lower triangle is set.
 pub(crate) fn identity_plus_gram(columns: &[C64], length: usize) -> Vec<C64> {
     let (mut gram, count) = (identity(columns.len() / length, 1.0), columns.len() / length);
@@ -86,6 +138,18 @@ pub(crate) fn combine(columns: &[C64], coefficients: &[C64], y: &mut [C64]) {
 mod tests {
     use super::*;
     use crate::random::{Purpose, complex_normal, stream};
+
+    #[test]
+    fn a_root_gives_back_a_matrix_of_any_rank_and_packing_loses_nothing() {
+        for rank in 0..=6 {
+            let mut rng = stream(1, Purpose::Fading, rank as u64);
+            let columns: Vec<C64> = (0..5 * rank).map(|_| complex_normal(&mut rng, 1e-6)).collect();
+            let matrix = square(&columns, 5);
+            assert!(square(&root(&matrix, 5), 5).iter().zip(&matrix).all(|(a, b)| (a - b).norm() < 1e-25));
+            let numbers: Vec<f64> = packed(&matrix, 5).collect();
+            assert!((0..25).all(|place| unpacked(|at| numbers[at], 5, place / 5, place % 5) == matrix[place]));
+        }
+    }
 
     #[test]
     fn both_sides_of_the_push_through_identity_agree() {

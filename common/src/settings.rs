@@ -374,7 +374,14 @@ impl Settings {
         self.model == Model::Exact || self.csi == Csi::Perfect
     }
 
-    /// Whether the second exchange of a round carries leaks.
+    /// [`sends_leaks`](Self::sends_leaks) in `network`. A peer cannot work out the interference from powers alone if
+    /// it has a direction.
+    #[doc(hidden)]
+    pub fn sends_leaks_in(&self, network: &Network) -> bool {
+        self.sends_leaks() || network.is_correlated()
+    }
+
+    /// Whether the second exchange of a round carries leaks. With covariances it always does.
     pub fn sends_leaks(&self) -> bool {
         self.knows_every_user() || self.protocol_in_force() != Protocol::Paper
     }

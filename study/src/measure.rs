@@ -94,6 +94,7 @@ pub fn backhaul_bytes_per_round(network: &Network, settings: &Settings) -> usize
     let list = |doubles: usize| (8 * doubles).checked_ilog(128).map_or(0, |digits| 2 + digits as usize + 8 * doubles);
     let (roster, peers) = (network.roster(), network.roster().nodes().len() - 1);
     let sums = if settings.objective == Objective::MaxMin { [2, 4] } else { [0, 0] };
+    let sends_leaks = settings.sends_leaks_in(network);
     let of_node = |node: NodeId| {
         let users = roster.users_of(node);
         let sent = match settings.protocol_in_force() {
@@ -101,7 +102,7 @@ pub fn backhaul_bytes_per_round(network: &Network, settings: &Settings) -> usize
             _ if settings.is_baseline() => 0,
             _ => list(users.len() + sums[0]),
         };
-        let leaks_received = if settings.sends_leaks() { list(users.len() + sums[1]) } else { 0 };
+        let leaks_received = if sends_leaks { list(users.len() + sums[1]) } else { 0 };
         let messages = if settings.protocol == Protocol::Tracking || settings.is_baseline() { 1 } else { 2 };
         peers * (messages * HEADER + sent + leaks_received)
     };

@@ -193,7 +193,7 @@ impl Balance {
         for (k, (multiplier, site)) in self.multipliers.iter_mut().zip(&moments.sites).enumerate() {
             let factor = (point.effects.power_w[k] / site.max_power_w).sqrt().min(LARGEST_FACTOR);
             // The beams feel λ only beside the isotropic term, so a site over its limit raises their sum.
-            let felt = *multiplier + if factor > 1.0 { problem.qcqp.isotropic(k) } else { 0.0 };
+            let felt = *multiplier + if factor > 1.0 { problem.qcqp.isotropic(moments, k) } else { 0.0 };
             *multiplier = (*multiplier + felt * (factor - 1.0)).max(self.floor / site.max_power_w);
         }
     }

@@ -3,6 +3,7 @@
 mod ascent;
 mod balance;
 mod by_pilot;
+mod correlated;
 mod linear;
 mod matrix;
 mod moments;

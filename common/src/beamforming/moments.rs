@@ -3,14 +3,16 @@
 use std::ops::Range;
 
 use super::by_pilot::ByPilot;
+use super::correlated::Correlated;
 use super::matrix::Matrix;
 use super::simd::{LANES, Lanes, Simd, unrolled, vectorised};
 use super::{energy, inner};
 use crate::network::{Network, NodeId};
 use crate::pilots::Plan;
-use crate::{C64, Invalid, Settings, training};
+use crate::spans::consecutive;
+use crate::{C64, Csi, Invalid, Settings, dense, training};
 
-/// The channel from site k to user m has the mean ĥₖₘ = sₖₘ·zₖ,πₘ and the covariance vₖₘ·I.
+/// The channel from site k to user m has the mean ĥₖₘ = sₖₘ·zₖ,πₘ and the covariance vₖₘ·I, or [Vₖₘ](super::correlated).
 pub(crate) struct SiteMoments {
     pub antennas: usize,
     pub max_power_w: f64,
@@ -18,6 +20,8 @@ pub(crate) struct SiteMoments {
     pub observed: Vec<C64>,
     /// The links that start here.
     pub links: Vec<usize>,
+    /// Its rows of the node's variances.
+    pub variance_rows: Range<usize>,
 }
 
 impl SiteMoments {
@@ -44,6 +48,7 @@ pub(crate) struct Moments {
     pub by_pilot: Option<ByPilot>,
     /// v as `[site][served user]`: δ where the channel is estimated, α where it is not.
     pub variances: Matrix,
+    correlated: Option<Correlated>,
     pub pilots: usize,
     /// The number of served users.
     pub users: usize,
@@ -67,6 +72,8 @@ pub(crate) struct Effects {
     /// Scratch space of the exact model: one beam's amplitudes, and the sum of their squares.
     amplitudes: Vec<[Lanes; 2]>,
     squares: Vec<Lanes>,
+    /// Scratch space of covariances.
+    outer_products: Vec<f64>,
 }
 
 impl Moments {
@@ -81,49 +88,93 @@ impl Moments {
         let roster = network.roster();
         let (own_sites, own_users) = (roster.sites_of(node), roster.users_of(node));
         Invalid::unless_length("received pilots", observed.len(), own_sites.len(), "active site")?;
-        let coherent = settings.knows_every_user();
-        let pilot_of: Vec<usize> = roster.users().iter().filter_map(|&m| plan.of_user()[m]).collect();
-        let own = roster.user_places(node);
+        for (&k, observed) in own_sites.iter().zip(&observed) {
+            let entries = plan.pilots() * network.sites()[k].antennas;
+            Invalid::unless_length("received pilots", observed.len(), entries, "pilot and antenna")?;
+        }
+        let is_correlated = settings.csi == Csi::Estimated && own_sites.iter().any(|&k| network.has_covariances(k));
+        let (own, users) = (roster.user_places(node), roster.users().len());
+        let (pilots, pilot_of): (usize, Vec<usize>) = match is_correlated {
+            true => (users, (0..users).collect()),
+            false => (plan.pilots(), roster.users().iter().filter_map(|&m| plan.of_user()[m]).collect()),
+        };
 
+        let rows =
+            consecutive(own_sites.iter().map(|&k| if is_correlated { network.sites()[k].antennas.pow(2) } else { 1 }));
+        let site = |(&k, variance_rows): (&usize, _)| {
+            let (antennas, max_power_w) = (network.sites()[k].antennas, network.max_power_w(k));
+            SiteMoments {
+                antennas,
+                max_power_w,
+                observed: vec![C64::ZERO; pilots * antennas],
+                links: Vec::new(),
+                variance_rows,
+            }
+        };
+        let mut sites: Vec<SiteMoments> = own_sites.iter().zip(rows).map(site).collect();
         let (mut links, mut links_of) = (Vec::<Link>::new(), Vec::with_capacity(own_users.len()));
-        let mut links_at = vec![Vec::new(); own_sites.len()];
         for (user, &m) in own_users.iter().enumerate() {
             let (first, offset) = (links.len(), links.last().map_or(0, |link| link.span.end));
             for (k, span) in network.beam_spans(m) {
                 let site = own_sites.partition_point(|&other| other < k);
-                links_at[site].push(links.len());
+                sites[site].links.push(links.len());
                 let span = offset + span.start..offset + span.end;
-                links.push(Link { site, user, pilot: pilot_of[own.start + user], scale: 0.0, span });
+                links.push(Link { site, user, pilot: pilot_of[own.start + user], scale: 1.0, span });
             }
             links_of.push(first..links.len());
         }
 
-        let mut by_pilot = coherent.then(|| ByPilot::new(plan.pilots(), &pilot_of, own_sites.len()));
-        let mut variances = Matrix::zeros(own_sites.len(), pilot_of.len());
-        let mut sites = Vec::with_capacity(own_sites.len());
-        for ((&k, observed), site_links) in own_sites.iter().zip(observed).zip(links_at) {
-            let antennas = network.sites()[k].antennas;
-            Invalid::unless_length("received pilots", observed.len(), plan.pilots() * antennas, "pilot and antenna")?;
-            let errors = training::errors_under(settings.csi, network, plan, k);
-            let (variance, known) =
-                (variances.row_mut(sites.len()), if coherent { &errors.variance } else { network.gains(k) });
-            variance.iter_mut().zip(roster.users()).for_each(|(variance, &m)| *variance = known[m]);
-            for &link in &site_links {
-                let user = links[link].user;
-                links[link].scale = errors.scale[own_users[user]];
-                variance[own.start + user] = errors.variance[own_users[user]];
+        let by_pilot = settings.knows_every_user().then(|| ByPilot::new(pilots, &pilot_of, own_sites.len()));
+        let (correlated, variances) =
+            is_correlated.then(|| Correlated::new(network, plan, settings, node)).transpose()?.unzip();
+        let variances = variances.unwrap_or_else(|| Matrix::zeros(own_sites.len(), users));
+        let mut moments = Self { by_pilot, variances, correlated, pilots, users, own, sites, links, links_of };
+        for (site, &k) in own_sites.iter().enumerate() {
+            match &mut moments.by_pilot {
+                _ if !is_correlated => {
+                    moments.set_errors(network, site, k, &training::errors_under(settings.csi, network, plan, k))
+                }
+                Some(by_pilot) => by_pilot.set_scales(site, std::iter::repeat(1.0)),
+                None => {}
             }
-            if let Some(by_pilot) = &mut by_pilot {
-                by_pilot.set_scales(sites.len(), roster.users().iter().map(|&m| errors.scale[m]));
-            }
-            let max_power_w = network.max_power_w(k);
-            sites.push(SiteMoments { antennas, max_power_w, observed, links: site_links });
         }
-        Ok(Self { by_pilot, variances, pilots: plan.pilots(), users: pilot_of.len(), own, sites, links, links_of })
+        moments.observe(&observed);
+        Ok(moments)
+    }
+
+    /// Sets s and v of an own `site`, which is site `k` of the network.
+    fn set_errors(&mut self, network: &Network, site: usize, k: usize, errors: &training::Errors) {
+        let (users, variance) = (network.roster().users(), self.variances.row_mut(site));
+        let known = if self.by_pilot.is_some() { &errors.variance } else { network.gains(k) };
+        variance.iter_mut().zip(users).for_each(|(variance, &m)| *variance = known[m]);
+        for &link in &self.sites[site].links {
+            let place = self.own.start + self.links[link].user;
+            (self.links[link].scale, variance[place]) = (errors.scale[users[place]], errors.variance[users[place]]);
+        }
+        if let Some(by_pilot) = &mut self.by_pilot {
+            by_pilot.set_scales(site, users.iter().map(|&m| errors.scale[m]));
+        }
+    }
+
+    /// Takes in what each site has received in a new slot. The estimates' scales and errors stay as they are.
+    pub fn observe(&mut self, observed: &[Vec<C64>]) {
+        match &self.correlated {
+            Some(correlated) => correlated.observe(&mut self.sites, observed),
+            None => self.sites.iter_mut().zip(observed).for_each(|(site, z)| site.observed.copy_from_slice(z)),
+        }
     }
 
     pub fn is_coherent(&self) -> bool {
         self.by_pilot.is_some()
+    }
+
+    pub fn is_correlated(&self) -> bool {
+        self.correlated.is_some()
+    }
+
+    /// The height of the variances.
+    pub fn variance_rows(&self) -> usize {
+        self.sites.last().map_or(0, |last| last.variance_rows.end)
     }
 
     /// The length of the node's beams.
@@ -155,8 +206,13 @@ impl Moments {
 
     /// Adds `weight` times the covariance of that channel to an N × N `matrix`.
     pub fn add_error(&self, site: usize, user: usize, weight: f64, matrix: &mut [C64]) {
-        let variance = self.variances.row(site)[self.own.start + user];
-        matrix.iter_mut().step_by(self.sites[site].antennas + 1).for_each(|entry| entry.re += weight * variance);
+        let SiteMoments { antennas: n, variance_rows, .. } = &self.sites[site];
+        let number = |row: usize| weight * self.variances.row(variance_rows.start + row)[self.own.start + user];
+        if self.is_correlated() {
+            matrix.iter_mut().enumerate().for_each(|(at, entry)| *entry += dense::unpacked(number, *n, at / n, at % n));
+        } else {
+            matrix.iter_mut().step_by(n + 1).for_each(|entry| entry.re += number(0));
+        }
     }
 
     /// Σₖ ĥₖₘᴴwₖᵢ in √W: the known part of what own user m, `at`, receives of the beam of own user i, `from`.
@@ -177,6 +233,7 @@ impl Moments {
             leaks_w: vec![0.0; self.users],
             amplitudes: vec![Default::default(); groups],
             squares: vec![Default::default(); groups],
+            outer_products: vec![0.0; if self.is_correlated() { self.variance_rows() } else { 0 }],
         }
     }
 
@@ -186,7 +243,15 @@ impl Moments {
         for (site, power_w) in self.sites.iter().zip(&mut effects.power_w) {
             *power_w = site.links.iter().fold(0.0, |sum, &link| sum + energy(&beams[self.links[link].span.clone()]));
         }
-        self.variances.multiply_transposed(&effects.power_w, hearers.start, &mut effects.leaks_w[hearers]);
+        if self.is_correlated() {
+            self.sum_outer_products(beams, &mut effects.outer_products);
+        }
+        let sent_w = if self.is_correlated() { &effects.outer_products } else { &effects.power_w };
+        self.variances.multiply_transposed(sent_w, hearers.start, &mut effects.leaks_w[hearers]);
+        if self.is_correlated() {
+            // A beam in the null space of a singular V leaves rounding of either sign.
+            effects.leaks_w.iter_mut().for_each(|leak_w| *leak_w = leak_w.abs());
+        }
         match &self.by_pilot {
             Some(by_pilot) => vectorised!(|simd| self.add_coherent(simd, by_pilot, beams, effects)),
             None => vectorised!(|_| self.add_site_by_site(beams, effects)),

@@ -55,9 +55,9 @@ impl Problem {
         Ok(Self { moments, qcqp, terms, weights, utility: objectives::utility(settings) })
     }
 
-    /// Takes in what each site has received in a new slot. The estimates' scales and errors stay as they are.
+    /// Takes in what each site has received in a new slot.
     pub fn observe(&mut self, observed: &[Vec<C64>]) {
-        self.moments.sites.iter_mut().zip(observed).for_each(|(site, z)| site.observed.copy_from_slice(z));
+        self.moments.observe(observed);
         self.qcqp.load_estimates(&self.moments);
     }
 

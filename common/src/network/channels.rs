@@ -161,7 +161,7 @@ impl NetworkDrop {
         self.given.get(site)
     }
 
-    /// hₖₘ in the first slot, as `[user][antenna]`: as given, or from CN(0, αₖₘI).
+    /// hₖₘ in the first slot, as `[user][antenna]`: as given, or from CN(0, Rₖₘ).
     pub fn channel(&self, site: usize) -> Cow<'_, [C64]> {
         if let Some(channel) = self.given(site).and_then(|given| given.channel.as_deref()) {
             return channel.into();
@@ -173,6 +173,7 @@ impl NetworkDrop {
             let deviation = gains.get(m).copied().unwrap_or_else(|| from_db(db)).sqrt();
             channel.extend((0..spec.antennas).map(|_| complex_normal(&mut rng, deviation)));
         }
+        self.network.correlate(site, &mut channel);
         channel.into()
     }
 

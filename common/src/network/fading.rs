@@ -27,15 +27,18 @@ pub(super) struct Fading {
 impl Fading {
     /// `first` is h(0) as `[user][antenna]`, and `key` the site's own.
     pub fn new(network: &Network, site: usize, first: &[C64], key: Key) -> Self {
-        let (timeline, site, mut rng) = (network.timeline(), &network.sites()[site], key.stream(Purpose::Paths, 0));
+        let (timeline, spec, mut rng) = (network.timeline(), &network.sites()[site], key.stream(Purpose::Paths, 0));
         let (largest_turn, offset) = (TAU * timeline.doppler_hz() * timeline.slot_ms / 1e3, rng.random::<f64>());
         let turns = std::array::from_fn(|n| largest_turn * (PI * (n as f64 + offset) / PATHS as f64).cos());
         let mut amplitudes = vec![C64::ZERO; PATHS * first.len()];
+        for entry in 0..first.len() {
+            let deviation = (from_db(spec.gain_db[entry / spec.antennas]) / PATHS as f64).sqrt();
+            amplitudes[entry..].iter_mut().step_by(first.len()).for_each(|a| *a = complex_normal(&mut rng, deviation));
+        }
+        network.correlate(site, &mut amplitudes);
         for (entry, &sum) in first.iter().enumerate() {
-            let deviation = (from_db(site.gain_db[entry / site.antennas]) / PATHS as f64).sqrt();
-            let free: [C64; PATHS] = std::array::from_fn(|_| complex_normal(&mut rng, deviation));
-            let shift = (sum - free.iter().sum::<C64>()) / PATHS as f64;
-            free.iter().enumerate().for_each(|(n, free)| amplitudes[n * first.len() + entry] = free + shift);
+            let shift = (sum - amplitudes[entry..].iter().step_by(first.len()).sum::<C64>()) / PATHS as f64;
+            amplitudes[entry..].iter_mut().step_by(first.len()).for_each(|a| *a += shift);
         }
         Self { turns, amplitudes }
     }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Timeline, limits};
-use crate::Invalid;
+use crate::{C64, Invalid};
 
 /// The two tiers of the network.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,12 +29,14 @@ pub struct Site {
     pub gain_db: Vec<f64>,
     /// Only for maps.
     pub position_m: Option<[f64; 2]>,
+    /// R = E{hhᴴ} as `[user][antenna][antenna]`, whose trace is N·α. Without it R is αI.
+    pub covariance: Option<Vec<C64>>,
 }
 
 impl Site {
     /// A site with no position.
     pub fn new(kind: SiteKind, antennas: usize, max_power_dbm: f64, gain_db: Vec<f64>) -> Self {
-        Self { kind, antennas, max_power_dbm, gain_db, position_m: None }
+        Self { kind, antennas, max_power_dbm, gain_db, position_m: None, covariance: None }
     }
 }
 
@@ -110,8 +112,12 @@ impl Layout {
         for (m, user) in self.users.iter().enumerate() {
             self.check_user(m, user)?;
         }
-        let links: usize = self.users.iter().map(|user| user.serving.len()).sum();
-        Invalid::unless_within("users × serving links", links * self.users.len(), 0..=limits::COUPLINGS)
+        let is_correlated = self.sites.iter().any(|site| site.covariance.is_some());
+        let entries = |&k: &usize| if is_correlated { self.sites[k].antennas.pow(2) } else { 1 };
+        let links: usize = self.users.iter().flat_map(|user| &user.serving).map(entries).sum();
+        let what =
+            if is_correlated { "users × entries of the serving links' covariances" } else { "users × serving links" };
+        Invalid::unless_within(what, links * self.users.len(), 0..=limits::COUPLINGS)
     }
 
     /// The largest power gain, in dB, that `site` may have to a user.

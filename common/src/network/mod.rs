@@ -3,6 +3,7 @@
 mod air;
 mod channels;
 mod clusters;
+mod covariance;
 mod fading;
 mod layout;
 pub mod limits;
@@ -29,6 +30,8 @@ pub struct Network {
     roster: Roster,
     served: Vec<Vec<usize>>,
     gains: Vec<Vec<f64>>,
+    /// R as `[site][user][antenna][antenna]`; empty for a site that has none.
+    covariances: Vec<Vec<C64>>,
     max_power_w: Vec<f64>,
     pilot_power_w: Vec<f64>,
     noise_w: f64,
@@ -58,6 +61,12 @@ impl Network {
             roster: Roster::new(&layout, &served),
             max_power_w: layout.sites.iter().map(|site| watts(site.max_power_dbm)).collect(),
             noise_w: watts(layout.noise_dbm),
+            covariances: layout
+                .sites
+                .iter()
+                .enumerate()
+                .map(|(k, site)| covariance::checked(k, site))
+                .collect::<Result<_, _>>()?,
             layout,
             served,
             gains,

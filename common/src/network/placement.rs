@@ -31,7 +31,7 @@ pub(super) fn place(scenario: &Scenario, seed: u64) -> (Vec<Site>, Vec<User>) {
         .map(|(at, kind, antennas, max_power_dbm)| {
             let gain_db =
                 users_at.iter().map(|&user| gain_db(scenario, squared_distance(at, user), &mut rng)).collect();
-            Site { kind, antennas, max_power_dbm, gain_db, position_m: Some(at) }
+            Site { position_m: Some(at), ..Site::new(kind, antennas, max_power_dbm, gain_db) }
         })
         .collect();
 

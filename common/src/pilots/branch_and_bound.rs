@@ -56,7 +56,7 @@ pub(super) fn plan_count(cost: &Contamination, conflicts: &Conflicts, pilots: us
 fn order(cost: &Contamination, conflicts: &Conflicts) -> Vec<usize> {
     let busiest = (conflicts.rues()..conflicts.users()).max_by_key(|&bue| conflicts.of(bue).len());
     let forced = |user: usize| busiest.is_some_and(|bue| user == bue || conflicts.between(bue, user));
-    let worst = |user: usize| cost.of_user(user, |_| 1e30);
+    let worst = |user: usize| cost.ceiling_of(user);
     // In single precision and as a share, so that stakes which differ only by rounding tie in any units.
     let most = (0..conflicts.users()).map(worst).fold(f64::MIN_POSITIVE, f64::max);
     let at_stake = |user: usize| (worst(user) / most) as f32;

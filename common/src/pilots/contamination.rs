@@ -2,6 +2,9 @@
 
 use std::ops::Range;
 
+use crate::C64;
+use crate::beamforming::inner;
+use crate::dense::{self, Cholesky};
 use crate::network::Network;
 use crate::spans::consecutive;
 
@@ -11,15 +14,18 @@ pub(super) const LEAST_GAIN: f64 = 1e-12;
 /// The estimation error of every link, a pair of a user and a site that serves it.
 ///
 /// A link's *load* is the power of the other users on its pilot, in units of the noise. With x = 1 + load and its own
-/// received pilot power s in the same units, equation 4 is δ = α·x / (x + s).
+/// received pilot power s in the same units, equation 4 is δ = α·x / (x + s). With covariances X and S are
+/// matrices, the error is α·tr(S(X + S)⁻¹X)/tr S per antenna, and a load has N² [entries](dense::packed).
 pub(super) struct Contamination {
     /// The links of each user.
     links: Vec<Range<usize>>,
     /// The cost of each link if nothing could be estimated.
     ceiling: Vec<f64>,
-    /// s, per link.
+    /// s, per entry.
     own: Vec<f64>,
-    /// `[user][link]`: the load that a user puts on a link; 0 on its own links.
+    /// With covariances, the entries of each link. Without, each link is one entry.
+    entries: Vec<Range<usize>>,
+    /// `[user][entry]`: the load that a user puts on a link; 0 on its own links.
     load: Vec<f64>,
 }
 
@@ -32,11 +38,31 @@ impl Contamination {
             served.iter().flat_map(|&m| network.users()[m].serving.iter().map(move |&k| (k, m))).collect();
         let links = consecutive(served.iter().map(|&m| network.users()[m].serving.len()));
         let loads = |m: usize| pairs.iter().map(move |&(k, owner)| if owner == m { 0.0 } else { received(k, m) });
+        let ceiling = pairs.iter().map(|&(k, m)| network.sites()[k].antennas as f64 * network.gains(k)[m]).collect();
+        if network.is_correlated() {
+            return Self::correlated(network, &pairs, links.collect(), ceiling);
+        }
         Self {
             links: links.collect(),
-            ceiling: pairs.iter().map(|&(k, m)| network.sites()[k].antennas as f64 * network.gains(k)[m]).collect(),
+            ceiling,
+            entries: Vec::new(),
             own: pairs.iter().map(|&(k, m)| received(k, m)).collect(),
             load: served.iter().flat_map(|&m| loads(m)).collect(),
+        }
+    }
+
+    fn correlated(network: &Network, pairs: &[(usize, usize)], links: Vec<Range<usize>>, ceiling: Vec<f64>) -> Self {
+        let received = |k: usize, m: usize, share: f64| -> Vec<f64> {
+            let scale = share * network.pilot_power_w()[m] / network.noise_w();
+            dense::packed(&network.covariance(k, m), network.sites()[k].antennas).map(|entry| scale * entry).collect()
+        };
+        let loads = |m: usize| pairs.iter().flat_map(move |&(k, owner)| received(k, m, f64::from(owner != m)));
+        Self {
+            links,
+            ceiling,
+            own: pairs.iter().flat_map(|&(k, m)| received(k, m, 1.0)).collect(),
+            entries: consecutive(pairs.iter().map(|&(k, _)| network.sites()[k].antennas.pow(2))).collect(),
+            load: network.roster().users().iter().flat_map(|&m| loads(m)).collect(),
         }
     }
 
@@ -50,26 +76,47 @@ impl Contamination {
         cost
     }
 
-    pub fn link_count(&self) -> usize {
+    pub fn entry_count(&self) -> usize {
         self.own.len()
     }
 
-    pub fn links_of(&self, user: usize) -> Range<usize> {
-        self.links[user].clone()
+    /// The cost of `user`'s links if nothing could be estimated.
+    pub fn ceiling_of(&self, user: usize) -> f64 {
+        self.ceiling[self.links[user].clone()].iter().sum()
     }
 
-    /// The load that `user` puts on every link.
+    /// The load that `user` puts on every entry.
     pub fn load_from(&self, user: usize) -> &[f64] {
-        &self.load[user * self.link_count()..][..self.link_count()]
+        &self.load[user * self.entry_count()..][..self.entry_count()]
     }
 
-    /// The cost of `user`'s links, each under the load that `load` gives for it.
+    /// The cost of `user`'s links, under the `load` of each entry.
     #[inline]
     pub fn of_user(&self, user: usize, load: impl Fn(usize) -> f64) -> f64 {
+        if !self.entries.is_empty() {
+            return self.links[user].clone().map(|link| self.of_correlated_link(link, &load)).sum();
+        }
         let of_link = |link: usize| {
             let disturbance = 1.0 + load(link).max(0.0);
             self.ceiling[link] * disturbance / (disturbance + self.own[link])
         };
-        self.links_of(user).map(of_link).sum()
+        self.links[user].clone().map(of_link).sum()
+    }
+
+    /// With LLᴴ = X + S, tr(S(X + S)⁻¹X) = Σⱼ (L⁻¹sⱼ)ᴴ(L⁻¹xⱼ) over their columns.
+    fn of_correlated_link(&self, link: usize, load: &dyn Fn(usize) -> f64) -> f64 {
+        let (first, n) = (self.entries[link].start, self.entries[link].len().isqrt());
+        let mut matrices = vec![C64::ZERO; 3 * n * n];
+        let (total, columns) = matrices.split_at_mut(n * n);
+        let (own, others) = columns.split_at_mut(n * n);
+        for (i, j) in (0..n).flat_map(|i| (0..=i).map(move |j| (i, j))) {
+            let s = dense::unpacked(|entry| self.own[first + entry], n, i, j);
+            let x = dense::unpacked(|entry| load(first + entry), n, i, j) + f64::from(i == j);
+            (total[i * n + j], own[j * n + i], others[j * n + i]) = (x + s, s, x);
+            (own[i * n + j], others[i * n + j]) = (s.conj(), x.conj());
+        }
+        let (factor, power) = (Cholesky::new(total, n), dense::trace(own, n));
+        own.chunks_exact_mut(n).chain(others.chunks_exact_mut(n)).for_each(|column| factor.forward(column));
+        if power > 0.0 { self.ceiling[link] * inner(own, others).re / power } else { 0.0 }
     }
 }

@@ -23,7 +23,7 @@ impl<'a> Assignment<'a> {
     pub fn new(cost: &'a Contamination, conflicts: &'a Conflicts, pilot_of: Vec<usize>, pilots: usize) -> Self {
         let mut senders = vec![Vec::new(); pilots];
         pilot_of.iter().enumerate().for_each(|(user, &pilot)| senders[pilot].push(user));
-        let (loads, pilot_cost) = (vec![0.0; pilots * cost.link_count()], vec![0.0; pilots]);
+        let (loads, pilot_cost) = (vec![0.0; pilots * cost.entry_count()], vec![0.0; pilots]);
         let mut assignment = Self { cost, conflicts, pilot_of, senders, loads, pilot_cost, steps: 0 };
         (0..pilots).for_each(|pilot| assignment.refresh(pilot));
         assignment
@@ -98,7 +98,7 @@ impl<'a> Assignment<'a> {
 
     /// How the cost of `pilot` changes when one user leaves it and another joins.
     fn change(&self, pilot: usize, leaving: Option<usize>, joining: Option<usize>) -> f64 {
-        let loads = &self.loads[pilot * self.cost.link_count()..];
+        let loads = &self.loads[pilot * self.cost.entry_count()..];
         let [less, more] = [leaving, joining].map(|user| user.map(|user| self.cost.load_from(user)));
         let load =
             |link: usize| loads[link] - less.map_or(0.0, |load| load[link]) + more.map_or(0.0, |load| load[link]);
@@ -119,7 +119,7 @@ impl<'a> Assignment<'a> {
 
     /// Sums a pilot's loads afresh: gains span too many orders of magnitude for running totals.
     fn refresh(&mut self, pilot: usize) {
-        let loads = &mut self.loads[pilot * self.cost.link_count()..][..self.cost.link_count()];
+        let loads = &mut self.loads[pilot * self.cost.entry_count()..][..self.cost.entry_count()];
         loads.fill(0.0);
         for &user in &self.senders[pilot] {
             loads.iter_mut().zip(self.cost.load_from(user)).for_each(|(sum, load)| *sum += load);

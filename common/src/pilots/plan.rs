@@ -1,6 +1,8 @@
 //! The outcome of Stage I.
 
+use crate::beamforming::energy;
 use crate::network::Network;
+use crate::training::Estimator;
 use crate::{Csi, Invalid};
 
 /// A legal assignment of pilots to the served users.
@@ -77,12 +79,16 @@ impl Plan {
         (coherence - self.pilots) as f64 / coherence as f64
     }
 
-    /// Equation 8: Σₖ Σ_{m ∈ Mₖ} Nₖ·δₖₘ, a power gain. It is 0 with perfect CSI.
+    /// Equation 8: Σₖ Σ_{m ∈ Mₖ} Nₖ·δₖₘ, or tr Cₖₘ with covariances; a power gain. It is 0 with perfect CSI.
     pub fn sum_mse(&self, network: &Network, csi: Csi) -> f64 {
         if csi == Csi::Perfect {
             return 0.0;
         }
         let of_site = |&k: &usize| {
+            if network.has_covariances(k) {
+                let estimator = Estimator::new(network, self, csi, k);
+                return network.served_by(k).iter().map(|&m| energy(estimator.error_root(m))).sum();
+            }
             let errors = crate::training::errors(network, self, k);
             network.sites()[k].antennas as f64 * network.served_by(k).iter().map(|&m| errors.variance[m]).sum::<f64>()
         };

@@ -1,6 +1,7 @@
 //! The SE of given beams, per user in bit/s/Hz with the pre-log. These need every site's channels, so they run
 //! after the protocol has ended.
 
+mod correlated;
 mod sampled;
 
 pub use sampled::sampled;

@@ -4,6 +4,7 @@ use std::f64::consts::LN_2;
 
 use rayon::prelude::*;
 
+use super::correlated::Laws;
 use crate::beamforming::inner;
 use crate::beamforming::simd::vectorised;
 use crate::network::{Network, NetworkDrop, limits};
@@ -13,19 +14,28 @@ use crate::training::{self, Errors};
 use crate::{C64, Csi, Invalid, Watcher};
 
 /// Draws that are worked on side by side.
-const BATCH: usize = 64;
+pub(super) const BATCH: usize = 64;
 
 /// A complex number per draw of a batch.
-struct Draws {
-    re: [f64; BATCH],
-    im: [f64; BATCH],
+pub(super) struct Draws {
+    pub re: [f64; BATCH],
+    pub im: [f64; BATCH],
+}
+
+impl FromIterator<C64> for Draws {
+    #[inline(always)]
+    fn from_iter<I: IntoIterator<Item = C64>>(numbers: I) -> Self {
+        let mut draws = Self { re: [0.0; BATCH], im: [0.0; BATCH] };
+        (0..BATCH).zip(numbers).for_each(|(draw, number)| (draws.re[draw], draws.im[draw]) = (number.re, number.im));
+        draws
+    }
 }
 
 /// One site's part wₖᵢ of a beam.
-struct Ray<'a> {
+pub(super) struct Ray<'a> {
     /// The site's place.
-    site: usize,
-    weights: &'a [C64],
+    pub site: usize,
+    pub weights: &'a [C64],
     /// zₖ,πᴴwₖᵢ per pilot.
     known: Vec<C64>,
 }
@@ -91,6 +101,8 @@ pub fn sampled_given(
     };
     let rays: Vec<Vec<Ray>> = (0..beams.len()).map(rays_of).collect();
 
+    let correlated = (csi == Csi::Estimated && network.is_correlated()).then(|| Laws::new(network, plan, observed));
+
     let mut nats = vec![0.0; beams.len()];
     let mut rng = stream(sampling.seed, Purpose::Sampling, sampling.stream);
     for done in (0..draws).step_by(BATCH).take_while(|_| !watcher.is_stopped()) {
@@ -101,18 +113,21 @@ pub fn sampled_given(
         let unit_errors: Vec<Vec<C64>> = sites.iter().map(unit_errors).collect();
         // ξₖᴴwₖᵢ as `[ray][draw]`.
         let project = |ray: &Ray| {
-            let mut draws = Draws { re: [0.0; BATCH], im: [0.0; BATCH] };
-            for (draw, xi) in unit_errors[ray.site].chunks_exact(ray.weights.len()).enumerate() {
-                C64 { re: draws.re[draw], im: draws.im[draw] } = inner(xi, ray.weights);
-            }
-            draws
+            unit_errors[ray.site].chunks_exact(ray.weights.len()).map(|xi| inner(xi, ray.weights)).collect()
         };
-        let unknown: Vec<Draws> = rays.iter().flatten().map(project).collect();
+        let unknown: Vec<Draws> = rays.iter().flatten().filter(|_| correlated.is_none()).map(project).collect();
+        let transpose = |xi: &Vec<C64>| {
+            (0..xi.len() / size).map(|n| xi[n..].iter().step_by(xi.len() / size).copied().collect()).collect()
+        };
+        let by_antenna: Vec<Vec<Draws>> = unit_errors.iter().filter(|_| correlated.is_some()).map(transpose).collect();
 
         let add_batch = |(m, nats): (usize, &mut f64)| {
             let Some(pilot) = plan.of_user()[m] else { return };
             let laws = &laws[m * sites.len()..][..sites.len()];
-            let (signal_w, interference_w) = vectorised!(|_| receive(m, pilot, laws, &rays, &unknown));
+            let (signal_w, interference_w) = match &correlated {
+                Some(correlated) => vectorised!(|_| correlated.receive(m, &rays, &by_antenna)),
+                None => vectorised!(|_| receive(m, pilot, laws, &rays, &unknown)),
+            };
             *nats +=
                 interference_w[..size].iter().map(|rest| (signal_w / (rest + network.noise_w())).ln_1p()).sum::<f64>();
         };

@@ -71,7 +71,7 @@ impl<'a> Ensemble<'a> {
     ) -> Result<Self, Invalid> {
         let roster = network.roster();
         let node = |id: NodeId| Node::new(network, plan, settings, key, id, observe(id)?);
-        let sends_leaks = settings.sends_leaks();
+        let sends_leaks = settings.sends_leaks_in(network);
         Ok(Self {
             roster,
             sends_leaks,

@@ -57,6 +57,7 @@ pub struct Node {
     /// Turns nats into bit/s/Hz, pre-log included.
     se_per_nat: f64,
     is_heavy: bool,
+    sends_leaks: bool,
     problem: Problem,
     peer_gains: PeerGains,
     steps: Steps,
@@ -113,6 +114,7 @@ impl Node {
             noise_w: network.noise_w(),
             se_per_nat: plan.pre_log(network) / std::f64::consts::LN_2,
             is_heavy: is_heavy(network, id),
+            sends_leaks: settings.sends_leaks_in(network),
             problem,
             peer_gains: PeerGains::new(network, id),
             steps,
@@ -240,7 +242,7 @@ impl Node {
             matched_filters(moments, self.key, 0, &mut self.point.beams);
         }
         self.kkt_residual = residual.unwrap_or(self.kkt_residual);
-        let hearers = if self.settings.sends_leaks() { 0..prices.len() } else { moments.own.clone() };
+        let hearers = if self.sends_leaks { 0..prices.len() } else { moments.own.clone() };
         moments.apply(&self.point.beams, hearers, &mut self.point.effects);
     }
 

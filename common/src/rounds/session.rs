@@ -73,6 +73,7 @@ type Inbox = [Vec<Option<Vec<f64>>>; 2];
 pub struct Session {
     network: Arc<Network>,
     settings: Settings,
+    sends_leaks: bool,
     id: NodeId,
     node: Node,
     round: u32,
@@ -87,6 +88,7 @@ impl Session {
         let inbox = || [(); 2].map(|()| vec![None; network.roster().nodes().len()]);
         Self {
             inboxes: [inbox(), inbox()],
+            sends_leaks: settings.sends_leaks_in(&network),
             settings: settings.in_units_of(&network),
             network,
             id,
@@ -163,8 +165,8 @@ impl Session {
             }
             (Protocol::Paper, PeerMessage::Beams { weights, leaks_w }) => {
                 let power_w = self.site_powers(from, &weights)?;
-                let leaks_w = checked("leaks", leaks_w, if self.settings.sends_leaks() { users(self.id) } else { 0 })?;
-                Ok((1, if self.settings.sends_leaks() { leaks_w } else { power_w }))
+                let leaks_w = checked("leaks", leaks_w, if self.sends_leaks { users(self.id) } else { 0 })?;
+                Ok((1, if self.sends_leaks { leaks_w } else { power_w }))
             }
             (Protocol::Priced, PeerMessage::Prices(prices)) => {
                 Ok((0, checked("prices", prices, users(from) + sums[0])?))
@@ -251,7 +253,7 @@ impl Session {
         self.node.design_watched(&self.joined(0, self.node.prices()), watcher);
         self.phase = Phase::AwaitingEffects;
         let message = |peer: NodeId| {
-            let places = if self.settings.sends_leaks() { self.network.roster().user_places(peer) } else { 0..0 };
+            let places = if self.sends_leaks { self.network.roster().user_places(peer) } else { 0..0 };
             let leaks_w = [&self.node.leaks_w()[places], self.node.sums()].concat();
             match self.settings.protocol {
                 Protocol::Paper => PeerMessage::Beams { weights: self.node.beams().to_vec(), leaks_w },
@@ -262,7 +264,7 @@ impl Session {
     }
 
     fn assess(&mut self) -> Report {
-        if !self.settings.sends_leaks() {
+        if !self.sends_leaks {
             return self.node.assess_powers(&self.joined(1, self.node.power_w()));
         }
         self.take_sums(1);

@@ -100,8 +100,18 @@ fn read_user(field: &Field<'_>) -> Result<User, Invalid> {
 }
 
 fn read_site(field: &Field<'_>, users: usize, timeline: &Timeline) -> Result<(Site, SiteContent), Invalid> {
-    let known =
-        ["kind", "antennas", "max_power_dbm", "gain_db", "position_m", "channel", "pilot_noise", "series", "key"];
+    let known = [
+        "kind",
+        "antennas",
+        "max_power_dbm",
+        "gain_db",
+        "position_m",
+        "channel",
+        "pilot_noise",
+        "series",
+        "key",
+        "covariance",
+    ];
     let object = field.object()?.only(&known)?;
     let kind = object.required("kind")?;
     let kind = match kind.word()?.as_str() {
@@ -114,6 +124,7 @@ fn read_site(field: &Field<'_>, users: usize, timeline: &Timeline) -> Result<(Si
     let gain_db = read_gains(object.required("gain_db")?)?;
     let mut site = Site::new(kind, antennas, object.required("max_power_dbm")?.number()?, gain_db);
     site.position_m = read_position(&object)?;
+    site.covariance = object.optional("covariance").map(|field| read_covariances(&field, &site)).transpose()?;
 
     let matrix = |key: &str, rows| object.optional(key).map(|field| read_matrix(&field, rows, antennas)).transpose();
     let first = GivenChannels { channel: matrix("channel", Some(users))?, pilot_noise: matrix("pilot_noise", None)? };
@@ -140,6 +151,24 @@ fn read_series(field: &Field<'_>, timeline: &Timeline, users: usize, antennas: u
         }
     }
     Ok(series)
+}
+
+/// `[user][antenna][antenna]` of `[re, im]`. A user's null is αI.
+fn read_covariances(field: &Field<'_>, site: &Site) -> Result<Vec<C64>, Invalid> {
+    let (matrices, n, mut entries) = (field.list(*limits::USERS.end())?, site.antennas, Vec::new());
+    Invalid::unless_length(field.path(), matrices.len(), site.gain_db.len(), "user")?;
+    Invalid::unless_within(format_args!("entries of {}", field.path()), matrices.len() * n * n, 0..=limits::GAINS)?;
+    for (matrix, gain_db) in matrices.iter().zip(&site.gain_db) {
+        if matrix.is_null() {
+            let gain = 10_f64.powf(gain_db / 10.0);
+            entries.extend((0..n * n).map(|place| C64::from(if place % (n + 1) == 0 { gain } else { 0.0 })));
+        } else {
+            let rows = read_matrix(matrix, None, n)?;
+            Invalid::unless_length(matrix.path(), rows.len() / n, n, "antenna")?;
+            entries.extend(rows);
+        }
+    }
+    Ok(entries)
 }
 
 fn read_position(object: &Object<'_>) -> Result<Option<[f64; 2]>, Invalid> {

@@ -61,6 +61,7 @@ pub(crate) fn write(
             max_power_dbm,
             position_m,
             gain_db,
+            covariance: site.covariance.as_ref().map(|all| all.chunks(antennas * antennas).map(rows).collect()),
             channel: source.as_ref().filter(|_| series.is_none()).map(|source| rows(&source.first.channel)),
             series: series.map(|series| series.chunks(series.len() / network.timeline().slots).map(slot).collect()),
             pilot_noise: source.as_ref().map(|source| rows(&source.first.pilot_noise)),
@@ -108,6 +109,8 @@ struct SiteLine<'a> {
     position_m: Option<[f64; 2]>,
     /// JSON writes −∞ as null.
     gain_db: &'a [f64],
+    #[serde(skip_serializing_if = "Option::is_none")]
+    covariance: Option<Vec<Matrix>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     channel: Option<Matrix>,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -40,6 +40,7 @@ pub(super) fn network_hash(network: &Network) -> String {
     for site in &layout.sites {
         feed(&mut hash, [f64::from(site.kind as u8), site.antennas as f64, site.max_power_dbm].into_iter());
         feed(&mut hash, site.gain_db.iter().copied());
+        feed(&mut hash, site.covariance.iter().flatten().flat_map(|entry| [entry.re + 0.0, entry.im + 0.0]));
     }
     for user in &layout.users {
         feed(

@@ -9,7 +9,8 @@ const DEPENDENT: f64 = 1e-30;
 /// An orthonormal basis of the directions that a site knows.
 ///
 /// Power sent outside their span reaches every user as interference and nobody as signal, so no optimal beam has any.
-/// Under the paper's model an RRH with one user is thus a scalar, however many antennas it has.
+/// Under the paper's model an RRH with one user is thus a scalar, however many antennas it has. With covariances
+/// interference has a direction everywhere, and the antennas are the basis.
 pub(super) struct Basis {
     pub rank: usize,
     /// The pilots whose directions it spans, and its vectors as `[rank][antenna]`. Both are empty
@@ -27,7 +28,7 @@ impl Basis {
             Some(by_pilot) => by_pilot.pilots_in_use().take(site.antennas).collect(),
             None => site.links.iter().map(|&link| moments.links[link].pilot).collect(),
         };
-        if pilots.len() >= site.antennas {
+        if pilots.len() >= site.antennas || moments.is_correlated() {
             pilots.clear();
         }
         let rank = if pilots.is_empty() { site.antennas } else { pilots.len() };

@@ -52,7 +52,7 @@ pub(crate) struct SignalTerms {
 pub(crate) struct Qcqp {
     bases: Vec<Basis>,
     parts: Vec<Part>,
-    /// Σₘ cₘvₖₘ per site, in 1/W: the part of F that has no direction.
+    /// Σₘ cₘvₖₘ per site, in 1/W: the part of F that has no direction. With covariances, Σₘ cₘVₖₘ packed.
     isotropic: Vec<f64>,
     /// One for each task of parts.
     scratches: Vec<Scratch>,
@@ -73,7 +73,7 @@ impl Qcqp {
         let parts = part::split(moments, &bases)?;
         let prices = vec![Lanes::default(); moments.by_pilot.as_ref().map_or(0, ByPilot::width)];
         let scratches = vec![Scratch { prices, weights: vec![0.0; moments.pilots] }; parts.len().div_ceil(TASK_PARTS)];
-        Ok(Self { isotropic: vec![0.0; bases.len()], scratches, bases, parts })
+        Ok(Self { isotropic: vec![0.0; moments.variance_rows()], scratches, bases, parts })
     }
 
     /// Takes in the new estimates of the `moments` that it was made for.
@@ -111,9 +111,9 @@ impl Qcqp {
         self.solve_parts(moments, prices, terms, watcher, beams, &|part| part.evaluate_at(multipliers, watcher))
     }
 
-    /// Σₘ cₘvₖₘ of an own site in the last problem, in 1/W.
-    pub fn isotropic(&self, site: usize) -> f64 {
-        self.isotropic[site]
+    /// Σₘ cₘvₖₘ of an own site in the last problem, in 1/W; 0 with covariances, which may be singular.
+    pub fn isotropic(&self, moments: &Moments, site: usize) -> f64 {
+        if moments.is_correlated() { 0.0 } else { self.isotropic[site] }
     }
 
     fn solve_parts(

@@ -1,12 +1,12 @@
 //! Forms a block's matrix A from the prices.
 
 use super::{Block, Member, Space};
-use crate::Watcher;
 use crate::beamforming::Moments;
 use crate::beamforming::qcqp::Scratch;
 use crate::beamforming::qcqp::hermitian::{self, is_cut_short};
 use crate::beamforming::qcqp::quad::Quad;
 use crate::beamforming::simd::{LANES, Simd};
+use crate::{Watcher, dense};
 
 /// With perfect CSI nothing is isotropic and A can be singular. This share of a site's trace, some hundred roundings,
 /// keeps it definite in doubles.
@@ -87,10 +87,19 @@ impl Block {
         for rows in &self.rows {
             let hidden = if hidden_price > 0.0 { hidden_price * self.estimate_energy(0, rows) } else { 0.0 };
             let matrix = Space::of(&mut self.quads, n, self.members.len(), self.rows.len()).matrix;
+            let isotropic = &isotropic[moments.sites[rows.node_site].variance_rows.clone()];
+            if moments.is_correlated() {
+                let (first, antennas) = (rows.span.start, rows.span.len());
+                for (i, j) in (0..antennas).flat_map(|i| (0..=i).map(move |j| (i, j))) {
+                    let quad = &mut matrix[hermitian::place(n, first + i, first + j)];
+                    quad.set(first + i, quad.get(first + i) + dense::unpacked(|at| isotropic[at], antennas, i, j));
+                }
+            }
             let trace = rows.span.clone().fold(hidden, |sum, i| sum + matrix[hermitian::place(n, i, i)].get(i).re);
             let floor = RELATIVE_FLOOR * trace + ABSOLUTE_FLOOR / moments.sites[rows.node_site].max_power_w;
+            let shift = if moments.is_correlated() { floor } else { isotropic[0].max(floor) };
             for i in rows.span.clone() {
-                matrix[hermitian::place(n, i, i)].re[i % LANES] += isotropic[rows.node_site].max(floor);
+                matrix[hermitian::place(n, i, i)].re[i % LANES] += shift;
             }
         }
     }

@@ -1,5 +1,9 @@
 //! Uplink training: what a site receives, and the MMSE estimates that follow from it.
 
+mod correlated;
+
+pub(crate) use correlated::Estimator;
+
 use rayon::prelude::*;
 
 use crate::network::{Network, NetworkDrop, SiteChannels};

@@ -1,0 +1,73 @@
+//! Links whose fading is correlated across a site's antennas: h ~ CN(0, R).
+
+use super::{Network, Site, from_db};
+use crate::{C64, Invalid, dense};
+
+/// What single precision and a few printed digits leave of a matrix, as a share of its mean diagonal entry.
+const ROUNDING: f64 = 1e-4;
+/// By how much the trace may differ from N·α. A gain may have been rounded to a tenth of a dB.
+const GAIN_SLACK_DB: f64 = 0.051;
+
+/// The covariances of site `k` without what rounding made indefinite; none if it has none.
+pub(super) fn checked(k: usize, site: &Site) -> Result<Vec<C64>, Invalid> {
+    let Some(covariances) = &site.covariance else { return Ok(Vec::new()) };
+    let (n, field) = (site.antennas, format!("sites[{k}].covariance"));
+    Invalid::unless_length(&field, covariances.len(), site.gain_db.len() * n * n, "user and pair of antennas")?;
+    let mut all = Vec::with_capacity(covariances.len());
+    for (m, (matrix, &gain_db)) in covariances.chunks_exact(n * n).zip(&site.gain_db).enumerate() {
+        let refuse = |found: String, expected: &str| Err(Invalid::field(format_args!("{field}[{m}]"), found, expected));
+        if let Some(entry) = matrix.iter().find(|entry| !entry.norm_sqr().is_finite()) {
+            return refuse(format!("[{:?}, {:?}]", entry.re, entry.im), "finite numbers");
+        }
+        let gain = dense::trace(matrix, n) / n as f64;
+        let mirrored = |place: usize| matrix[place % n * n + place / n].conj();
+        let differs = |a: C64, b: C64| (a - b).norm() > ROUNDING * gain.abs();
+        if let Some(place) = (0..n * n).find(|&place| differs(matrix[place], mirrored(place))) {
+            let (i, j) = (place / n, place % n);
+            return refuse(
+                format!("an entry [{i}][{j}] that is not the conjugate of [{j}][{i}]"),
+                "a Hermitian matrix",
+            );
+        }
+        let repaired = dense::square(&dense::root(matrix, n), n);
+        if repaired.iter().zip(matrix).any(|(&a, &b)| differs(a, b)) {
+            return refuse("a negative eigenvalue".to_owned(), "a positive semidefinite matrix");
+        }
+        if gain != from_db(gain_db) && (10.0 * gain.log10() - gain_db).abs() > GAIN_SLACK_DB {
+            let found = format!("a mean diagonal entry of {:.2} dB", 10.0 * gain.log10());
+            return refuse(found, &format!("its gain, sites[{k}].gain_db[{m}] = {gain_db:.2}"));
+        }
+        all.extend(repaired);
+    }
+    Ok(all)
+}
+
+impl Network {
+    /// Whether some site that serves has covariances.
+    pub fn is_correlated(&self) -> bool {
+        self.roster.sites().iter().any(|&k| self.has_covariances(k))
+    }
+
+    pub(crate) fn has_covariances(&self, site: usize) -> bool {
+        !self.covariances[site].is_empty()
+    }
+
+    /// Rₖₘ, N × N. It is αI at a site that has no covariances.
+    pub(crate) fn covariance(&self, site: usize, user: usize) -> Vec<C64> {
+        let Site { antennas: n, ref gain_db, .. } = self.sites()[site];
+        let given = self.covariances[site].get(user * n * n..(user + 1) * n * n);
+        given.map_or_else(|| dense::identity(n, from_db(gain_db[user])), <[C64]>::to_vec)
+    }
+
+    /// Turns draws from CN(0, αI) into draws from CN(0, R). They lie as `[draw][user][antenna]`.
+    pub(super) fn correlate(&self, site: usize, draws: &mut [C64]) {
+        let Site { antennas: n, ref gain_db, .. } = self.sites()[site];
+        for (m, db) in gain_db.iter().enumerate().filter(|(_, db)| self.has_covariances(site) && db.is_finite()) {
+            let root = dense::root(&self.covariance(site, m), n);
+            for draw in draws.chunks_exact_mut(n).skip(m).step_by(gain_db.len()) {
+                let unit: Vec<C64> = draw.iter().map(|entry| entry * from_db(-db / 2.0)).collect();
+                dense::combine(&root, &unit, draw);
+            }
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! MMSE estimates of channels that have a covariance.
+
+use super::{Errors, errors_under};
+use crate::dense::{self, Cholesky};
+use crate::network::Network;
+use crate::pilots::Plan;
+use crate::{C64, Csi};
+
+/// Given its observation z, a site's channel to user m is CN(Wₘ·z_πₘ, Cₘ). With Ψ′ = N₀I + Σ pR over the other users on
+/// the pilot, and Ψ = Ψ′ + pₘRₘ:
+///
+/// Wₘ = √pₘ·RₘΨ⁻¹ in 1/√W, and Cₘ = RₘΨ⁻¹Ψ′, a power gain. All are N × N.
+pub(crate) struct Estimator {
+    antennas: usize,
+    pilot_of: Vec<Option<usize>>,
+    /// The columns of each user's W, and of a root of its C.
+    filters: Vec<C64>,
+    error_roots: Vec<C64>,
+}
+
+impl Estimator {
+    /// It serves any site, with covariances or without.
+    pub fn new(network: &Network, plan: &Plan, csi: Csi, site: usize) -> Self {
+        let (n, users, pilot_of) = (network.sites()[site].antennas, network.users().len(), plan.of_user().to_vec());
+        if csi == Csi::Perfect || !network.has_covariances(site) {
+            let Errors { scale, variance } = errors_under(csi, network, plan, site);
+            let filters = scale.iter().flat_map(|&scale| dense::identity(n, scale)).collect();
+            let error_roots = variance.iter().flat_map(|variance| dense::identity(n, variance.sqrt())).collect();
+            return Self { antennas: n, pilot_of, filters, error_roots };
+        }
+        let (powers_w, covariance) = (network.pilot_power_w(), |m: usize| network.covariance(site, m));
+        let add = |sum: &mut [C64], weight: f64, term: &[C64]| {
+            sum.iter_mut().zip(term).for_each(|(sum, x)| *sum += x * weight)
+        };
+        // Ψ′ is the users before m plus the users after it. Taking m from the total would cancel.
+        let mut others = vec![dense::identity(n, network.noise_w()); users];
+        for order in [Vec::from_iter(0..users), (0..users).rev().collect()] {
+            let mut received = vec![dense::identity(n, 0.0); plan.pilots()];
+            for (m, pilot) in order.into_iter().filter_map(|m| Some((m, pilot_of[m]?))) {
+                add(&mut others[m], 1.0, &received[pilot]);
+                add(&mut received[pilot], powers_w[m], &covariance(m));
+            }
+        }
+        let (mut filters, mut error_roots) = (Vec::new(), Vec::new());
+        for (m, others) in others.into_iter().enumerate() {
+            let (covariance, mut total) = (covariance(m), others.clone());
+            add(&mut total, powers_w[m], &covariance);
+            filters.extend(filter(&covariance, total, powers_w[m], n));
+            error_roots.extend(error_root(&covariance, others, powers_w[m], n));
+        }
+        Self { antennas: n, pilot_of, filters, error_roots }
+    }
+
+    /// Writes ĥ of `user`, from what the site has `observed`.
+    pub fn estimate(&self, user: usize, observed: &[C64], estimate: &mut [C64]) {
+        let n = self.antennas;
+        let received = self.pilot_of[user].map_or(&[][..], |pilot| &observed[pilot * n..][..n]);
+        dense::combine(&self.filters[user * n * n..][..n * n], received, estimate);
+    }
+
+    /// ĥ as `[user][antenna]`.
+    pub fn estimates(&self, observed: &[C64]) -> Vec<C64> {
+        let mut estimates = vec![C64::ZERO; self.pilot_of.len() * self.antennas];
+        estimates.chunks_exact_mut(self.antennas).enumerate().for_each(|(m, h)| self.estimate(m, observed, h));
+        estimates
+    }
+
+    /// The columns of an L with LLᴴ = C.
+    pub fn error_root(&self, user: usize) -> &[C64] {
+        &self.error_roots[user * self.antennas.pow(2)..][..self.antennas.pow(2)]
+    }
+
+    /// C.
+    pub fn error(&self, user: usize) -> Vec<C64> {
+        dense::square(self.error_root(user), self.antennas)
+    }
+}
+
+/// The columns of W = √p·RΨ⁻¹. Those of R are the conjugates of its rows.
+fn filter(covariance: &[C64], total: Vec<C64>, power_w: f64, n: usize) -> Vec<C64> {
+    let total = Cholesky::new(total, n);
+    map_rows(covariance.iter().map(|entry| entry.conj() * power_w.sqrt()).collect(), n, |row| total.solve(row))
+}
+
+/// With LLᴴ = R and TTᴴ = I + p·LᴴΨ′⁻¹L, C = LT⁻ᴴT⁻¹Lᴴ. So it is semidefinite whatever the rounding and the rank of R.
+fn error_root(covariance: &[C64], others: Vec<C64>, power_w: f64, n: usize) -> Vec<C64> {
+    let (root, others) = (dense::root(covariance, n), Cholesky::new(others, n));
+    let mut whitened: Vec<C64> = root.iter().map(|entry| entry * power_w.sqrt()).collect();
+    whitened.chunks_exact_mut(n).for_each(|column| others.forward(column));
+    let factor = Cholesky::new(dense::identity_plus_gram(&whitened, n), n);
+    map_rows(root, n, |row| factor.forward(row))
+}
+
+/// X ← XMᴴ for the `columns` of X, where `multiply` is x ← Mx.
+fn map_rows(mut columns: Vec<C64>, n: usize, multiply: impl Fn(&mut [C64])) -> Vec<C64> {
+    for i in 0..n {
+        let mut row: Vec<C64> = columns[i..].iter().step_by(n).map(C64::conj).collect();
+        multiply(&mut row);
+        columns[i..].iter_mut().step_by(n).zip(row).for_each(|(entry, mapped)| *entry = mapped.conj());
+    }
+    columns
+}
