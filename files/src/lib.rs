@@ -3,6 +3,7 @@
 //! Readers return [`Invalid`](hcran_common::Invalid) with the file and the field. Writers are atomic.
 
 mod aliases;
+mod arrays;
 pub mod atomic;
 mod drop;
 mod input;
@@ -15,12 +16,13 @@ mod slots;
 mod split;
 pub mod text;
 
+pub use arrays::{Estimates, Weights};
 pub use drop::write_drop;
 pub use input::Input;
 #[doc(hidden)]
 pub use input::Schedulable;
 pub use messages::{LoggedMessage, Traffic};
-pub use outcome::{Outcome, Quantisation, RecordedSettings, Seconds, SiteOutcome, UserOutcome};
+pub use outcome::{Outcome, Quantisation, RecordedSettings, Seconds, SiteOutcome, UserOutcome, Violation};
 pub use overrides::Overrides;
 pub use slots::{NewsAge, NodeOutcome, RecordedTimeline, SlotOutcome, Spread};
 pub use split::{Fingerprint, Holder, NetworkFile, NodeFile, Split};

@@ -62,6 +62,9 @@ pub struct Outcome {
     /// The share of the ceiling by which the least bound per weight falls short of it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub gap: Option<f64>,
+    /// Of beams that were only scored: the limits that they break.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub violations: Option<Vec<Violation>>,
     /// Present if the weights were quantised.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub quantisation: Option<Quantisation>,
@@ -173,6 +176,20 @@ pub struct SiteOutcome {
     /// As in the input.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub position_m: Option<[f64; 2]>,
+}
+
+/// A limit that one site's weights break.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Violation {
+    /// `power`, in W; `cluster`, in users outside it; or `users_per_rrh`.
+    pub limit: String,
+    /// From 0.
+    pub site: usize,
+    /// The most in any slot and on any subcarrier.
+    pub found: f64,
+    /// The limit.
+    pub allowed: f64,
 }
 
 /// What quantising the weights cost. The result's beams and SE are those after quantisation; its trace is from before.

@@ -9,10 +9,12 @@ use std::path::{Path, PathBuf};
 
 use hcran_common::network::{SiteKind, limits};
 use hcran_common::{C64, Invalid};
-use hcran_files::{Outcome, SlotOutcome, UserOutcome, atomic};
+use hcran_files::{Estimates, Outcome, SlotOutcome, UserOutcome, atomic};
 use npyz::{AutoSerialize, Order, WriteOptions, WriterBuilder};
 use zip::ZipWriter;
 use zip::write::SimpleFileOptions;
+
+use crate::arrays::reverse_axes;
 
 /// A file to export to. Its name gives the format.
 #[derive(Clone, Debug)]
@@ -35,6 +37,12 @@ impl Target {
     pub fn paths(&self) -> Vec<PathBuf> {
         let users = matches!(self.1, Format::Csv).then(|| self.users_path());
         std::iter::once(self.0.clone()).chain(users).collect()
+    }
+
+    /// Refuses a format that has no room for the estimates.
+    pub fn check_takes_estimates(&self) -> Result<(), Invalid> {
+        let refusal = || Invalid::field("‹export› with ‹estimates›", self.0.display(), "a .npz or a .mat file");
+        if matches!(self.1, Format::Csv) { Err(refusal()) } else { Ok(()) }
     }
 
     fn users_path(&self) -> PathBuf {
@@ -73,7 +81,11 @@ pub struct Export {
     rows: Vec<(usize, usize, SiteKind)>,
     per_user: Vec<(&'static str, Vec<f64>)>,
     per_slot: Vec<(&'static str, Vec<f64>)>,
+    estimates: Option<Estimates>,
 }
+
+/// A name, a shape, and the entries with the first axis running fastest.
+type Variable<T> = (&'static str, Vec<usize>, Vec<T>);
 
 impl Export {
     /// Refuses a result that has no beams.
@@ -135,7 +147,13 @@ impl Export {
             column("se_realised", |user| user.se_realised),
         ];
         let (per_user, per_slot) = (per_user.into_iter().flatten().collect(), per_slot.into_iter().flatten().collect());
-        Ok(Self { users: outcome.users.len(), extent, weights, rows, per_user, per_slot })
+        Ok(Self { users: outcome.users.len(), extent, weights, rows, per_user, per_slot, estimates: None })
+    }
+
+    /// Adds the estimates behind the result, which CSV has no room for.
+    #[must_use]
+    pub fn with_estimates(self, estimates: Estimates) -> Self {
+        Self { estimates: Some(estimates), ..self }
     }
 
     /// Returns the files written. A CSV file holds the weights, and `NAME-users.csv` beside it the figures per user.
@@ -152,30 +170,48 @@ impl Export {
         Ok(target.paths())
     }
 
-    /// W whole, and its rows of each kind alone, since most tools keep RRHs and macro in two arrays.
-    fn matrices(&self) -> [(&'static str, Vec<C64>); 3] {
+    /// W whole, and its rows of each kind alone, since most tools keep RRHs and macro in two arrays; then the estimates.
+    fn complex_variables(&self) -> Vec<Variable<C64>> {
         let of_kind = |kind| {
             let rows = self.weights.chunks(self.designs()).zip(self.rows.iter().cycle());
             rows.filter(|(_, row)| row.2 == kind).flat_map(|(w, _)| w).copied().collect()
         };
-        [("w", self.weights.clone()), ("w_rrh", of_kind(SiteKind::Rrh)), ("w_mbs", of_kind(SiteKind::Mbs))]
+        let weights =
+            [("w", self.weights.clone()), ("w_rrh", of_kind(SiteKind::Rrh)), ("w_mbs", of_kind(SiteKind::Mbs))];
+        let shape = |w: &[C64]| {
+            self.extent.into_iter().flatten().chain([w.len() / self.designs() / self.users, self.users]).collect()
+        };
+        let mut variables: Vec<_> = weights.into_iter().map(|(name, w)| (name, shape(&w), w)).collect();
+        if let Some(Estimates { shape, channel, error_covariance, .. }) = &self.estimates {
+            variables.push(from_c_order("h_hat", shape.clone(), channel));
+            let shape = |errors: &[C64]| vec![self.rows.len(), errors.len() / self.rows.len() / self.users, self.users];
+            variables
+                .extend(error_covariance.iter().map(|errors| from_c_order("error_covariance", shape(errors), errors)));
+        }
+        variables
     }
 
     fn designs(&self) -> usize {
         self.extent.iter().flatten().product()
     }
 
-    /// Of one of the [`matrices`](Self::matrices).
-    fn shape(&self, w: &[C64]) -> Vec<usize> {
-        self.extent.into_iter().flatten().chain([w.len() / self.designs() / self.users, self.users]).collect()
-    }
-
-    fn vectors(&self) -> impl Iterator<Item = (&'static str, Vec<f64>)> {
-        self.per_user
-            .iter()
-            .chain(&self.per_slot)
-            .cloned()
-            .chain([("site_of_row", self.rows.iter().map(|row| row.0 as f64).collect())])
+    fn real_variables(&self) -> Vec<Variable<f64>> {
+        let vector = |(name, values): (&'static str, Vec<f64>)| (name, vec![values.len()], values);
+        let sites = ("site_of_row", self.rows.iter().map(|row| row.0 as f64).collect());
+        let mut variables: Vec<_> =
+            self.per_user.iter().chain(&self.per_slot).cloned().chain([sites]).map(vector).collect();
+        if let Some(Estimates { error_variance, serving, max_power_w, noise_w, pre_log, .. }) = &self.estimates {
+            let (shape, serving) =
+                (vec![max_power_w.len(), self.users], Vec::from_iter(serving.iter().copied().map(f64::from)));
+            variables.extend([
+                from_c_order("error_variance", shape.clone(), error_variance),
+                from_c_order("serving", shape, &serving),
+                vector(("max_power_w", max_power_w.clone())),
+                ("noise_w", Vec::new(), vec![*noise_w]),
+                ("pre_log", Vec::new(), vec![*pre_log]),
+            ]);
+        }
+        variables
     }
 
     fn npz(&self) -> io::Result<Vec<u8>> {
@@ -192,19 +228,24 @@ impl Export {
             writer.extend(values).and_then(|()| writer.finish())
         }
         let mut zip = ZipWriter::new(Cursor::new(Vec::new()));
-        self.matrices().into_iter().try_for_each(|(name, w)| add(&mut zip, name, &self.shape(&w), w))?;
-        self.vectors().try_for_each(|(name, values)| add(&mut zip, name, &[values.len()], values))?;
+        self.complex_variables()
+            .into_iter()
+            .try_for_each(|(name, shape, values)| add(&mut zip, name, &shape, values))?;
+        self.real_variables().into_iter().try_for_each(|(name, shape, values)| add(&mut zip, name, &shape, values))?;
         Ok(zip.finish()?.into_inner())
     }
 
     /// MATLAB's level 5 format, which SciPy and Octave read too.
     fn mat(&self, out: &mut dyn Write) -> io::Result<()> {
         write!(out, "{:116}\0\0\0\0\0\0\0\0\0\x01IM", "MATLAB 5.0 MAT-file, written by hcran")?;
-        for (name, w) in self.matrices() {
+        for (name, shape, w) in self.complex_variables() {
             let parts = [w.iter().map(|w| w.re).collect(), w.iter().map(|w| w.im).collect()];
-            out.write_all(&mat_matrix(name, &self.shape(&w), &parts))?;
+            out.write_all(&mat_matrix(name, &shape, &parts))?;
         }
-        self.vectors().try_for_each(|(name, values)| out.write_all(&mat_matrix(name, &[values.len(), 1], &[values])))
+        self.real_variables().into_iter().try_for_each(|(name, mut shape, values)| {
+            shape.resize(2, 1);
+            out.write_all(&mat_matrix(name, &shape, &[values]))
+        })
     }
 
     fn weights_csv(&self, out: &mut dyn Write) -> io::Result<()> {
@@ -234,6 +275,10 @@ impl Export {
             )
         })
     }
+}
+
+fn from_c_order<T: Copy>(name: &'static str, shape: Vec<usize>, values: &[T]) -> Variable<T> {
+    (name, shape.clone(), reverse_axes(values, shape.iter()))
 }
 
 /// A variable of doubles, from its real part and perhaps an imaginary one.

@@ -4,3 +4,4 @@ pub mod arrays;
 pub mod export;
 pub mod import;
 pub mod oran;
+pub mod weights;

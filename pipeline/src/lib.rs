@@ -3,6 +3,8 @@
 //! The `hcran` crate offers it to users. Sweeps call it for each drop, and a run over gRPC replaces only Stage II.
 
 mod error;
+mod estimate;
+mod evaluate;
 mod options;
 mod progress;
 mod score;
@@ -10,6 +12,8 @@ mod score;
 pub mod slots;
 
 pub use error::Error;
+pub use estimate::{estimate, estimates_of};
+pub use evaluate::evaluate;
 pub use options::Options;
 pub use progress::{Progress, Step};
 

@@ -66,9 +66,10 @@ impl ClusterFlags {
     }
 }
 
+/// The flags on which the pilots and the rates of given beams depend.
 #[derive(Args)]
 #[command(next_help_heading = "Method")]
-pub struct MethodFlags {
+pub struct KnowledgeFlags {
     /// Short for --scheduler refined --model exact --protocol priced; the protocol may be tracking instead
     #[arg(long)]
     best: bool,
@@ -78,9 +79,6 @@ pub struct MethodFlags {
     /// The second moments that the beams are designed for [default: paper]
     #[arg(long, ignore_case = true, value_parser = one_of::<Model>(Model::NAMES))]
     model: Option<Model>,
-    /// What the nodes exchange [default: paper]
-    #[arg(long, ignore_case = true, value_parser = one_of::<Protocol>(Protocol::NAMES))]
-    protocol: Option<Protocol>,
     /// What the sites know of the channels
     #[arg(long, ignore_case = true, value_parser = one_of::<Csi>(Csi::NAMES), default_value_t = Settings::default().csi)]
     csi: Csi,
@@ -90,11 +88,42 @@ pub struct MethodFlags {
     /// With --objective alpha-fair: 0 is the sum, 1 proportional fairness, 2 the harmonic mean, and 10 near max-min
     #[arg(long, allow_negative_numbers = true, default_value_t = Settings::default().alpha)]
     alpha: f64,
+    #[command(flatten)]
+    clusters: ClusterFlags,
+}
+
+impl KnowledgeFlags {
+    /// The settings under `protocol`, unchecked.
+    pub fn settings(&self, protocol: Option<Protocol>) -> Result<Settings, Invalid> {
+        let mut base = if self.best { Settings::best() } else { Settings::default() };
+        base.protocol = protocol.filter(|&protocol| protocol == Protocol::Tracking).unwrap_or(base.protocol);
+        let mut settings = base;
+        settings.scheduler = self.scheduler.or(base.scheduler);
+        settings.model = self.model.unwrap_or(base.model);
+        settings.protocol = protocol.unwrap_or(base.protocol);
+        if self.best && settings != base {
+            let meaning = "--scheduler refined --model exact --protocol priced";
+            return Err(Invalid::new(format_args!(
+                "--best means {meaning}, and another flag contradicts it; spell out all three"
+            )));
+        }
+        (settings.csi, settings.objective, settings.alpha) = (self.csi, self.objective, self.alpha);
+        (settings.clusters, settings.cluster_db) = (self.clusters.clusters, self.clusters.cluster_db);
+        Ok(settings)
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Method")]
+pub struct MethodFlags {
+    #[command(flatten)]
+    knowledge: KnowledgeFlags,
+    /// What the nodes exchange [default: paper]
+    #[arg(long, ignore_case = true, value_parser = one_of::<Protocol>(Protocol::NAMES))]
+    protocol: Option<Protocol>,
     /// Stage II's beams, or those of a linear baseline
     #[arg(long, ignore_case = true, value_parser = one_of::<Beams>(Beams::NAMES), default_value_t = Settings::default().beams)]
     beams: Beams,
-    #[command(flatten)]
-    clusters: ClusterFlags,
     /// Stop at this step in W [default: 0.001 at the paper's power limits, and in proportion at others]; in the priced
     /// protocol, at this relative gain, and under max-min at this gap [default: 0.001]
     #[arg(long, allow_negative_numbers = true)]
@@ -117,20 +146,7 @@ impl MethodFlags {
 
     /// The settings, which a sweep's schemes may yet make sense of.
     pub fn unchecked(&self) -> Result<Settings, Invalid> {
-        let mut base = if self.best { Settings::best() } else { Settings::default() };
-        base.protocol = self.protocol.filter(|&protocol| protocol == Protocol::Tracking).unwrap_or(base.protocol);
-        let mut settings = base;
-        settings.scheduler = self.scheduler.or(base.scheduler);
-        settings.model = self.model.unwrap_or(base.model);
-        settings.protocol = self.protocol.unwrap_or(base.protocol);
-        if self.best && settings != base {
-            let meaning = "--scheduler refined --model exact --protocol priced";
-            return Err(Invalid::new(format_args!(
-                "--best means {meaning}, and another flag contradicts it; spell out all three"
-            )));
-        }
-        (settings.csi, settings.objective, settings.alpha) = (self.csi, self.objective, self.alpha);
-        (settings.clusters, settings.cluster_db) = (self.clusters.clusters, self.clusters.cluster_db);
+        let mut settings = self.knowledge.settings(self.protocol)?;
         (settings.max_iterations, settings.restarts) = (self.max_iterations, self.restarts);
         self.rho.map_or(Ok(()), |rho| settings.set("rho", &rho.to_string()))?;
         (settings.exchange_every, settings.beams) = (self.exchange_every, self.beams);

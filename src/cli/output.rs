@@ -8,6 +8,8 @@ use hcran_common::network::limits;
 use hcran_files::atomic;
 use hcran_interop::export::{Export, Target};
 use hcran_interop::oran::Capture;
+use hcran_pipeline::estimates_of;
+use hcran_pipeline::slots::plan_of;
 
 use crate::cli::flags::{self, MethodFlags, TimingFlags};
 use crate::cli::summary::Summary;
@@ -51,13 +53,20 @@ pub fn write_log(outcome: &Outcome, path: Option<&Path>) -> anyhow::Result<()> {
     Ok(path.map_or(Ok(()), |path| atomic::write(path, lines))?)
 }
 
+#[derive(Args)]
+#[command(next_help_heading = "Output")]
+pub struct DrawsFlag {
+    /// Channel draws for the sampled SE; 0 skips it
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(0..=*limits::DRAWS.end() as i64))]
+    pub draws: u32,
+}
+
 /// The flags of `run` and `solve`, which hold the whole drop.
 #[derive(Args)]
 #[command(next_help_heading = "Output")]
 pub struct EvaluationFlags {
-    /// Channel draws for the sampled SE; 0 skips it
-    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(0..=*limits::DRAWS.end() as i64))]
-    draws: u32,
+    #[command(flatten)]
+    draws: DrawsFlag,
     /// Quantise the RRHs' weights as O-RAN block floating point, and report the SE that remains
     #[arg(long, value_name = "N", value_parser = flags::weight_bits())]
     weight_bits: Option<u32>,
@@ -67,6 +76,9 @@ pub struct EvaluationFlags {
     /// Write the weights and the SE as .npz, .mat or .csv; may be repeated
     #[arg(long, value_name = "FILE")]
     export: Vec<Target>,
+    /// Add the sites' estimates and their errors to the export, for an algorithm of your own
+    #[arg(long, requires = "export")]
+    estimates: bool,
     #[command(flatten)]
     output: OutputFlags,
 }
@@ -78,8 +90,9 @@ impl EvaluationFlags {
 
     /// The options that these flags and the others of `run` and `solve` give.
     pub fn options(&self, method: &MethodFlags, timing: &TimingFlags, progress: &Progress) -> Result<Options, Invalid> {
+        self.export.iter().filter(|_| self.estimates).try_for_each(Target::check_takes_estimates)?;
         let mut options = Options::from(method.settings()?);
-        (options.draws, options.weight_bits) = (self.draws as usize, self.weight_bits);
+        (options.draws, options.weight_bits) = (self.draws.draws as usize, self.weight_bits);
         (options.deadline, options.backhaul_delay) = (timing.deadline, timing.pace.pace()?.delay());
         (options.keep_slot_beams, options.progress) =
             (self.pcap.is_some() || !self.export.is_empty(), progress.clone());
@@ -89,15 +102,19 @@ impl EvaluationFlags {
     /// As [`OutputFlags::emit`].
     pub fn emit(&self, outcome: &Outcome, input: &Input) -> anyhow::Result<()> {
         let emitted = self.output.emit(outcome);
-        let exported = self.export(outcome);
+        let exported = self.export(outcome, input);
         emitted.and(exported).and(self.pcap.as_ref().map_or(Ok(()), |path| capture(outcome, input, path)))
     }
 
-    fn export(&self, outcome: &Outcome) -> anyhow::Result<()> {
+    fn export(&self, outcome: &Outcome, input: &Input) -> anyhow::Result<()> {
         if self.export.is_empty() {
             return Ok(());
         }
-        let export = Export::new(outcome)?;
+        let mut export = Export::new(outcome)?;
+        if let Some(settings) = outcome.settings.as_ref().filter(|_| self.estimates) {
+            let (plan, slots) = (plan_of(outcome, input.drop.network())?, outcome.slots.len().max(1));
+            export = export.with_estimates(estimates_of(&input.drop, &plan, settings.method.csi, slots)?);
+        }
         let written: Vec<_> = self.export.iter().map(|target| export.write(target).map(drop)).collect();
         Ok(written.into_iter().collect::<Result<(), _>>()?)
     }

@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 
 use hcran_common::network::SiteKind;
-use hcran_files::{NodeOutcome, Outcome};
+use hcran_files::{NodeOutcome, Outcome, Violation};
 
 use crate::{Objective, Settings};
 
@@ -20,6 +20,7 @@ impl Display for Summary<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         self.stage1(f)?;
         self.rounds(f)?;
+        self.limits(f)?;
         self.slots(f)?;
         self.users(f)?;
         self.messages(f)
@@ -96,6 +97,20 @@ impl Summary<'_> {
         let certificate = self.0.ceiling.zip(self.0.gap);
         certificate
             .map_or(Ok(()), |(ceiling, gap)| write!(f, "; no beams pass {ceiling:.3}, a gap of {:.2}%", 100.0 * gap))
+    }
+
+    fn limits(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let Some(violations) = &self.0.violations else { return Ok(()) };
+        write!(f, "\nLimits    {}", if violations.is_empty() { "all kept" } else { "broken" })?;
+        for Violation { limit, site, found, allowed, .. } in violations.iter().take(MOST_NODES) {
+            match limit.as_str() {
+                "power" => write!(f, "\n          site {site} sends {found:.4e} W of {allowed:.4e} W"),
+                "cluster" => write!(f, "\n          site {site} sends to users outside its clusters: {found}"),
+                _ => write!(f, "\n          site {site} sends to {found} users, and {limit} is {allowed}"),
+            }?;
+        }
+        let more = violations.len().saturating_sub(MOST_NODES);
+        if more > 0 { write!(f, "\n          … {more} more; --json has them all") } else { Ok(()) }
     }
 
     fn slots(&self, f: &mut Formatter<'_>) -> fmt::Result {

@@ -112,6 +112,10 @@ impl Layout {
         for (m, user) in self.users.iter().enumerate() {
             self.check_user(m, user)?;
         }
+        self.check_links()
+    }
+
+    pub(super) fn check_links(&self) -> Result<(), Invalid> {
         let is_correlated = self.sites.iter().any(|site| site.covariance.is_some());
         let entries = |&k: &usize| if is_correlated { self.sites[k].antennas.pow(2) } else { 1 };
         let links: usize = self.users.iter().flat_map(|user| &user.serving).map(entries).sum();

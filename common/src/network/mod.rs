@@ -40,7 +40,20 @@ pub struct Network {
 impl Network {
     /// Checks `layout`. An error names the field as a drop file spells it.
     pub fn new(layout: Layout) -> Result<Self, Invalid> {
-        layout.check()?;
+        layout.check().and_then(|()| Self::build(layout, false))
+    }
+
+    /// This network with any sites `serving` each user, as one node, to score beams that ignore the clusters. The users
+    /// send their pilots as before.
+    #[doc(hidden)]
+    pub fn widened(&self, serving: Vec<Vec<usize>>) -> Result<Self, Invalid> {
+        let mut layout = self.layout.clone();
+        layout.users.iter_mut().zip(serving).for_each(|(user, serving)| user.serving = serving);
+        layout.check_links()?;
+        Ok(Self { pilot_power_w: self.pilot_power_w.clone(), ..Self::build(layout, true)? })
+    }
+
+    fn build(layout: Layout, is_one_node: bool) -> Result<Self, Invalid> {
         let mut served = vec![Vec::new(); layout.sites.len()];
         for (m, user) in layout.users.iter().enumerate() {
             user.serving.iter().for_each(|&k| served[k].push(m));
@@ -58,7 +71,7 @@ impl Network {
             })
             .collect();
         Ok(Self {
-            roster: Roster::new(&layout, &served),
+            roster: Roster::new(&layout, &served, is_one_node),
             max_power_w: layout.sites.iter().map(|site| watts(site.max_power_dbm)).collect(),
             noise_w: watts(layout.noise_dbm),
             covariances: layout

@@ -37,10 +37,12 @@ pub struct Roster {
 }
 
 impl Roster {
-    pub(super) fn new(layout: &Layout, served: &[Vec<usize>]) -> Self {
+    /// With `is_one_node`, the BBU pool holds the MBSs too.
+    pub(super) fn new(layout: &Layout, served: &[Vec<usize>], is_one_node: bool) -> Self {
         let mut nodes = 1;
         let holder = |site: &Site| match site.kind {
             SiteKind::Rrh => NodeId::BBU_POOL,
+            SiteKind::Mbs if is_one_node => NodeId::BBU_POOL,
             SiteKind::Mbs => {
                 nodes += 1;
                 NodeId(nodes - 1)

@@ -1,6 +1,7 @@
 //! The outcome of Stage I.
 
-use crate::beamforming::energy;
+use std::collections::BTreeSet;
+
 use crate::network::Network;
 use crate::training::Estimator;
 use crate::{Csi, Invalid};
@@ -53,6 +54,18 @@ impl Plan {
         Ok(Self { min_pilots, pilots, of_user, in_use })
     }
 
+    /// This plan in a [widened](Network::widened) `network`. A user who had no pilot gets one, which it sends at no power.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn widened(&self, network: &Network) -> Self {
+        let mut spare = (0..self.pilots).filter(|pilot| self.in_use.binary_search(pilot).is_err());
+        let of_user: Vec<_> = (self.of_user.iter().zip(network.users()))
+            .map(|(pilot, user)| pilot.or_else(|| (!user.serving.is_empty()).then(|| spare.next().unwrap_or(0))))
+            .collect();
+        let in_use = BTreeSet::from_iter(of_user.iter().flatten().copied()).into_iter().collect();
+        Self { of_user, in_use, ..*self }
+    }
+
     /// t, the colours that the RUEs need.
     pub fn min_pilots(&self) -> usize {
         self.min_pilots
@@ -87,7 +100,11 @@ impl Plan {
         let of_site = |&k: &usize| {
             if network.has_covariances(k) {
                 let estimator = Estimator::new(network, self, csi, k);
-                return network.served_by(k).iter().map(|&m| energy(estimator.error_root(m))).sum();
+                return network
+                    .served_by(k)
+                    .iter()
+                    .map(|&m| network.sites()[k].antennas as f64 * estimator.error_variance(m))
+                    .sum();
             }
             let errors = crate::training::errors(network, self, k);
             network.sites()[k].antennas as f64 * network.served_by(k).iter().map(|&m| errors.variance[m]).sum::<f64>()

@@ -34,8 +34,7 @@ impl Laws {
             }
             let (mut re, mut im) = ([mean.re; BATCH], [mean.im; BATCH]);
             for ray in beam {
-                let columns = self.estimators[ray.site].error_root(m).chunks_exact(ray.weights.len());
-                for (share, xi) in columns.map(|column| inner(column, ray.weights)).zip(&unit_errors[ray.site]) {
+                for (share, xi) in self.estimators[ray.site].through_error(m, ray.weights).zip(&unit_errors[ray.site]) {
                     for draw in 0..BATCH {
                         re[draw] += xi.re[draw] * share.re + xi.im[draw] * share.im;
                         im[draw] += xi.re[draw] * share.im - xi.im[draw] * share.re;

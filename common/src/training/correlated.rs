@@ -1,6 +1,7 @@
 //! MMSE estimates of channels that have a covariance.
 
 use super::{Errors, errors_under};
+use crate::beamforming::inner;
 use crate::dense::{self, Cholesky};
 use crate::network::Network;
 use crate::pilots::Plan;
@@ -10,12 +11,17 @@ use crate::{C64, Csi};
 /// the pilot, and Ψ = Ψ′ + pₘRₘ:
 ///
 /// Wₘ = √pₘ·RₘΨ⁻¹ in 1/√W, and Cₘ = RₘΨ⁻¹Ψ′, a power gain. All are N × N.
-pub(crate) struct Estimator {
+pub struct Estimator {
     antennas: usize,
     pilot_of: Vec<Option<usize>>,
+    laws: Laws,
+}
+
+enum Laws {
+    /// W = sI and C = δI.
+    Isotropic(Errors),
     /// The columns of each user's W, and of a root of its C.
-    filters: Vec<C64>,
-    error_roots: Vec<C64>,
+    Correlated { filters: Vec<C64>, error_roots: Vec<C64> },
 }
 
 impl Estimator {
@@ -23,10 +29,7 @@ impl Estimator {
     pub fn new(network: &Network, plan: &Plan, csi: Csi, site: usize) -> Self {
         let (n, users, pilot_of) = (network.sites()[site].antennas, network.users().len(), plan.of_user().to_vec());
         if csi == Csi::Perfect || !network.has_covariances(site) {
-            let Errors { scale, variance } = errors_under(csi, network, plan, site);
-            let filters = scale.iter().flat_map(|&scale| dense::identity(n, scale)).collect();
-            let error_roots = variance.iter().flat_map(|variance| dense::identity(n, variance.sqrt())).collect();
-            return Self { antennas: n, pilot_of, filters, error_roots };
+            return Self { antennas: n, pilot_of, laws: Laws::Isotropic(errors_under(csi, network, plan, site)) };
         }
         let (powers_w, covariance) = (network.pilot_power_w(), |m: usize| network.covariance(site, m));
         let add = |sum: &mut [C64], weight: f64, term: &[C64]| {
@@ -48,14 +51,17 @@ impl Estimator {
             filters.extend(filter(&covariance, total, powers_w[m], n));
             error_roots.extend(error_root(&covariance, others, powers_w[m], n));
         }
-        Self { antennas: n, pilot_of, filters, error_roots }
+        Self { antennas: n, pilot_of, laws: Laws::Correlated { filters, error_roots } }
     }
 
     /// Writes ĥ of `user`, from what the site has `observed`.
     pub fn estimate(&self, user: usize, observed: &[C64], estimate: &mut [C64]) {
         let n = self.antennas;
         let received = self.pilot_of[user].map_or(&[][..], |pilot| &observed[pilot * n..][..n]);
-        dense::combine(&self.filters[user * n * n..][..n * n], received, estimate);
+        match &self.laws {
+            Laws::Correlated { filters, .. } => dense::combine(&filters[user * n * n..][..n * n], received, estimate),
+            Laws::Isotropic(errors) => dense::combine(received, &[errors.scale[user].into()], estimate),
+        }
     }
 
     /// ĥ as `[user][antenna]`.
@@ -65,14 +71,31 @@ impl Estimator {
         estimates
     }
 
-    /// The columns of an L with LLᴴ = C.
-    pub fn error_root(&self, user: usize) -> &[C64] {
-        &self.error_roots[user * self.antennas.pow(2)..][..self.antennas.pow(2)]
+    /// Lᴴw for an L with LLᴴ = C, so that its energy is the mean power that w sends through the error.
+    #[inline(always)]
+    pub(crate) fn through_error(&self, user: usize, weights: &[C64]) -> impl Iterator<Item = C64> {
+        let n = self.antennas;
+        (0..n).map(move |i| match &self.laws {
+            Laws::Correlated { error_roots, .. } => inner(&error_roots[(user * n + i) * n..][..n], weights),
+            Laws::Isotropic(errors) => weights[i] * errors.variance[user].sqrt(),
+        })
     }
 
     /// C.
     pub fn error(&self, user: usize) -> Vec<C64> {
-        dense::square(self.error_root(user), self.antennas)
+        let n = self.antennas;
+        match &self.laws {
+            Laws::Correlated { error_roots, .. } => dense::square(&error_roots[user * n * n..][..n * n], n),
+            Laws::Isotropic(errors) => dense::identity(n, errors.variance[user]),
+        }
+    }
+
+    /// tr C / N.
+    pub fn error_variance(&self, user: usize) -> f64 {
+        match &self.laws {
+            Laws::Correlated { .. } => dense::trace(&self.error(user), self.antennas) / self.antennas as f64,
+            Laws::Isotropic(errors) => errors.variance[user],
+        }
     }
 }
 

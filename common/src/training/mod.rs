@@ -2,11 +2,14 @@
 
 mod correlated;
 
-pub(crate) use correlated::Estimator;
+#[doc(hidden)]
+pub use correlated::Estimator;
+
+use std::borrow::Cow;
 
 use rayon::prelude::*;
 
-use crate::network::{Network, NetworkDrop, SiteChannels};
+use crate::network::{Network, NetworkDrop, SiteChannels, from_db};
 use crate::pilots::Plan;
 use crate::{C64, Csi, Invalid};
 
@@ -72,8 +75,10 @@ pub(crate) struct Errors {
 /// Equations 3 and 4, for every user: sₘ = √pₘ·αₘ / (pₘαₘ + xₘ) and δₘ = αₘ·xₘ / (pₘαₘ + xₘ), where
 /// xₘ = N₀ + Σ pα over the other users on its pilot.
 pub(crate) fn errors(network: &Network, plan: &Plan, site: usize) -> Errors {
-    let (gains, powers) = (network.gains(site), network.pilot_power_w());
-    let (mut scale, mut variance) = (vec![0.0; gains.len()], vec![0.0; gains.len()]);
+    let of_idle_site = || network.sites()[site].gain_db.iter().copied().map(from_db).collect();
+    let gains: Cow<[f64]> = if network.gains(site).is_empty() { of_idle_site() } else { network.gains(site).into() };
+    let powers = network.pilot_power_w();
+    let (mut scale, mut variance) = (vec![0.0; gains.len()], gains.to_vec());
     let senders = || plan.of_user().iter().enumerate().filter_map(|(m, pilot)| Some((m, (*pilot)?)));
     // xₘ is the users before m plus the users after it. Taking m from the total would cancel.
     let mut received = vec![network.noise_w(); plan.pilots()];

@@ -39,11 +39,24 @@ impl Array {
         &self.values
     }
 
+    /// The entries, with the last axis running fastest.
+    pub(crate) fn in_c_order(&self) -> Vec<C64> {
+        if self.column_major { reverse_axes(&self.values, self.shape.iter().rev()) } else { self.values.clone() }
+    }
+
     /// How far apart in [`values`](Self::values) the neighbours along each axis are.
     pub(crate) fn strides(&self) -> Vec<usize> {
         let faster = |axis: usize| if self.column_major { &self.shape[..axis] } else { &self.shape[axis + 1..] };
         (0..self.shape.len()).map(|axis| faster(axis).iter().product()).collect()
     }
+}
+
+/// The entries of an array of this `shape` with the first axis running fastest, from those with the last.
+pub(crate) fn reverse_axes<'a, T: Copy>(values: &[T], shape: impl Iterator<Item = &'a usize> + Clone) -> Vec<T> {
+    let source = |place: usize| {
+        shape.clone().fold((0, place), |(source, rest), length| (source * length + rest % length, rest / length))
+    };
+    (0..values.len()).map(|place| values[source(place).0]).collect()
 }
 
 /// What a file says of a variable, before it is read.
@@ -158,7 +171,7 @@ impl ArrayFile {
             .or_else(|| only(|content| !matches!(content, Content::Other(_))));
         found.or_else(|| only(|_| true)).ok_or_else(|| {
             Invalid::new(format_args!(
-                "it is ambiguous which variable holds the channels; name one as FILE:VAR. It has {}",
+                "it is ambiguous which variable is meant; name one as FILE:VAR. It has {}",
                 self.listing()
             ))
         })

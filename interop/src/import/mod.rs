@@ -8,6 +8,7 @@ mod table;
 
 pub use axes::Axes;
 pub use gains::Unit;
+pub(crate) use table::delimited_rows;
 
 use std::path::Path;
 
@@ -221,10 +222,7 @@ fn read_all(request: &Request, scenario: &Scenario) -> Result<Found, Invalid> {
     let rrhs = request.rrhs.iter().map(|source| (source, SiteKind::Rrh));
     for (source, kind) in rrhs.chain(request.mbss.iter().map(|source| (source, SiteKind::Mbs))) {
         let (path, variable) = split_source(source);
-        let is_table = path
-            .extension()
-            .is_some_and(|end| ["csv", "tsv", "txt"].iter().any(|known| end.eq_ignore_ascii_case(known)));
-        let found = match is_table {
+        let found = match is_table(path) {
             true => gains::read(path, kind, request, scenario)?,
             false => {
                 channels::read(path, variable, kind, request, scenario).map_err(|error| error.within(path.display()))?
@@ -255,8 +253,12 @@ fn read_all(request: &Request, scenario: &Scenario) -> Result<Found, Invalid> {
     }
 }
 
+pub(crate) fn is_table(path: &Path) -> bool {
+    path.extension().is_some_and(|end| ["csv", "tsv", "txt"].iter().any(|known| end.eq_ignore_ascii_case(known)))
+}
+
 /// `FILE:VAR`, unless the whole of it names a file.
-fn split_source(source: &str) -> (&Path, Option<&str>) {
+pub(crate) fn split_source(source: &str) -> (&Path, Option<&str>) {
     match source.rsplit_once(':') {
         Some((file, variable)) if !Path::new(source).exists() && !variable.contains(['/', '\\']) => {
             (Path::new(file), Some(variable))

@@ -145,6 +145,15 @@ fn counts_up(cells: impl Iterator<Item = Cell> + Clone) -> bool {
 }
 
 fn rows(text: &str) -> Result<Vec<Row>, Invalid> {
+    let row = |(line, cells): (u64, Vec<String>)| Row {
+        line,
+        cells: cells.into_iter().map(|text| (cell(&text), text)).collect(),
+    };
+    Ok(delimited_rows(text)?.into_iter().map(row).collect())
+}
+
+/// The number and the trimmed cells of each line, whatever separates them.
+pub(crate) fn delimited_rows(text: &str) -> Result<Vec<(u64, Vec<String>)>, Invalid> {
     // Comments and Excel's `sep=` line become empty lines, so that line numbers stay true. `#DIV/0!` is no comment.
     let is_remark = |line: &str| {
         let first_word = line.split_whitespace().next().unwrap_or_default();
@@ -170,9 +179,8 @@ fn rows(text: &str) -> Result<Vec<Row>, Invalid> {
         .from_reader(text.as_bytes());
     let row = |record: csv::Result<csv::StringRecord>| {
         let record = record.map_err(Invalid::new)?;
-        let cells =
-            record.iter().map(|text| text.trim().trim_matches('"').trim()).map(|text| (cell(text), text.to_owned()));
-        Ok(Row { line: record.position().map_or(0, csv::Position::line), cells: cells.collect() })
+        let cells = record.iter().map(|text| text.trim().trim_matches('"').trim().to_owned());
+        Ok((record.position().map_or(0, csv::Position::line), cells.collect()))
     };
     reader.records().map(row).collect()
 }

@@ -4,6 +4,7 @@ mod scorer;
 mod tally;
 
 pub use scorer::Scorer;
+pub(crate) use scorer::{MOST_KEPT_ENTRIES, check_kept_entries};
 pub use tally::Tally;
 
 pub use crate::score::{Scored, plan_of};

@@ -1,6 +1,6 @@
 //! Scores beams slot after slot, on the whole drop's channels.
 
-use hcran_common::network::{Air, NetworkDrop};
+use hcran_common::network::{Air, Network, NetworkDrop};
 use hcran_common::pilots::Plan;
 use hcran_common::rates::Sampling;
 use hcran_common::{C64, Invalid};
@@ -10,8 +10,17 @@ use super::{Scored, Tally};
 use crate::score::Moment;
 use crate::{Error, Options, Progress};
 
-/// Slots × subcarriers × antennas × users whose weights may be kept: 1.6 GB as an array.
-const MOST_KEPT_WEIGHTS: usize = 100_000_000;
+/// The entries of an array that is kept for an export: 1.6 GB.
+pub(crate) const MOST_KEPT_ENTRIES: usize = 100_000_000;
+
+/// Refuses to keep a number for every slot, subcarrier, antenna and user if they are too many.
+pub(crate) fn check_kept_entries(network: &Network) -> Result<(), Invalid> {
+    let (timeline, antennas) = (network.timeline(), network.sites().iter().map(|site| site.antennas).sum());
+    let entries = [timeline.slots, timeline.subcarriers, antennas, network.users().len()]
+        .into_iter()
+        .fold(1, usize::saturating_mul);
+    Invalid::unless_within("slots × subcarriers × antennas × users to write", entries, 0..=MOST_KEPT_ENTRIES)
+}
 
 /// The channels of every active site, and the means so far.
 pub struct Scorer<'a> {
@@ -29,12 +38,9 @@ pub struct Scorer<'a> {
 
 impl<'a> Scorer<'a> {
     pub fn new(drop: &'a NetworkDrop, plan: &Plan, options: &'a Options) -> Result<Self, Invalid> {
-        let (network, timeline) = (drop.network(), drop.network().timeline());
+        let network = drop.network();
         if options.keep_slot_beams {
-            let antennas = network.sites().iter().map(|site| site.antennas).sum();
-            let sizes = [timeline.slots, timeline.subcarriers, antennas, network.users().len()];
-            let weights = sizes.into_iter().fold(1, usize::saturating_mul);
-            Invalid::unless_within("slots × subcarriers × antennas × users to write", weights, 0..=MOST_KEPT_WEIGHTS)?;
+            check_kept_entries(network)?;
         }
         let mut places = vec![0; network.sites().len()];
         network.roster().sites().iter().enumerate().for_each(|(place, &site)| places[site] = place);

@@ -3,6 +3,7 @@
 mod certs;
 mod coordinator;
 mod draw;
+mod evaluate;
 mod export;
 mod figures;
 mod health;
@@ -35,6 +36,9 @@ pub enum Command {
     /// Assign pilots only
     #[command(after_help = "Example:\n  hcran schedule --scheduler refined")]
     Schedule(schedule::Flags),
+    /// Score your own beams, and say which limits they break
+    #[command(after_help = "Example:\n  hcran evaluate drop.json --weights mine.npy --model exact")]
+    Evaluate(evaluate::Flags),
     /// Draw one network and write it as a drop
     #[command(after_help = "Example:\n  hcran drop --seed 7 --out drop.json")]
     Drop(draw::Flags),
@@ -104,6 +108,7 @@ impl Command {
             Self::Run(flags) => flags.run(process, progress),
             Self::Solve(flags) => flags.run(progress),
             Self::Schedule(flags) => flags.run(progress),
+            Self::Evaluate(flags) => flags.run(progress),
             Self::Drop(flags) => flags.run(),
             Self::Split(flags) => flags.run(),
             Self::BbuPool(flags) => {

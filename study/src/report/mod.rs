@@ -6,6 +6,7 @@ mod sequence;
 use std::io;
 
 use hcran_common::network::SiteKind;
+use hcran_common::{Clusters, Objective};
 use hcran_files::{Outcome, SlotOutcome, UserOutcome};
 
 use crate::chart::{Bars, Chart, Curve, Panel, Sample};
@@ -57,6 +58,9 @@ fn headline(outcome: &Outcome) -> String {
             "model {}, protocol {}, CSI {}, objective {}",
             method.model, method.protocol, method.csi, method.objective
         ));
+        about.extend((method.objective == Objective::AlphaFair).then(|| format!("α = {}", method.alpha)));
+        about.extend(method.is_baseline().then(|| format!("beams {}", method.beams)));
+        about.extend((method.clusters != Clusters::Given).then(|| format!("clusters {}", method.clusters)));
     }
     about.extend(outcome.seed.map(|seed| format!("seed {seed}")));
     about.push(format!("hcran {}", outcome.version));
@@ -71,6 +75,14 @@ fn headline(outcome: &Outcome) -> String {
         ("Sum SE, sampled (bit/s/Hz)", se(outcome.sum_se_sampled)),
         ("Sum SE, realised (bit/s/Hz)", se(outcome.sum_se_realised)),
         (counted, count.zip(outcome.ending_name()).map(|(count, ending)| format!("{count} <small>{ending}</small>"))),
+        (
+            "Max-min ceiling (bit/s/Hz)",
+            outcome
+                .ceiling
+                .zip(outcome.gap)
+                .map(|(ceiling, gap)| format!("{ceiling:.3} <small>gap {:.2}%</small>", 100.0 * gap)),
+        ),
+        ("Fronthaul links", outcome.fronthaul_links.map(|links| links.to_string())),
         ("Late slots", outcome.late_slots.map(|late| late.to_string())),
         ("Pilots (symbols)", Some(outcome.pilots.to_string())),
         ("Sum MSE (dB)", (outcome.sum_mse > 0.0).then(|| format!("{:.1}", 10.0 * outcome.sum_mse.log10()))),

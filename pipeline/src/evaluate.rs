@@ -1,0 +1,161 @@
+//! Scores beams from elsewhere.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use hcran_common::network::{Network, NetworkDrop, SiteKind};
+use hcran_common::pilots::Plan;
+use hcran_common::{C64, Invalid, Watcher};
+use hcran_files::{Input, Outcome, SlotOutcome, Violation, Weights};
+
+use crate::score::set_rates;
+use crate::slots::Scorer;
+use crate::{Error, Options, prepare, record_input, stage1_of};
+
+/// A site may pass its power limit by this share, which is what single precision leaves.
+const ROUNDING: f64 = 1e-6;
+
+/// Stage I, then the three rates of `weights` as they are, and the limits that they break.
+///
+/// Of the settings, only those of the clusters, the pilots, the CSI and the model matter. A site that sends to a user
+/// outside the clusters is scored as serving it.
+pub fn evaluate(input: &Input, weights: &Weights, options: &Options) -> Result<Outcome, Error> {
+    let input = &*prepare(input, options)?;
+    if options.weight_bits.is_some() || options.deadline.is_some() || !options.backhaul_delay.is_zero() {
+        let cause = "‹weight_bits›, ‹deadline› and ‹backhaul_delay› make no sense for weights that are only scored";
+        return Err(Invalid::new(cause).into());
+    }
+    let network = input.drop.network();
+    let matrices = Matrices::new(network, weights)?;
+    let (mut plan, mut outcome) = stage1_of(input, options)?;
+    if weights.pilots.as_ref().is_some_and(|pilots| pilots != plan.of_user()) {
+        outcome.warnings.push(
+            "the weights were designed for other pilots than these, so the bound and the sampled SE are not theirs; give \
+             the seed, the clusters and the scheduler that made them"
+                .to_owned(),
+        );
+    }
+    let (serving, violations) = matrices.inspect(network);
+    outcome.warnings.extend(summarise(&violations));
+    outcome.violations = Some(violations);
+    let mut drop = Cow::Borrowed(&input.drop);
+    if !network.users().iter().map(|user| &user.serving).eq(&serving) {
+        outcome.users.iter_mut().zip(&serving).for_each(|(user, serving)| user.serving.clone_from(serving));
+        drop = Cow::Owned(input.drop.under(network.widened(serving)?));
+        (plan, outcome.fronthaul_links) = (plan.widened(drop.network()), Some(drop.network().fronthaul_links()));
+    }
+    score(&drop, &plan, &matrices, options, &mut outcome).map_err(|error| error.within(input.name()))?;
+    record_input(&mut outcome, input);
+    Ok(outcome)
+}
+
+fn score(
+    drop: &NetworkDrop,
+    plan: &Plan,
+    matrices: &Matrices<'_>,
+    options: &Options,
+    outcome: &mut Outcome,
+) -> Result<(), Error> {
+    let (network, timeline, mut scorer) =
+        (drop.network(), drop.network().timeline(), Scorer::new(drop, plan, options)?);
+    for slot in 0..timeline.slots {
+        options.progress.advance("slots", slot as u64, timeline.slots as u64);
+        let on = |subcarrier: usize| {
+            scorer.score_in(slot, subcarrier, matrices.beams(network, slot * timeline.subcarriers + subcarrier))
+        };
+        let mut scored: Vec<_> = (0..timeline.subcarriers).map(on).collect::<Result<_, _>>()?;
+        options.progress.check()?;
+        if let Some(only) = scored.pop_if(|_| timeline.is_single()) {
+            outcome.set_beams(network, &only.beams, &only.bound)?;
+            set_rates(outcome, only.realised, only.sampled);
+            outcome.settings.iter_mut().for_each(|recorded| recorded.draws = Some(options.draws));
+            return Ok(());
+        }
+        scorer.tally.add_slot(network, SlotOutcome::default(), scored)?;
+    }
+    scorer.write(outcome, false)?;
+    (outcome.status, outcome.ending, outcome.trace) = (None, None, None);
+    Ok(())
+}
+
+/// Checked weights: a matrix of `[site antenna, user]` per slot and subcarrier.
+struct Matrices<'a> {
+    matrices: Vec<&'a [C64]>,
+    /// Per site.
+    rows: Vec<Range<usize>>,
+    users: usize,
+}
+
+impl<'a> Matrices<'a> {
+    fn new(network: &Network, weights: &'a Weights) -> Result<Self, Invalid> {
+        let (timeline, users, mut end) = (network.timeline(), network.users().len(), 0);
+        let rows = network.sites().iter().map(|site| {
+            end += site.antennas;
+            end - site.antennas..end
+        });
+        let rows = rows.collect();
+        weights.check([timeline.slots, timeline.subcarriers, end, users])?;
+        Invalid::unless_within("antennas of all sites", end, 1..=usize::MAX)?;
+        Ok(Self { matrices: weights.values.chunks_exact(end * users).collect(), rows, users })
+    }
+
+    fn of_link(&self, design: usize, site: usize, user: usize) -> impl Iterator<Item = C64> {
+        self.rows[site].clone().map(move |row| self.matrices[design][row * self.users + user])
+    }
+
+    fn beams(&self, network: &Network, design: usize) -> Vec<Vec<C64>> {
+        let beam = |m: usize| network.users()[m].serving.iter().flat_map(|&k| self.of_link(design, k, m)).collect();
+        (0..self.users).map(beam).collect()
+    }
+
+    /// The sites that serve each user or ever send to it, and the limits that are broken.
+    fn inspect(&self, network: &Network) -> (Vec<Vec<usize>>, Vec<Violation>) {
+        let (mut serving, mut violations) = (vec![Vec::new(); self.users], Vec::new());
+        for (k, site) in network.sites().iter().enumerate() {
+            let mut is_reached = vec![false; self.users];
+            let (mut most_power_w, mut most_users) = (0.0, 0);
+            for design in 0..self.matrices.len() {
+                let powers_w: Vec<f64> =
+                    (0..self.users).map(|m| self.of_link(design, k, m).map(|w| w.norm_sqr()).sum()).collect();
+                most_power_w = powers_w.iter().sum::<f64>().max(most_power_w);
+                most_users = powers_w.iter().filter(|&&power_w| power_w > 0.0).count().max(most_users);
+                is_reached.iter_mut().zip(powers_w).for_each(|(is_reached, power_w)| *is_reached |= power_w > 0.0);
+            }
+            let served = network.served_by(k);
+            served.iter().for_each(|&m| is_reached[m] = true);
+            let reached = (0..self.users).filter(|&m| is_reached[m]).inspect(|&m| serving[m].push(k)).count();
+            let room =
+                if site.kind == SiteKind::Rrh { network.layout().users_per_rrh.max(served.len()) } else { usize::MAX };
+            let limits = [
+                ("power", most_power_w, network.max_power_w(k)),
+                ("cluster", (reached - served.len()) as f64, 0.0),
+                ("users_per_rrh", most_users as f64, room as f64),
+            ];
+            for (limit, found, allowed) in
+                limits.into_iter().filter(|(_, found, allowed)| *found > allowed * (1.0 + ROUNDING))
+            {
+                let mut violation = Violation::default();
+                (violation.limit, violation.site, violation.found, violation.allowed) =
+                    (limit.to_owned(), k, found, allowed);
+                violations.push(violation);
+            }
+        }
+        (serving, violations)
+    }
+}
+
+/// A warning for each kind of limit that is broken, with its worst site.
+fn summarise(violations: &[Violation]) -> impl Iterator<Item = String> {
+    ["power", "cluster", "users_per_rrh"].into_iter().filter_map(|limit| {
+        let broken = || violations.iter().filter(|violation| violation.limit == limit);
+        let excess =
+            |violation: &Violation| violation.found / if violation.allowed > 0.0 { violation.allowed } else { 1.0 };
+        let Violation { site, found, allowed, .. } = broken().max_by(|a, b| excess(a).total_cmp(&excess(b)))?;
+        let (what, worst) = match limit {
+            "power" => ("the power limit", format!("sends {found:.4e} W of {allowed:.4e} W")),
+            "cluster" => ("the clusters", format!("sends to users that it does not serve ({found})")),
+            _ => ("users_per_rrh", format!("sends to {found} users, not {allowed}")),
+        };
+        Some(format!("the weights break {what} at {} of the sites; site {site} {worst}", broken().count()))
+    })
+}
