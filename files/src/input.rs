@@ -105,6 +105,21 @@ impl Input {
         Ok(Cow::Borrowed(self))
     }
 
+    /// The text of a drop that has `network` and no channels.
+    #[doc(hidden)]
+    pub fn text_of(network: &Network) -> Result<String, Invalid> {
+        let mut text = Vec::new();
+        drop::write(&mut text, &[("format", DROP)], network, |_| None, false).map_err(Invalid::new)?;
+        String::from_utf8(text).map_err(Invalid::new)
+    }
+
+    /// The inverse of [`text_of`](Self::text_of), with `overrides`.
+    #[doc(hidden)]
+    pub fn network_in(text: &str, overrides: &Overrides) -> Result<Network, Invalid> {
+        let (mut layout, _) = drop::read(drop::open(text, &[DROP])?.1, &[])?;
+        overrides.apply_to_drop(&mut layout, &mut []).and_then(|()| Network::new(layout))
+    }
+
     /// What to call it in a message.
     pub fn name(&self) -> &str {
         self.file.as_deref().unwrap_or(if self.scenario.is_some() { "the scenario" } else { "the drop" })

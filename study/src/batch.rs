@@ -5,8 +5,9 @@ use std::fmt::Display;
 use hcran_common::Invalid;
 use hcran_files::text::inert_cell;
 
+use crate::Study;
 use crate::folder::{Batch, Folder};
-use crate::{METRICS, Study};
+use crate::measure::STORED;
 
 const LABELS: [&str; 3] = ["scheme", "drop", "seed"];
 const LAST_COLUMNS: [&str; 3] = ["trace", "user_se", "error"];
@@ -15,7 +16,7 @@ const LAST_COLUMNS: [&str; 3] = ["trace", "user_se", "error"];
 pub(crate) struct DropRow {
     /// The varied keys, then [`LABELS`].
     labels: Vec<String>,
-    /// In the order of [`METRICS`]; empty where the row has none.
+    /// In the order of [`STORED`]; empty where the row has none.
     pub metrics: Vec<String>,
     pub trace: String,
     pub user_se: String,
@@ -32,7 +33,7 @@ impl DropRow {
 /// The header of the rows. A metric that shares its name with a varied key gets a suffix.
 pub(crate) fn columns(study: &Study) -> Vec<String> {
     let keys = || study.grid().iter().map(|(key, _)| key.clone());
-    let metrics = METRICS
+    let metrics = STORED
         .iter()
         .map(|&(name, _)| if keys().any(|key| key == name) { format!("{name}_in_force") } else { name.to_owned() });
     keys().chain(LABELS.map(String::from)).chain(metrics).chain(LAST_COLUMNS.map(String::from)).collect()
@@ -56,7 +57,7 @@ pub(crate) fn read(folder: &Folder, batch: &Batch) -> Result<Vec<DropRow>, Inval
     }
     let row = |record: csv::StringRecord| {
         let mut cells = places.iter().map(|place| place.and_then(|place| record.get(place)).unwrap_or("").to_owned());
-        let (labels, metrics) = (cells.by_ref().take(labels).collect(), cells.by_ref().take(METRICS.len()).collect());
+        let (labels, metrics) = (cells.by_ref().take(labels).collect(), cells.by_ref().take(STORED.len()).collect());
         let [trace, user_se, error] = LAST_COLUMNS.map(|_| cells.next().unwrap_or_default());
         DropRow { labels, metrics, trace, user_se, error }
     };

@@ -186,6 +186,12 @@ impl Chart {
                 chart.draw_series(curve.samples.iter().filter(|sample| sample.band > 0.0).map(whisker))?;
                 continue;
             }
+            if let [lone] = &curve.samples[..] {
+                chart.draw_series([PathElement::new(
+                    [-lone.band, lone.band].map(|band| (lone.x, lone.y + band)),
+                    colour,
+                )])?;
+            }
             let upper = curve.samples.iter().map(|sample| (sample.x, sample.y + sample.band));
             let lower = curve.samples.iter().rev().map(|sample| (sample.x, sample.y - sample.band));
             chart.draw_series([Polygon::new(upper.chain(lower).collect::<Vec<_>>(), colour.mix(0.18))])?;

@@ -3,21 +3,21 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use hcran_common::network::{Scenario, limits};
-use hcran_common::{Invalid, Settings};
+use hcran_common::network::{Network, Scenario, limits};
+use hcran_common::{Clusters, Invalid, Settings};
 use hcran_files::text::excerpt;
-use hcran_files::{Overrides, scenario};
+use hcran_files::{Input, Overrides, scenario};
 use serde::{Deserialize, Serialize};
 use toml::Value;
 
 use crate::Scheme;
+use crate::grid::{MOST_POINTS, parse_values};
 use crate::plots::Plot;
 
 /// The one key that can be varied and is not the scenario's.
 const DELAY: &str = "backhaul_delay_ms";
 const KEYS: &[&str] =
     &["title", "drops", "seed", "draws", "stage1_only", DELAY, "schemes", "plots", "scenario", "vary"];
-const MOST_POINTS: usize = 10_000;
 const MOST_DROPS: u64 = 1_000_000_000;
 const MOST_SCHEMES: usize = 32;
 
@@ -47,6 +47,9 @@ pub struct Study {
     scenario: BTreeMap<String, f64>,
     /// The first key is the x axis of the plots, and changes slowest.
     vary: Vec<(String, Vec<f64>)>,
+    /// A drop without its channels, as the text of its file. It takes the place of the scenario's networks.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    network: Option<String>,
 }
 
 impl Default for Study {
@@ -62,6 +65,7 @@ impl Default for Study {
             plots: Vec::new(),
             scenario: entries(&Scenario::default()),
             vary: Vec::new(),
+            network: None,
         }
     }
 }
@@ -107,14 +111,32 @@ impl Study {
                 "scenario" => table()?.iter().try_for_each(|(key, value)| study.set(key, value))?,
                 "vary" => {
                     for (key, values) in table()? {
-                        let values = one_or_many(values).iter().map(|value| scenario::number(key, value));
-                        study.vary(key, values.collect::<Result<_, _>>()?)?;
+                        let values = one_or_many(values).iter().map(|value| match value.as_str() {
+                            Some(range) if range.contains(':') => {
+                                parse_values(key, range, |text| scenario::parse_number(key, text))
+                            }
+                            _ => scenario::number(key, value).map(|value| vec![value]),
+                        });
+                        study.vary(key, values.collect::<Result<Vec<_>, _>>()?.concat())?;
                     }
                 }
                 _ if Scenario::KEYS.contains(&key.as_str()) => study.set(&key, &value)?,
                 _ => return Err(Invalid::unknown_key(&key, &[KEYS, Scenario::KEYS].concat())),
             }
         }
+        Ok(study)
+    }
+
+    /// A study of the fading of one network: each of its drops has the gains, the covariances and the clusters of
+    /// `input`, with channels and pilot noise of its own. The slots of a given series of channels go with it.
+    pub fn over_fading(input: &Input) -> Result<Self, Invalid> {
+        let (mut layout, mut study) = (input.drop.network().layout().clone(), Self::default());
+        if (0..layout.sites.len()).any(|site| input.drop.series(site).is_some()) {
+            layout.timeline.slots = 1;
+        }
+        layout.timeline.subcarriers = 1;
+        study.scenario.insert("slots".to_owned(), layout.timeline.slots as f64);
+        study.network = Some(Input::text_of(&Network::new(layout)?)?);
         Ok(study)
     }
 
@@ -127,6 +149,9 @@ impl Study {
 
     /// Fixes keys of the scenario, which are then no longer varied.
     pub fn apply(&mut self, overrides: &Overrides) -> Result<(), Invalid> {
+        if let Some(text) = &mut self.network {
+            *text = Input::text_of(&Input::network_in(text, overrides)?)?;
+        }
         self.scenario = entries(&overrides.apply(self.base()?)?);
         self.vary.retain(|(key, _)| !overrides.has(key));
         Ok(())
@@ -186,7 +211,25 @@ impl Study {
         Plot::all_of(self)?;
         (0..self.points())
             .try_for_each(|point| self.scenario_at(point)?.check().and(self.delay_at(point).map(drop)))?;
+        self.network_at(0)?;
+        let sets_room = self.varies("users_per_rrh") || self.base()?.users_per_rrh != Scenario::default().users_per_rrh;
+        if self.network.is_some()
+            && sets_room
+            && self.schemes.iter().all(|scheme| scheme.settings.clusters == Clusters::Given)
+        {
+            return Err(Invalid::new("users_per_rrh has no effect on a drop without ‹clusters› strongest"));
+        }
         self.check_slots()
+    }
+
+    /// The one network of all drops at `point`, in a study of its fading.
+    pub(crate) fn network_at(&self, point: usize) -> Result<Option<Network>, Invalid> {
+        let varied = self.vary.iter().zip(self.values_at(point)).filter(|((key, _), _)| key != DELAY);
+        let words: Vec<String> = varied.map(|((key, _), value)| format!("{key}={value}")).collect();
+        let network = |text: &String| Input::network_in(text, &Overrides::parse(&words)?);
+        let as_varied =
+            |error: Invalid| error.respell(|name| format!("‹{}›", if name == "set" { "vary" } else { name }));
+        self.network.as_ref().map(network).transpose().map_err(as_varied)
     }
 
     /// Refuses what only slots have a use for, where there are none.
@@ -251,6 +294,7 @@ impl Study {
     pub(crate) fn difference(&self, other: &Self) -> Option<&'static str> {
         let differences = [
             ("scenario", self.base() != other.base()),
+            ("drop", self.network != other.network),
             ("varied keys", self.vary != other.vary),
             ("schemes", self.schemes != other.schemes),
             ("drops", self.drops != other.drops),

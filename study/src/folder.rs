@@ -22,6 +22,8 @@ struct Manifest {
     format: String,
     version: String,
     study: Study,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    earlier_drops: Vec<u64>,
 }
 
 /// Up to [`BATCH_DROPS`] drops of one point, for every scheme.
@@ -31,45 +33,80 @@ pub(crate) struct Batch {
     pub drops: Range<u64>,
 }
 
-impl Batch {
-    /// All batches of a study, in the order in which they are summed.
-    pub fn all_of(study: &Study) -> impl Iterator<Item = Self> + Send + use<> {
-        let (drops, per_point) = (study.drops, study.drops.div_ceil(BATCH_DROPS));
-        (0..study.points() as u64 * per_point).map(move |index| {
-            let first = index % per_point * BATCH_DROPS;
-            Self { index, point: (index / per_point) as usize, drops: first..drops.min(first + BATCH_DROPS) }
-        })
-    }
-}
-
 pub(crate) struct Folder {
     pub path: PathBuf,
     pub study: Study,
     /// Of the program that began it.
     version: String,
+    /// The study's drops before each time that more were added. Each addition has batches of its own, numbered after
+    /// the earlier ones, so that no stored file changes.
+    earlier_drops: Vec<u64>,
 }
 
 impl Folder {
-    /// Makes the folder for `study`, or takes it up again. One that holds anything else of ours is refused.
+    /// Makes the folder for `study`, or takes it up again, perhaps with more drops. One that holds anything else of ours is refused.
     pub fn claim(path: &Path, study: &Study) -> Result<Self, Error> {
-        let manifest = path.join("study.json");
         let in_use = ["summary.csv", "drops.csv", "batches"].into_iter().find(|name| path.join(name).exists());
-        if !manifest.exists() {
+        if !path.join("study.json").exists() {
             if let Some(name) = in_use {
                 return Err(Invalid::new(format_args!("it has a {name} but no study.json; choose another folder"))
                     .within(path.display())
                     .into());
             }
-            let content = Manifest {
-                format: FORMAT.to_owned(),
-                version: env!("CARGO_PKG_VERSION").to_owned(),
-                study: study.clone(),
-            };
-            atomic::write(&manifest, |out| Ok(serde_json::to_writer_pretty(out, &content)?))?;
+            let version = env!("CARGO_PKG_VERSION").to_owned();
+            Self { path: path.to_owned(), study: study.clone(), version, earlier_drops: Vec::new() }
+                .write_manifest()?;
         }
-        let folder = Self::open(path)?;
-        folder.check_holds(study)?;
+        let (mut folder, mut as_stored) = (Self::open(path)?, study.clone());
+        as_stored.drops = study.drops.min(folder.study.drops);
+        folder.check_holds(&as_stored)?;
+        if study.drops > folder.study.drops {
+            folder.earlier_drops.push(std::mem::replace(&mut folder.study.drops, study.drops));
+            // The finished shards say nothing of how the new work is cut. Another shard may be removing them too.
+            folder.shards().into_iter().for_each(|shard| drop(fs::remove_file(folder.shard_path(shard))));
+            folder.write_manifest()?;
+        }
         Ok(Self { study: study.clone(), ..folder })
+    }
+
+    fn write_manifest(&self) -> std::io::Result<()> {
+        let (version, study, earlier_drops) = (self.version.clone(), self.study.clone(), self.earlier_drops.clone());
+        let content = Manifest { format: FORMAT.to_owned(), version, study, earlier_drops };
+        atomic::write(&self.path.join("study.json"), |out| Ok(serde_json::to_writer_pretty(out, &content)?))
+    }
+
+    /// All batches, in the order in which they are summed.
+    pub fn batches(&self) -> impl Iterator<Item = Batch> + Send {
+        (0..self.study.points()).flat_map(|point| self.batches_of(point))
+    }
+
+    pub fn batches_of(&self, point: usize) -> impl Iterator<Item = Batch> + Send {
+        let (points, ends) = (self.study.points() as u64, self.earlier_drops.iter().chain([&self.study.drops]));
+        let additions = ends.scan((0, 0), move |(first_index, first_drop), &end| {
+            let per_point = (end - *first_drop).div_ceil(BATCH_DROPS);
+            let addition = (*first_index + point as u64 * per_point, *first_drop..end);
+            (*first_index, *first_drop) = (*first_index + points * per_point, end);
+            Some(addition)
+        });
+        additions.flat_map(move |(first_index, drops)| {
+            let batch = move |(index, first): (u64, u64)| Batch {
+                index,
+                point,
+                drops: first..drops.end.min(first + BATCH_DROPS),
+            };
+            (first_index..).zip(drops.step_by(BATCH_DROPS as usize)).map(batch)
+        })
+    }
+
+    /// Refuses a folder whose batches hold other drops than those of the same name in `other`.
+    pub fn check_cut_like(&self, other: &Self) -> Result<(), Invalid> {
+        let cause =
+            "drops were added to it in other steps than to the first folder; run the shards in copies of one folder";
+        if self.earlier_drops == other.earlier_drops {
+            Ok(())
+        } else {
+            Err(Invalid::new(cause).within(self.path.display()))
+        }
     }
 
     pub fn open(path: &Path) -> Result<Self, Invalid> {
@@ -78,8 +115,16 @@ impl Folder {
             if manifest["format"] != FORMAT {
                 return Err(Invalid::field("format", &manifest["format"], FORMAT));
             }
-            let Manifest { study, version, .. } = serde_json::from_value(manifest).map_err(Invalid::new)?;
-            study.check().map(|()| Self { path: path.to_owned(), study, version })
+            let Manifest { study, version, earlier_drops, .. } =
+                serde_json::from_value(manifest).map_err(Invalid::new)?;
+            if !earlier_drops.iter().chain([&study.drops]).is_sorted() {
+                return Err(Invalid::field(
+                    "earlier_drops",
+                    format_args!("{earlier_drops:?}"),
+                    "rising counts up to `drops`",
+                ));
+            }
+            study.check().map(|()| Self { path: path.to_owned(), study, version, earlier_drops })
         })
     }
 
@@ -121,7 +166,11 @@ impl Folder {
 
     /// Notes that `shard` has begun here, so that a merge knows how the work was cut.
     pub fn enrol(&self, shard: Shard) -> std::io::Result<()> {
-        atomic::write_bytes(&self.path.join("shards").join(shard.to_string().replace('/', "-of-")), "")
+        atomic::write_bytes(&self.shard_path(shard), "")
+    }
+
+    fn shard_path(&self, shard: Shard) -> PathBuf {
+        self.path.join("shards").join(shard.to_string().replace('/', "-of-"))
     }
 
     pub fn shards(&self) -> Vec<Shard> {

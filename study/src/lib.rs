@@ -4,17 +4,22 @@ mod batch;
 mod chart;
 mod definition;
 mod folder;
+mod grid;
 mod measure;
 mod plots;
+mod point;
 pub mod report;
 mod scheme;
+mod statistics;
 mod summary;
 mod sweep;
 
 pub use definition::Study;
+#[doc(hidden)]
+pub use grid::parse_values;
 pub use measure::{METRICS, backhaul_bytes_per_round};
 pub use scheme::Scheme;
-pub use summary::{Row, Summary};
+pub use summary::{Difference, Row, Summary};
 #[doc(hidden)]
 pub use sweep::sweep_watched;
 pub use sweep::{Shard, merge, sweep};
@@ -35,6 +40,7 @@ pub const FIGURES: &[(&str, &str)] = &[
     ("figure9", include_str!("../figures/figure9.toml")),
     ("options", include_str!("../figures/options.toml")),
     ("delay", include_str!("../figures/delay.toml")),
+    ("tradeoff", include_str!("../figures/tradeoff.toml")),
 ];
 
 /// Why a study did not finish.
@@ -68,6 +74,13 @@ impl From<Invalid> for Error {
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
         Self::Output(error)
+    }
+}
+
+#[doc(hidden)]
+impl From<csv::Error> for Error {
+    fn from(error: csv::Error) -> Self {
+        Self::Output(error.into())
     }
 }
 

@@ -27,7 +27,14 @@ pub const METRICS: &[(&str, &str)] = &[
     ("starved_share", "Share of users below 0.05 bit/s/Hz"),
     ("settled_se_realised", "Sum SE, realised once settled (bit/s/Hz)"),
     ("backhaul_bytes_per_slot", "Backhaul traffic per slot (bytes)"),
+    ("fronthaul_links", "Fronthaul links"),
+    ("min_user_se", "SE of the weakest user (bit/s/Hz)"),
+    ("p5_user_se", "5th percentile of the users' SE (bit/s/Hz)"),
 ];
+
+/// The metrics that a drop has. The last of [`METRICS`] is this percentile, over the users of all drops.
+pub(crate) const STORED: &[(&str, &str)] = METRICS.split_at(METRICS.len() - 1).0;
+pub(crate) const PERCENTILE: f64 = 0.05;
 
 const STARVED_SE: f64 = 0.05;
 
@@ -43,6 +50,7 @@ pub(crate) struct Measurement {
 
 /// What `hcran solve --seed SEED` gives on this drop.
 pub(crate) fn measure(study: &Study, input: &Input, options: &Options) -> Result<Measurement, Error> {
+    let input = &*input.clustered(&options.settings)?;
     let outcome = if study.stage1_only { schedule(input, options) } else { solve(input, options) }?;
     let network = input.drop.network();
     let per_user = |se: fn(&UserOutcome) -> Option<f64>| outcome.users.iter().map(se).collect::<Option<Vec<f64>>>();
@@ -78,6 +86,8 @@ pub(crate) fn measure(study: &Study, input: &Input, options: &Options) -> Result
             "backhaul_bytes_per_slot",
             outcome.timeline.and(outcome.iterations).map(|sent| bytes(sent) / outcome.slots.len() as f64),
         ),
+        ("fronthaul_links", outcome.fronthaul_links.map(|links| links as f64)),
+        ("min_user_se", user_se.and_then(|se| se.iter().copied().reduce(f64::min))),
         ("starved_share", user_se.map(starved_share)),
     ];
     Ok(Measurement {

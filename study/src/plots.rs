@@ -5,7 +5,9 @@ use hcran_files::atomic;
 
 use crate::chart::{Bars, Chart, Curve, Panel, Sample};
 use crate::folder::Folder;
-use crate::summary::{BIN_SE, Cell, Mean};
+use crate::measure::STORED;
+use crate::point::{BIN_SE, Cell};
+use crate::statistics::Mean;
 use crate::{Error, METRICS, Study};
 
 /// Panels beyond these are left to `summary.csv`.
@@ -20,6 +22,8 @@ pub(crate) enum Plot {
     Convergence,
     Backhaul,
     Distribution,
+    /// The sum SE against the 5th percentile.
+    Tradeoff,
 }
 
 impl Plot {
@@ -43,7 +47,7 @@ impl Plot {
                 METRICS
                     .iter()
                     .map(|metric| metric.0)
-                    .chain(["convergence", "backhaul", "distribution"])
+                    .chain(["convergence", "backhaul", "distribution", "tradeoff"])
                     .collect::<Vec<_>>()
             };
             METRICS
@@ -61,13 +65,14 @@ impl Plot {
             "convergence" => Self::Convergence,
             "backhaul" => Self::Backhaul,
             "distribution" => Self::Distribution,
+            "tradeoff" => Self::Tradeoff,
             _ => Self::Metrics(name.splitn(2, '+').map(metric).collect::<Result<_, _>>()?),
         })
     }
 
-    /// Whether the per-drop rows must keep the trace and the users' SE.
-    pub fn needs_lists(&self) -> bool {
-        !matches!(self, Self::Metrics(_))
+    /// Whether the per-drop rows must keep the trace.
+    pub fn needs_trace(&self) -> bool {
+        matches!(self, Self::Convergence | Self::Backhaul)
     }
 }
 
@@ -81,6 +86,14 @@ pub(crate) fn draw(folder: &Folder, cells: &[Cell]) -> Result<Vec<String>, Error
             Plot::Metrics(metrics) => (METRICS[metrics[0]].0, against_first_key(study, cells, &metrics)),
             Plot::Convergence => ("convergence", per_point(study, cells, ["Round", bound], convergence)),
             Plot::Backhaul => ("backhaul", per_point(study, cells, ["Backhaul traffic so far (kB)", bound], backhaul)),
+            Plot::Tradeoff => {
+                let sum = if study.draws > 0 { "sum_se_sampled" } else { "sum_se_bound" };
+                let [x, y] = [STORED.len(), METRICS.iter().position(|metric| metric.0 == sum).unwrap_or(0)];
+                let point = |cell: &Cell| {
+                    Vec::from_iter((cell.metrics[x].count > 0).then(|| sample(cell.metrics[x].mean, &cell.metrics[y])))
+                };
+                ("tradeoff", per_point(study, cells, [METRICS[x].1, METRICS[y].1], point))
+            }
             Plot::Distribution => {
                 let x_label =
                     if study.draws > 0 { "SE of a user, sampled (bit/s/Hz)" } else { "SE of a user, bound (bit/s/Hz)" };
@@ -148,7 +161,7 @@ fn titled(study: &Study, [x_label, y_label]: [&str; 2], panels: impl ExactSizeIt
 }
 
 /// A panel per point, with a curve per scheme.
-fn per_point(study: &Study, cells: &[Cell], labels: [&str; 2], samples: fn(&Cell) -> Vec<Sample>) -> Chart {
+fn per_point(study: &Study, cells: &[Cell], labels: [&str; 2], samples: impl Fn(&Cell) -> Vec<Sample>) -> Chart {
     let panel = |(point, cells): (usize, &[Cell])| {
         let curves = study
             .schemes

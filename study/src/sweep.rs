@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, mpsc};
 use std::{fmt, io};
 
+use hcran_common::network::{Network, NetworkDrop};
 use hcran_common::{Invalid, Watcher, drop_seed};
 use hcran_files::text::inert_cell;
 use hcran_files::{Input, atomic};
@@ -13,7 +14,7 @@ use hcran_pipeline::{Options, Progress};
 use rayon::prelude::*;
 
 use crate::folder::{Batch, Folder};
-use crate::measure::{METRICS, Measurement, measure};
+use crate::measure::{Measurement, STORED, measure};
 use crate::plots::Plot;
 use crate::{Error, Study, Summary, summary};
 
@@ -66,7 +67,7 @@ pub fn sweep_watched(
     let folder = Folder::claim(path, study)?;
     shard.map_or(Ok(()), |shard| folder.enrol(shard))?;
     let is_ours = |batch: &Batch| shard.is_none_or(|shard| Shard::of(batch, shard.count) == shard);
-    let to_do = || Batch::all_of(study).filter(|batch| is_ours(batch) && !folder.batch_path(batch).exists());
+    let to_do = || folder.batches().filter(|batch| is_ours(batch) && !folder.batch_path(batch).exists());
 
     let (done, drops) = (AtomicU64::new(0), to_do().map(|batch| batch.drops.end - batch.drops.start).sum());
     let count_drop = || progress.advance("drops", done.fetch_add(1, Ordering::Relaxed) + 1, drops);
@@ -101,20 +102,22 @@ fn run_batch(
     progress: &Progress,
     count_drop: &(dyn Fn() + Sync),
 ) -> Result<Vec<u8>, Error> {
-    let (scenario, delay) = (study.scenario_at(batch.point)?, study.delay_at(batch.point)?);
-    let keeps_lists = Plot::all_of(study)?.iter().any(Plot::needs_lists);
+    let (own_network, scenario) = (study.network_at(batch.point)?, study.scenario_at(batch.point)?);
+    let delay = study.delay_at(batch.point)?;
+    let keeps_trace = Plot::all_of(study)?.iter().any(Plot::needs_trace);
     let point: Vec<String> = study.values_at(batch.point).iter().map(f64::to_string).collect();
     let rows_of = |index: u64| {
         let (seed, mut options) = (drop_seed(study.seed, index), Options::default());
         (options.draws, options.backhaul_delay, options.progress) = (study.draws, delay, progress.subtask());
-        let input = Input::draw(&scenario, seed);
+        let faded = |network: &Network| Ok(NetworkDrop::drawn(network.clone(), seed).into());
+        let input = own_network.as_ref().map_or_else(|| Input::draw(&scenario, seed), faded);
         let rows = study.schemes.iter().map(|scheme| {
             options.settings = scheme.settings;
             let measured = input.as_ref().map_err(Invalid::to_string);
             let measured =
                 measured.and_then(|input| measure(study, input, &options).map_err(|error| error.to_string()));
             let labels = [inert_cell(&scheme.name).into_owned(), index.to_string(), seed.to_string()];
-            point.iter().cloned().chain(labels).chain(cells(measured, keeps_lists)).collect()
+            point.iter().cloned().chain(labels).chain(cells(measured, keeps_trace)).collect()
         });
         let rows: Vec<Vec<String>> = rows.collect();
         count_drop();
@@ -135,23 +138,22 @@ fn run_batch(
 }
 
 /// The metrics, the trace, the users' SE and the error of one row.
-fn cells(measured: Result<Measurement, String>, keeps_lists: bool) -> Vec<String> {
+fn cells(measured: Result<Measurement, String>, keeps_trace: bool) -> Vec<String> {
     let error = measured.as_ref().err().map(|error| inert_cell(error).into_owned()).unwrap_or_default();
     let Measurement { metrics, trace, user_se } = measured.unwrap_or_default();
+    let trace = if keeps_trace { trace } else { Vec::new() };
     let metric = |(name, _): &(&str, &str)| {
         metrics.iter().find(|metric| metric.0 == *name).map(|metric| summary::number(metric.1))
     };
-    let list = |values: Vec<f64>| {
-        values.iter().filter(|_| keeps_lists).map(|value| format!("{value:.4}")).collect::<Vec<_>>().join(" ")
-    };
-    METRICS.iter().map(|name| metric(name).unwrap_or_default()).chain([list(trace), list(user_se), error]).collect()
+    let list = |values: Vec<f64>| values.iter().map(|value| format!("{value:.4}")).collect::<Vec<_>>().join(" ");
+    STORED.iter().map(|name| metric(name).unwrap_or_default()).chain([list(trace), list(user_se), error]).collect()
 }
 
 /// Writes the tables and the plots of a sweep that ran as shards. Batches in the `others` are copied to `path` first.
 pub fn merge(path: &Path, others: &[PathBuf]) -> Result<Summary, Error> {
     let folder = Folder::open(path)?;
     let others: Vec<Folder> = others.iter().map(|other| Folder::open(other)).collect::<Result<_, _>>()?;
-    others.iter().try_for_each(|other| other.check_holds(&folder.study))?;
+    others.iter().try_for_each(|other| other.check_holds(&folder.study).and(other.check_cut_like(&folder)))?;
     let mut shards: Vec<(Shard, &Path)> = others
         .iter()
         .chain([&folder])
@@ -167,9 +169,7 @@ pub fn merge(path: &Path, others: &[PathBuf]) -> Result<Summary, Error> {
     let source = |batch: &Batch| {
         std::iter::once(&folder).chain(&others).map(|folder| folder.batch_path(batch)).find(|path| path.exists())
     };
-    missing.extend(
-        Batch::all_of(&folder.study).filter(|batch| source(batch).is_none()).map(|batch| Shard::of(&batch, count)),
-    );
+    missing.extend(folder.batches().filter(|batch| source(batch).is_none()).map(|batch| Shard::of(&batch, count)));
     faults.extend(missing.iter().map(|shard| {
         let alias = if shard.number == count { format!(" (also written 0/{count})") } else { String::new() };
         format!("shard {shard}{alias} is missing or unfinished")
@@ -177,7 +177,7 @@ pub fn merge(path: &Path, others: &[PathBuf]) -> Result<Summary, Error> {
     if !faults.is_empty() {
         return Err(Invalid::new(faults.join("; ")).within(path.display()).into());
     }
-    for batch in Batch::all_of(&folder.study) {
+    for batch in folder.batches() {
         if let Some(source) = source(&batch).filter(|source| *source != folder.batch_path(&batch)) {
             atomic::write_bytes(&folder.batch_path(&batch), std::fs::read(source)?)?;
         }

@@ -4,17 +4,17 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use hcran_common::Invalid;
-use hcran_files::{Overrides, scenario, text};
-use hcran_study::{Scheme, Shard, Study, Summary};
+use hcran_files::{Input, Overrides, scenario, text};
+use hcran_study::{Row, Scheme, Shard, Study, Summary, parse_values};
 
 use crate::cli::flags::{JsonFlag, MethodFlags, duration};
 use crate::{Progress, Settings, sweep};
 
 #[derive(clap::Args)]
 pub struct Flags {
-    /// A scenario or a study (.toml); flags override it [default: the paper's scenario]
+    /// A scenario or a study (.toml), which flags override; or a drop (.json or .npz), whose fading is drawn anew [default: the paper's scenario]
     scenario: Option<PathBuf>,
-    /// A scenario key, or backhaul_delay_ms, and its values; repeat it for a grid
+    /// A scenario key, or backhaul_delay_ms, and its values or ranges such as 5:5:20; repeat it for a grid
     #[arg(long, value_name = "KEY=A,B,…")]
     vary: Vec<String>,
     /// The schemes to compare, each [NAME:]WORD+WORD…: paper, best, a value of a method flag such as refined or
@@ -24,7 +24,7 @@ pub struct Flags {
     /// Drops per point [default: 100]
     #[arg(long, value_name = "N")]
     drops: Option<u64>,
-    /// The folder to write, or to resume
+    /// The folder to write, to resume, or to add drops to
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
     /// Run only part I of N; `hcran merge` joins the parts
@@ -39,7 +39,7 @@ pub struct Flags {
     /// Schedule pilots only
     #[arg(long)]
     stage1_only: bool,
-    /// The plots to draw: metrics, convergence, backhaul or distribution
+    /// The plots to draw: metrics, convergence, backhaul, distribution or tradeoff
     #[arg(long, value_name = "A,B,…", value_delimiter = ',')]
     plot: Vec<String>,
     /// The seed from which each drop's seed follows [default: 0]
@@ -67,10 +67,14 @@ impl Flags {
 
     fn study(&self) -> Result<Study, Invalid> {
         let settings = self.method.unchecked()?;
-        let mut study = self
-            .scenario
-            .as_deref()
-            .map_or(Ok(Study::default()), |path| text::parse_file(path, |text| Study::parse(text, &settings)))?;
+        let is_drop = |path: &Path| {
+            path.extension().is_some_and(|end| ["json", "npz"].iter().any(|known| end.eq_ignore_ascii_case(known)))
+        };
+        let mut study = match self.scenario.as_deref() {
+            None => Study::default(),
+            Some(path) if is_drop(path) => over_fading(path)?,
+            Some(path) => text::parse_file(path, |text| Study::parse(text, &settings))?,
+        };
         let overrides = Overrides::parse(&self.set)?;
         study.apply(&overrides)?;
         self.backhaul_delay.into_iter().for_each(|delay| study.set_backhaul_delay(delay));
@@ -98,7 +102,7 @@ impl Flags {
                 Ok(delay) if is_delay => Ok(delay.as_nanos() as f64 / 1e6),
                 _ => scenario::parse_number(&key, text),
             };
-            let values = values.split(',').map(number).collect::<Result<_, _>>();
+            let values = parse_values(&key, values, number);
             values.and_then(|values| study.vary(&key, values)).map_err(|error| error.within("--vary"))?;
             keys.push(key);
         }
@@ -117,6 +121,19 @@ impl Flags {
         study.stage1_only |= self.stage1_only;
         Ok(study)
     }
+}
+
+fn over_fading(path: &Path) -> Result<Study, Invalid> {
+    let input = Input::load(Some(path), &Overrides::default(), 0)?;
+    if (0..input.drop.network().sites().len())
+        .any(|site| input.drop.given(site).is_some_and(|given| given.channel.is_some()))
+    {
+        tracing::warn!(
+            "{}: a sweep draws new fading from its gains, and does not use its channels; `solve` does",
+            path.display()
+        );
+    }
+    Study::over_fading(&input)
 }
 
 /// Refuses a flag of the method that no scheme has a use for.
@@ -142,6 +159,19 @@ pub fn warn_of_failures(summary: &Summary, folder: &Path) {
             "{folder}: {count} runs failed and are left out of the means; see `failed` in summary.csv. The first: {first}"
         );
     }
+}
+
+/// The 5th percentile beside `row`, and its difference from the first scheme's.
+fn comparison(summary: &Summary, row: &Row) -> String {
+    let is_beside =
+        |other: &Row, metric: &str| (&other.point, &other.scheme, other.metric) == (&row.point, &row.scheme, metric);
+    let percentile = summary.rows.iter().find(|other| row.metric != "failed" && is_beside(other, "p5_user_se"));
+    let mut text = percentile.map(|percentile| format!("  5th percentile {:.2}", percentile.mean)).unwrap_or_default();
+    if let Some(difference) = summary.differences.iter().find(|difference| is_beside(&difference.row, row.metric)) {
+        text += &format!("  {:+.2} on {}", difference.row.mean, difference.baseline);
+        text.extend(difference.interval.map(|[low, high]| format!(" (95%: {low:+.2} to {high:+.2})")));
+    }
+    text
 }
 
 /// Prints the main metric of every point and scheme, and where the rest is.
@@ -172,8 +202,11 @@ pub fn announce(summary: &Summary, folder: &Path, json: &JsonFlag) -> anyhow::Re
             Some(error) => format!("{:.2} ± {error:.2}", row.mean),
             None => format!("{:.2}", row.mean),
         };
-        text += &format!("{:<width$}  {figure}\n", row.scheme);
+        text += format!("{:<width$}  {figure:<14}{}", row.scheme, comparison(summary, row)).trim_end();
+        text.push('\n');
     }
-    let files = [&["summary.csv".to_owned(), "drops.csv".to_owned()], &summary.plots[..]].concat().join(", ");
+    let files = [&["summary.csv".to_owned(), "differences.csv".to_owned(), "drops.csv".to_owned()], &summary.plots[..]]
+        .concat()
+        .join(", ");
     json.print(serde_json::to_value(summary)?, format_args!("{text}wrote {files} in {}", folder.display()))
 }
