@@ -2,48 +2,76 @@
 
 use std::ops::Range;
 
+use super::SiteMoments;
+use super::quad::Quad;
 use super::simd::{LANES, Lanes, Simd};
 use crate::C64;
 use crate::spans::consecutive;
 
-/// sₖₘ for every own site and every user. The users of each pilot fill whole groups of lanes, padded with zeros.
+/// sₖₘ for every own site and every user.
+///
+/// The pilots in use go four at a time, a lane each, and the busiest first. Such a *group* has as many rows as its first
+/// pilot has senders, padded with zeros.
 pub(crate) struct ByPilot {
-    /// The groups of each pilot.
+    pilots: Vec<usize>,
+    /// The rows of each group.
     groups: Vec<Range<usize>>,
-    /// The lane of each served user, counted across all groups.
+    width: usize,
+    /// The lane of each served user, counted across all rows.
     lanes: Vec<usize>,
-    /// `[site][group]`.
+    /// `[site][row]`.
     scales: Vec<Lanes>,
+    /// conj(z) of each site, as `[group][antenna]`.
+    directions: Vec<Vec<Quad>>,
 }
 
 impl ByPilot {
     /// `pilot_of` is per served user.
-    pub fn new(pilots: usize, pilot_of: &[usize], sites: usize) -> Self {
+    pub fn new(pilots: usize, pilot_of: &[usize], sites: &[SiteMoments]) -> Self {
         let (mut senders, mut lanes) = (vec![0_usize; pilots], Vec::with_capacity(pilot_of.len()));
         for &pilot in pilot_of {
             lanes.push(senders[pilot]);
             senders[pilot] += 1;
         }
-        let groups: Vec<Range<usize>> = consecutive(senders.iter().map(|senders| senders.div_ceil(LANES))).collect();
-        lanes.iter_mut().zip(pilot_of).for_each(|(lane, &pilot)| *lane += groups[pilot].start * LANES);
-        let scales = vec![[0.0; LANES]; sites * groups.last().map_or(0, |last| last.end)];
-        Self { groups, lanes, scales }
+        let mut pilots: Vec<usize> = (0..pilots).filter(|&pilot| senders[pilot] > 0).collect();
+        pilots.sort_by_key(|&pilot| std::cmp::Reverse(senders[pilot]));
+        let groups: Vec<Range<usize>> = consecutive(pilots.chunks(LANES).map(|group| senders[group[0]])).collect();
+        let mut first_lanes = senders;
+        pilots
+            .iter()
+            .enumerate()
+            .for_each(|(place, &pilot)| first_lanes[pilot] = groups[place / LANES].start * LANES + place % LANES);
+        lanes.iter_mut().zip(pilot_of).for_each(|(lane, &pilot)| *lane = first_lanes[pilot] + *lane * LANES);
+        let width = groups.last().map_or(0, |last| last.end);
+        let directions = sites.iter().map(|site| vec![Quad::default(); groups.len() * site.antennas]).collect();
+        Self { pilots, groups, width, lanes, scales: vec![[0.0; LANES]; sites.len() * width], directions }
     }
 
-    /// The pilots that somebody sends.
-    pub fn pilots_in_use(&self) -> impl Iterator<Item = usize> {
-        (0..self.groups.len()).filter(|&pilot| !self.groups[pilot].is_empty())
+    /// The pilots that somebody sends, in the order of their lanes.
+    pub fn pilots_in_use(&self) -> &[usize] {
+        &self.pilots
     }
 
     /// The length of a list that has a lane per user.
     #[inline(always)]
     pub fn width(&self) -> usize {
-        self.groups.last().map_or(0, |last| last.end)
+        self.width
+    }
+
+    /// The length of a list that has a lane per pilot in use.
+    pub fn groups(&self) -> usize {
+        self.groups.len()
     }
 
     #[inline(always)]
     pub fn lane(&self, place: usize) -> usize {
         self.lanes[place]
+    }
+
+    /// The pilot of a served user.
+    pub fn pilot_of(&self, place: usize) -> usize {
+        let group = self.groups.partition_point(|rows| rows.end <= self.lanes[place] / LANES);
+        self.pilots[group * LANES + self.lanes[place] % LANES]
     }
 
     /// Copies one value per served user into its lane.
@@ -53,13 +81,23 @@ impl ByPilot {
 
     pub fn set_scales(&mut self, site: usize, scales: impl Iterator<Item = f64>) {
         let mut all = std::mem::take(&mut self.scales);
-        self.spread(scales, &mut all[site * self.width()..]);
+        self.spread(scales, &mut all[site * self.width..]);
         self.scales = all;
+    }
+
+    /// Takes in the sites' present directions.
+    pub fn load(&mut self, sites: &[SiteMoments]) {
+        for (directions, site) in self.directions.iter_mut().zip(sites) {
+            for (place, &pilot) in self.pilots.iter().enumerate() {
+                let group = &mut directions[place / LANES * site.antennas..];
+                group.iter_mut().zip(site.direction(pilot)).for_each(|(quad, z)| quad.set(place, z.conj()));
+            }
+        }
     }
 
     #[inline(always)]
     fn scales(&self, site: usize) -> &[Lanes] {
-        &self.scales[site * self.width()..][..self.width()]
+        &self.scales[site * self.width..][..self.width]
     }
 
     /// sₖₘ of an own site and a served user.
@@ -67,33 +105,35 @@ impl ByPilot {
         self.scales(site).as_flattened()[self.lane(place)]
     }
 
-    /// Σ_{m on π} cₘsₖₘsₗₘ for each pilot π.
+    /// Σ_{m on π} cₘsₖₘsₗₘ for each pilot π in use.
     #[inline(always)]
-    pub fn sum_weights(&self, simd: impl Simd, prices: &[Lanes], [k, l]: [usize; 2], sums: &mut [f64]) {
-        let (s_k, s_l, prices) = (self.scales(k), self.scales(l), &prices[..self.width()]);
-        for (sum, groups) in sums.iter_mut().zip(&self.groups) {
+    pub fn sum_weights(&self, simd: impl Simd, prices: &[Lanes], [k, l]: [usize; 2], sums: &mut [Lanes]) {
+        let (s_k, s_l, prices) = (self.scales(k), self.scales(l), &prices[..self.width]);
+        for (sum, rows) in sums.iter_mut().zip(&self.groups) {
             let mut lanes = simd.splat(0.0);
-            for group in groups.clone() {
-                lanes = simd.add(lanes, simd.mul(prices[group], simd.mul(s_k[group], s_l[group])));
+            for row in rows.start..rows.end.min(self.width) {
+                lanes = simd.plus_product(lanes, prices[row], simd.mul(s_k[row], s_l[row]));
             }
-            *sum = (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
+            *sum = lanes;
         }
     }
 
-    /// Adds sₖₘ·`product` to the real and the imaginary amplitude of every user on `pilot`.
+    /// Adds ĥₖₘᴴw to the amplitude of every user m, for the `beam` w of one site.
     #[inline(always)]
-    pub fn add_amplitudes(
-        &self,
-        simd: impl Simd,
-        site: usize,
-        pilot: usize,
-        product: C64,
-        amplitudes: &mut [[Lanes; 2]],
-    ) {
-        let groups = self.groups[pilot].clone();
-        for ([re, im], &scales) in amplitudes[groups.clone()].iter_mut().zip(&self.scales(site)[groups]) {
-            *re = simd.add(*re, simd.mul(simd.splat(product.re), scales));
-            *im = simd.add(*im, simd.mul(simd.splat(product.im), scales));
+    pub fn add_amplitudes(&self, simd: impl Simd, site: usize, beam: &[C64], amplitudes: &mut [Quad]) {
+        let (scales, amplitudes, mut directions) =
+            (self.scales(site), &mut amplitudes[..self.width], &self.directions[site][..]);
+        for rows in &self.groups {
+            let (mut product, of_group) = (Quad::default(), &directions[..beam.len()]);
+            directions = &directions[beam.len()..];
+            for (z, &weight) in of_group.iter().zip(beam) {
+                product = product.plus_fused(simd, weight, z);
+            }
+            for row in rows.start..rows.end.min(self.width) {
+                let Quad { re, im } = &mut amplitudes[row];
+                (*re, *im) =
+                    (simd.plus_product(*re, scales[row], product.re), simd.plus_product(*im, scales[row], product.im));
+            }
         }
     }
 }
@@ -105,13 +145,22 @@ mod tests {
 
     #[test]
     fn weights_are_summed_pilot_by_pilot() {
-        let pilot_of = [2, 0, 2, 2, 2, 2, 0];
-        let mut by_pilot = ByPilot::new(3, &pilot_of, 2);
+        let site = || SiteMoments {
+            antennas: 1,
+            max_power_w: 1.0,
+            observed: Vec::new(),
+            links: Vec::new(),
+            variance_rows: 0..0,
+        };
+        let mut by_pilot = ByPilot::new(3, &[2, 0, 2, 2, 2, 2, 0], &[site(), site()]);
         (0..2).for_each(|site| by_pilot.set_scales(site, (0..7).map(|m| (m + site) as f64)));
-        let (mut prices, mut sums) = (vec![[0.0; LANES]; by_pilot.width()], [f64::NAN; 3]);
+        let (mut prices, mut sums) = (vec![[0.0; LANES]; by_pilot.width()], [[f64::NAN; LANES]]);
         by_pilot.spread([1.0, 2.0, 1.0, 1.0, 1.0, 1.0, 10.0].into_iter(), &mut prices);
         by_pilot.sum_weights(Plain, &prices, [0, 1], &mut sums);
-        assert_eq!(sums, [2.0 * 2.0 + 10.0 * 42.0, 0.0, 6.0 + 12.0 + 20.0 + 30.0]);
-        assert_eq!(by_pilot.scale(1, 5), 6.0);
+        assert_eq!(
+            (by_pilot.pilots_in_use(), sums),
+            (&[2, 0][..], [[6.0 + 12.0 + 20.0 + 30.0, 2.0 * 2.0 + 10.0 * 42.0, 0.0, 0.0]])
+        );
+        assert_eq!((by_pilot.scale(1, 5), by_pilot.pilot_of(5), by_pilot.pilot_of(6)), (6.0, 2, 0));
     }
 }

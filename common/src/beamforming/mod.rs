@@ -11,6 +11,7 @@ pub(crate) mod objectives;
 mod peer_gains;
 mod problem;
 mod qcqp;
+mod quad;
 mod reception;
 pub(crate) mod simd;
 mod start;

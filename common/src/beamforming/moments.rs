@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::by_pilot::ByPilot;
 use super::correlated::Correlated;
 use super::matrix::Matrix;
+use super::quad::Quad;
 use super::simd::{LANES, Lanes, Simd, unrolled, vectorised};
 use super::{energy, inner};
 use crate::network::{Network, NodeId};
@@ -70,7 +71,7 @@ pub(crate) struct Effects {
     /// Per served user, the mean power that arrives and is not signal: this node's terms of J.
     pub leaks_w: Vec<f64>,
     /// Scratch space of the exact model: one beam's amplitudes, and the sum of their squares.
-    amplitudes: Vec<[Lanes; 2]>,
+    amplitudes: Vec<Quad>,
     squares: Vec<Lanes>,
     /// Scratch space of covariances.
     outer_products: Vec<f64>,
@@ -124,7 +125,7 @@ impl Moments {
             links_of.push(first..links.len());
         }
 
-        let by_pilot = settings.knows_every_user().then(|| ByPilot::new(pilots, &pilot_of, own_sites.len()));
+        let by_pilot = settings.knows_every_user().then(|| ByPilot::new(pilots, &pilot_of, &sites));
         let (correlated, variances) =
             is_correlated.then(|| Correlated::new(network, plan, settings, node)).transpose()?.unzip();
         let variances = variances.unwrap_or_else(|| Matrix::zeros(own_sites.len(), users));
@@ -162,6 +163,7 @@ impl Moments {
             Some(correlated) => correlated.observe(&mut self.sites, observed),
             None => self.sites.iter_mut().zip(observed).for_each(|(site, z)| site.observed.copy_from_slice(z)),
         }
+        self.by_pilot.iter_mut().for_each(|by_pilot| by_pilot.load(&self.sites));
     }
 
     pub fn is_coherent(&self) -> bool {
@@ -282,18 +284,15 @@ impl Moments {
         squares.fill([0.0; LANES]);
         for (user, links) in self.links_of.iter().enumerate() {
             for link in &self.links[links.clone()] {
-                let (site, beam) = (&self.sites[link.site], &beams[link.span.clone()]);
-                unrolled!(site.antennas, |n| for pilot in 0..self.pilots {
-                    let product = inner(&site.observed[pilot * n..][..n], &beam[..n]);
-                    by_pilot.add_amplitudes(simd, link.site, pilot, product, amplitudes);
-                }, 2 4);
+                let beam = &beams[link.span.clone()];
+                unrolled!(beam.len(), |n| by_pilot.add_amplitudes(simd, link.site, &beam[..n], amplitudes), 4);
             }
             let lane = by_pilot.lane(self.own.start + user);
-            let [re, im] = amplitudes[lane / LANES].each_mut().map(|part| std::mem::take(&mut part[lane % LANES]));
-            signal[user] = C64::new(re, im);
+            signal[user] = amplitudes[lane / LANES].get(lane);
+            amplitudes[lane / LANES].set(lane, C64::ZERO);
             for (sum, amplitude) in squares.iter_mut().zip(amplitudes.iter_mut()) {
-                let [re, im] = std::mem::take(amplitude);
-                *sum = simd.add(*sum, simd.add(simd.mul(re, re), simd.mul(im, im)));
+                let Quad { re, im } = std::mem::take(amplitude);
+                *sum = simd.add(*sum, simd.plus_product(simd.mul(re, re), im, im));
             }
         }
         leaks_w.iter_mut().enumerate().for_each(|(place, leak)| *leak += squares.as_flattened()[by_pilot.lane(place)]);

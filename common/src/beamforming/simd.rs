@@ -1,6 +1,6 @@
 //! Vector code chosen at run time.
 //!
-//! The order of every addition is fixed and nothing is fused, so each instruction set gives the bits of the plain
+//! The order of every addition is fixed, and so is what is fused. So each instruction set gives the bits of the plain
 //! version. Nodes on different machines therefore agree exactly.
 
 pub(crate) const LANES: usize = 4;
@@ -13,6 +13,17 @@ pub(crate) trait Simd: Copy {
     fn add(self, a: Lanes, b: Lanes) -> Lanes;
     fn sub(self, a: Lanes, b: Lanes) -> Lanes;
     fn mul(self, a: Lanes, b: Lanes) -> Lanes;
+    /// sum + ab and sum − ab, with one rounding.
+    fn plus_product(self, sum: Lanes, a: Lanes, b: Lanes) -> Lanes;
+    fn minus_product(self, sum: Lanes, a: Lanes, b: Lanes) -> Lanes;
+    /// The [`total`] of each of four.
+    fn totals(self, of: [Lanes; LANES]) -> Lanes;
+}
+
+/// The sum of the lanes.
+#[inline(always)]
+pub(crate) fn total([a, b, c, d]: Lanes) -> f64 {
+    (a + b) + (c + d)
 }
 
 /// For any processor.
@@ -30,6 +41,18 @@ macro_rules! implement_simd {
             fn $method(self, a: Lanes, b: Lanes) -> Lanes {
                 [a[0] $operator b[0], a[1] $operator b[1], a[2] $operator b[2], a[3] $operator b[3]]
             })+
+            #[inline(never)]
+            fn plus_product(self, sum: Lanes, a: Lanes, b: Lanes) -> Lanes {
+                [0, 1, 2, 3].map(|i| a[i].mul_add(b[i], sum[i]))
+            }
+            #[inline(never)]
+            fn minus_product(self, sum: Lanes, a: Lanes, b: Lanes) -> Lanes {
+                self.plus_product(sum, a.map(|a| -a), b)
+            }
+            #[inline(always)]
+            fn totals(self, [a, b, c, d]: [Lanes; LANES]) -> Lanes {
+                [total(a), total(b), total(c), total(d)]
+            }
         }
 
         #[cfg(target_arch = "x86_64")]
@@ -42,6 +65,21 @@ macro_rules! implement_simd {
             fn $method(self, a: Lanes, b: Lanes) -> Lanes {
                 pulp::cast(self.$avx(pulp::cast(a), pulp::cast(b)))
             })+
+            #[inline(always)]
+            fn plus_product(self, sum: Lanes, a: Lanes, b: Lanes) -> Lanes {
+                pulp::cast(self.fma._mm256_fmadd_pd(pulp::cast(a), pulp::cast(b), pulp::cast(sum)))
+            }
+            #[inline(always)]
+            fn minus_product(self, sum: Lanes, a: Lanes, b: Lanes) -> Lanes {
+                pulp::cast(self.fma._mm256_fnmadd_pd(pulp::cast(a), pulp::cast(b), pulp::cast(sum)))
+            }
+            #[inline(always)]
+            fn totals(self, [a, b, c, d]: [Lanes; LANES]) -> Lanes {
+                let ab = self.avx._mm256_hadd_pd(pulp::cast(a), pulp::cast(b));
+                let cd = self.avx._mm256_hadd_pd(pulp::cast(c), pulp::cast(d));
+                let [low, high] = [self.avx._mm256_permute2f128_pd::<0x20>(ab, cd), self.avx._mm256_permute2f128_pd::<0x31>(ab, cd)];
+                pulp::cast(self.avx._mm256_add_pd(low, high))
+            }
         }
     };
 }

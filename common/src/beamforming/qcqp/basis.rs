@@ -25,7 +25,7 @@ impl Basis {
     pub fn new(moments: &Moments, site: usize) -> Self {
         let site = &moments.sites[site];
         let mut pilots: Vec<usize> = match &moments.by_pilot {
-            Some(by_pilot) => by_pilot.pilots_in_use().take(site.antennas).collect(),
+            Some(by_pilot) => by_pilot.pilots_in_use().iter().copied().take(site.antennas).collect(),
             None => site.links.iter().map(|&link| moments.links[link].pilot).collect(),
         };
         if pilots.len() >= site.antennas || moments.is_correlated() {

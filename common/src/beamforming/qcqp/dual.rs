@@ -1,7 +1,7 @@
 //! Maximises the concave dual g(λ) = −Σᵢ |bᵢ|²Qᵢ / (1 + κᵢQᵢ) − Σₖ λₖPₖ over λ ≥ 0. Its gradient is power − P.
 
 use super::FAILED;
-use super::envelope::Envelope;
+use super::hessian::Hessian;
 use super::part::Part;
 use crate::Watcher;
 
@@ -18,12 +18,14 @@ const FAR_PATIENCE: u64 = 10;
 const ROUNDING_RESIDUAL: f64 = 1e-7;
 /// The lengths that the line search tries. A failure costs an evaluation, so they fall fast.
 const STEP_LENGTHS: &[f64] = &[1.0, 0.4, 0.1, 0.01];
+/// A Newton step whose equations are solved iteratively needs no smaller share of their residual left.
+const LEAST_SLACK: f64 = 1e-4;
 /// Below this share of its limit a site counts as silent: its row of the Hessian would be 0.
 const SILENT_LOAD: f64 = 1e-30;
 
 /// Scratch space of the search.
 pub(super) struct Search {
-    pub hessian: Envelope,
+    pub hessian: Hessian,
     /// The active set: the sites that a step leaves at λ = 0.
     pub fixed: Vec<bool>,
     /// The point from which a step starts: λ and the power per site, and Q per user.
@@ -54,13 +56,14 @@ impl Form {
 }
 
 impl Search {
-    pub fn new(first_column: Vec<usize>, users: usize) -> Self {
+    pub fn new(hessian: Hessian, sites: usize, users: usize) -> Self {
+        let fixed = vec![false; sites];
         // A lone site takes no Newton step.
-        let (sites, users) = if first_column.len() > 1 { (first_column.len(), users) } else { (0, 0) };
+        let (sites, users) = if sites > 1 { (sites, users) } else { (0, 0) };
         let per_site = vec![0.0; sites];
         Self {
-            fixed: vec![false; first_column.len()],
-            hessian: Envelope::new(first_column),
+            fixed,
+            hessian,
             multipliers: per_site.clone(),
             power_w: per_site.clone(),
             step: per_site.clone(),
@@ -108,7 +111,7 @@ impl Part {
                 break;
             }
             least = least.min(residual);
-            if self.newton_step(least, watcher) {
+            if self.newton_step(least, (0.1 * tolerance / residual).max(LEAST_SLACK), watcher) {
                 continue;
             }
             if residual <= ROUNDING_RESIDUAL {
@@ -151,14 +154,14 @@ impl Part {
     }
 
     /// Takes a step that raises the dual or halves the `least` residual so far. If none does, nothing changes.
-    fn newton_step(&mut self, least: f64, watcher: &dyn Watcher) -> bool {
+    fn newton_step(&mut self, least: f64, slack: f64, watcher: &dyn Watcher) -> bool {
         self.search.multipliers.copy_from_slice(&self.multipliers);
         self.search.power_w.copy_from_slice(&self.power_w);
         self.search.gains.iter_mut().zip(&self.users).for_each(|(gain, user)| *gain = user.gain);
         self.fix_slack_sites();
         self.form_hessian(watcher);
         for (form, lengths) in [(Form::Secular, &STEP_LENGTHS[..1]), (Form::Gradient, STEP_LENGTHS)] {
-            self.find_step(form, watcher);
+            self.find_step(form, slack, watcher);
             for length in lengths {
                 let Search { multipliers: origin, step, .. } = &self.search;
                 if !step.iter().all(|step| step.is_finite()) {
@@ -189,7 +192,7 @@ impl Part {
 
     /// The Newton step under λ ≥ 0, by principal pivoting: a site that the step takes below 0 is fixed there, and a
     /// fixed one that it takes over its limit is freed. All change at once while that helps, then one at a time.
-    fn find_step(&mut self, form: Form, watcher: &dyn Watcher) {
+    fn find_step(&mut self, form: Form, slack: f64, watcher: &dyn Watcher) {
         self.fix_slack_sites();
         let Search { hessian, fixed, multipliers, power_w, step, power_drop_w, .. } = &mut self.search;
         let right_side = |site: usize| form.right_side(power_w[site], self.max_power_w[site]);
@@ -198,7 +201,7 @@ impl Part {
             for site in 0..step.len() {
                 step[site] = if fixed[site] { -multipliers[site] } else { right_side(site) };
             }
-            hessian.solve(fixed, step);
+            hessian.solve(fixed, slack, step);
             if fewest < usize::MAX {
                 hessian.multiply(step, power_drop_w);
             }

@@ -1,4 +1,4 @@
-//! The dual's Hessian: real, symmetric, and nonzero only between sites that share a user.
+//! A sparse part of the dual's Hessian, which is nonzero only between sites that share a user.
 
 /// A pivot that rounding has eaten is raised to this share of its diagonal entry: a few roundings.
 const LEAST_PIVOT: f64 = 1e-15;
@@ -63,9 +63,8 @@ impl Envelope {
                     _ => {}
                 }
                 // Until the row is finished it holds L·D.
-                let shared = first[i].max(first[j])..j;
-                let known: f64 = shared.map(|k| factor[offset[i] + k] * factor[offset[j] + k]).sum();
-                factor[offset[i] + j] = if fixed[i] || fixed[j] { 0.0 } else { entry - known };
+                let shared = |row: usize| &factor[offset[row] + first[i].max(first[j])..offset[row] + j];
+                factor[offset[i] + j] = if fixed[i] || fixed[j] { 0.0 } else { entry - dot(shared(i), shared(j)) };
             }
             let diagonal = if fixed[i] { 1.0 } else { entries[offset[i] + i] };
             let mut pivot = diagonal;
@@ -84,6 +83,18 @@ impl Envelope {
             (first[i]..i).for_each(|j| x[j] -= factor[offset[i] + j] * x[i]);
         }
     }
+}
+
+/// In eight sums, so that none waits for another.
+#[inline(always)]
+fn dot(a: &[f64], b: &[f64]) -> f64 {
+    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<8>(), b.as_chunks::<8>());
+    let rest: f64 = a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum();
+    if a.is_empty() {
+        return rest;
+    }
+    let sums = a.iter().zip(b).fold([0.0; 8], |sums, (a, b)| std::array::from_fn(|i| sums[i] + a[i] * b[i]));
+    rest + sums.iter().sum::<f64>()
 }
 
 #[cfg(test)]

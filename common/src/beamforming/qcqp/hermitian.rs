@@ -3,8 +3,8 @@
 //! A matrix is ⌈n/4⌉ bands of four rows, each n [`Quad`]s long, and only its lower triangle counts. Right-hand sides
 //! go four at a time, one per lane, as n quads.
 
-use super::quad::Quad;
 use crate::Watcher;
+use crate::beamforming::quad::Quad;
 use crate::beamforming::simd::{LANES, Simd};
 
 /// A pivot that rounding has eaten is raised to this share of its diagonal entry: one rounding.

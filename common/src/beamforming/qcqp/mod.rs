@@ -11,18 +11,19 @@
 //! | [`dual`] | Searches for the λ that meets the power limits |
 //! | [`block`] | The matrices that users share. It has the guide to the algebra |
 //! | [`basis`] | Shrinks a site to the directions that it knows |
-//! | [`hermitian`], [`quad`] | Complex Cholesky factors, four lanes at a time |
-//! | [`envelope`] | The dual's sparse Hessian |
+//! | [`hermitian`], [`tiles`] | Complex factors: with four right-hand sides at a time, and with four rows |
+//! | [`hessian`], [`envelope`] | The dual's Hessian |
 
 mod basis;
 mod block;
 mod dual;
 mod envelope;
 mod hermitian;
+mod hessian;
 mod part;
-mod quad;
 #[cfg(test)]
 mod tests;
+mod tiles;
 
 use rayon::prelude::*;
 
@@ -31,6 +32,7 @@ use super::by_pilot::ByPilot;
 use super::simd::{Lanes, vectorised};
 use crate::{C64, Invalid, Watcher};
 use basis::Basis;
+use block::Prices;
 use part::Part;
 
 /// The KKT residual that stands for a computation which gave no number. Unlike NaN it survives `max` and JSON.
@@ -63,16 +65,17 @@ pub(crate) struct Qcqp {
 struct Scratch {
     /// The prices by pilot, of which a block may hide its own user's for a moment.
     prices: Vec<Lanes>,
-    /// An entry per pilot.
-    weights: Vec<f64>,
+    /// A lane per pilot in use.
+    weights: Vec<Lanes>,
 }
 
 impl Qcqp {
     pub fn new(moments: &Moments) -> Result<Self, Invalid> {
         let bases: Vec<Basis> = (0..moments.sites.len()).map(|site| Basis::new(moments, site)).collect();
         let parts = part::split(moments, &bases)?;
-        let prices = vec![Lanes::default(); moments.by_pilot.as_ref().map_or(0, ByPilot::width)];
-        let scratches = vec![Scratch { prices, weights: vec![0.0; moments.pilots] }; parts.len().div_ceil(TASK_PARTS)];
+        let [prices, weights] = [ByPilot::width, ByPilot::groups]
+            .map(|length| vec![Lanes::default(); moments.by_pilot.as_ref().map_or(0, length)]);
+        let scratches = vec![Scratch { prices, weights }; parts.len().div_ceil(TASK_PARTS)];
         Ok(Self { isotropic: vec![0.0; moments.variance_rows()], scratches, bases, parts })
     }
 
@@ -129,7 +132,7 @@ impl Qcqp {
         let task = |(parts, scratch): (&mut [Part], &mut Scratch)| {
             moments.by_pilot.iter().for_each(|by_pilot| by_pilot.spread(prices.iter().copied(), &mut scratch.prices));
             let solve = |part: &mut Part| {
-                part.assemble(moments, prices, &self.isotropic, terms, scratch, watcher);
+                part.assemble(moments, Prices { of_user: prices, isotropic: &self.isotropic }, terms, scratch, watcher);
                 solve_part(part)
             };
             parts.iter_mut().take_while(|_| !watcher.is_stopped()).map(solve).fold(0.0, f64::max)

@@ -26,8 +26,13 @@ fn overlapping() -> Scenario {
 
 #[test]
 fn the_hessian_is_the_slope_of_the_powers() {
-    for (seed, model) in (0..5).flat_map(|seed| [(seed, Model::Paper), (seed, Model::Exact)]) {
-        let (moments, prices, terms) = pool(model, overlapping(), seed);
+    let all_serve =
+        |rrhs, rrh_antennas| Scenario { rrhs, rrh_antennas, cover_m: 1e3, users_per_rrh: 10, ..overlapping() };
+    let few_antennas = Scenario { rrh_antennas: 3, ..overlapping() };
+    let exact = [overlapping(), few_antennas, all_serve(6, 1), all_serve(9, 5), all_serve(40, 2)]
+        .map(|scenario| (Model::Exact, scenario));
+    for (seed, (model, scenario)) in (0..18).zip(exact.into_iter().chain([(Model::Paper, overlapping())]).cycle()) {
+        let (moments, prices, terms) = pool(model, scenario, seed);
         let (mut qcqp, mut beams) = (Qcqp::new(&moments).unwrap(), vec![C64::ZERO; moments.beam_length()]);
         assert!(qcqp.solve(&moments, &prices, &terms, 1e-9, &(), &mut beams).unwrap() <= 1e-9);
         let part = qcqp.parts.iter_mut().max_by_key(|part| part.multipliers.len()).unwrap();
@@ -89,9 +94,12 @@ impl Watcher for Countdown {
 
 #[test]
 fn a_stop_anywhere_inside_a_large_block_leaves_the_beams_as_they_were() {
-    let scenario = Scenario { cover_m: 1000.0, users_per_rrh: 10, ..Scenario::default() };
-    let (moments, prices, terms) = pool(Model::Exact, scenario, 0);
-    for questions in [0, 1, 50, 150, 250, 400] {
+    let scenario =
+        |rrhs| Scenario { rrhs, users: 50, coherence: 99, cover_m: 1000.0, users_per_rrh: 50, ..Scenario::default() };
+    for (rrhs, questions) in
+        [14, 25].into_iter().flat_map(|rrhs| [0, 1, 10, 20, 50, 150, 400].map(|questions| (rrhs, questions)))
+    {
+        let (moments, prices, terms) = pool(Model::Exact, scenario(rrhs), 0);
         let (watcher, mut beams) = (Countdown(questions.into()), vec![C64::ONE; moments.beam_length()]);
         assert_eq!(Qcqp::new(&moments).unwrap().solve(&moments, &prices, &terms, 1e-9, &watcher, &mut beams), None);
         assert!(beams.iter().all(|&weight| weight == C64::ONE));

@@ -20,19 +20,44 @@
 //!
 //! At a high SINR, s = 1 − ct cancels. A member that is alone avoids that: its term is left out of A, so its c is 0.
 //!
-//! [`assemble`] forms A once per QCQP. [`solve`] finds y, t and s at each λ, and the block's part of the dual's
-//! Hessian. [`Part::evaluate`](super::part::Part::evaluate) joins the blocks of one user.
+//! A block forms A once per QCQP. At each λ it finds y, t and s, and on request its part of the dual's Hessian,
+//!
+//! −∂powerₖ/∂λₗ = Σ_members 2|scale|²·(Re yₖᴴ[(A + Λ)⁻¹]ₖₗyₗ + correction·‖yₖ‖²‖yₗ‖²).
+//!
+//! [`Part::evaluate`](super::part::Part::evaluate) joins the blocks of one user. There are three ways to do the algebra:
+//!
+//! | File | For | Cost at one λ |
+//! |---|---|---|
+//! | [`site`] | The paper's model | n³, with four members at a time |
+//! | [`cluster`] | The exact model | n³ |
+//! | [`wide`] | The exact model, with many more antennas than there are users M | nM² |
 
-mod assemble;
-mod solve;
+mod cluster;
+mod site;
+mod wide;
 
 use std::ops::Range;
 
+use super::Scratch;
 use super::basis::Basis;
-use super::quad::Quad;
+use super::hessian::{Hessian, LowRank};
 use crate::beamforming::Moments;
-use crate::beamforming::simd::LANES;
-use crate::{C64, Invalid};
+use crate::beamforming::quad::Quad;
+use crate::beamforming::simd::{LANES, Lanes, Simd, total};
+use crate::{C64, Invalid, Watcher};
+use cluster::Cluster;
+use site::Site;
+use wide::Wide;
+
+/// s = 1 − ct is positive. Below one rounding of 1 nothing is known of it but that.
+const LEAST_DEFLATION: f64 = 1e-16;
+
+/// What is added to a site's diagonal at the least. With perfect CSI nothing is isotropic and A can be singular; some
+/// hundred roundings of its `trace` keep it definite in doubles. Where that is 0, the inverse can still be cubed.
+#[inline(always)]
+fn floor(trace: f64, max_power_w: f64) -> f64 {
+    1e-13 * trace + 1e-50 / max_power_w
+}
 
 /// One site's rows of a block.
 pub(super) struct Rows {
@@ -42,10 +67,21 @@ pub(super) struct Rows {
     pub span: Range<usize>,
 }
 
-impl Rows {
-    /// The bands of four rows that these rows touch.
-    fn bands(&self) -> Range<usize> {
-        self.span.start / LANES..self.span.end.div_ceil(LANES)
+/// The rows of one site in one band of four.
+struct Piece {
+    /// The site's place in the block.
+    place: usize,
+    band: usize,
+    /// 1 in its lanes.
+    mask: Lanes,
+}
+
+/// ‖y‖² on the rows of each site.
+#[inline(always)]
+fn sum_energies(simd: impl Simd, pieces: &[Piece], y: &[Quad], energies: &mut [f64]) {
+    energies.fill(0.0);
+    for Piece { place, band, mask } in pieces {
+        energies[*place] += total(simd.mul(y[*band].real_inner(simd, &y[*band]), *mask));
     }
 }
 
@@ -54,6 +90,8 @@ impl Rows {
 pub(super) struct Member {
     /// The first of its links here; one follows for each further site.
     pub link: usize,
+    /// Its place among the served users.
+    place: usize,
     /// Whether b ≠ 0. If not, its beam is 0.
     pub active: bool,
     /// c, the weight of its own ĝĝᴴ in A.
@@ -64,43 +102,75 @@ pub(super) struct Member {
     pub correction: f64,
 }
 
-pub(super) struct Block {
+impl Member {
+    #[inline(always)]
+    fn set_gain(&mut self, gain: f64) {
+        (self.gain, self.deflation) = (gain, (1.0 - self.own_price * gain).max(LEAST_DEFLATION));
+    }
+}
+
+/// What every kind of block has.
+pub(super) struct Frame {
     pub rows: Vec<Rows>,
     pub members: Vec<Member>,
     /// n.
     dimension: usize,
-    /// The terms of A that have a direction: one per pilot under the exact model, one per member under the paper's.
-    terms: usize,
-    /// The [`Space`], in one allocation.
-    quads: Vec<Quad>,
-    /// The inverse of the factor's diagonal, then ‖yₖ‖² as `[member][site]`.
-    reals: Vec<f64>,
+    /// ‖yₖ‖² as `[member][site]`.
+    energies: Vec<f64>,
+    /// y: as `[group of members][row]` in a [`Site`], and elsewhere as `[member][band]`.
+    solutions: Vec<Quad>,
 }
 
-/// A block's matrices and vectors.
-struct Space<'a> {
-    /// A, and the Cholesky factor of A + Λ.
-    matrix: &'a mut [Quad],
-    factor: &'a mut [Quad],
-    /// y and ĝ as `[group of members][row]`, with a member per lane.
-    solutions: &'a mut [Quad],
-    estimates: &'a mut [Quad],
-    /// `[group of sites][row]`.
-    scratch: &'a mut [Quad],
-    /// The terms' directions as `[site][band][term]`, with 0 in the lanes of other sites.
-    directions: &'a mut [Quad],
-}
-
-impl<'a> Space<'a> {
+impl Frame {
+    /// ‖yₖ‖² of one member, for each site.
     #[inline(always)]
-    fn of(quads: &'a mut [Quad], n: usize, members: usize, sites: usize) -> Self {
-        let (solutions, rest) = quads.split_at_mut(n * members.div_ceil(LANES));
-        let (estimates, rest) = rest.split_at_mut(n * members.div_ceil(LANES));
-        let (matrix, rest) = rest.split_at_mut(n * n.div_ceil(LANES));
-        let (factor, rest) = rest.split_at_mut(n * n.div_ceil(LANES));
-        let (scratch, directions) = rest.split_at_mut(n * sites.div_ceil(LANES));
-        Self { matrix, factor, solutions, estimates, scratch, directions }
+    pub fn energies(&self, member: usize) -> &[f64] {
+        &self.energies[member * self.rows.len()..][..self.rows.len()]
     }
+
+    fn bands(&self) -> usize {
+        self.dimension.div_ceil(LANES)
+    }
+
+    /// Site after site.
+    fn pieces(&self) -> Vec<Piece> {
+        let of_site = |(place, Rows { span, .. }): (usize, &Rows)| {
+            let span = span.clone();
+            (span.start / LANES..span.end.div_ceil(LANES)).map(move |band| Piece {
+                place,
+                band,
+                mask: std::array::from_fn(|lane| f64::from(span.contains(&(band * LANES + lane)))),
+            })
+        };
+        self.rows.iter().enumerate().flat_map(of_site).collect()
+    }
+
+    /// Each row with its entry of a member's ĝ, in the sites' bases.
+    fn estimate(&self, member: usize, moments: &Moments, bases: &[Basis]) -> impl Iterator<Item = (usize, C64)> {
+        self.rows.iter().zip(&moments.links[self.members[member].link..]).flat_map(move |(rows, link)| {
+            rows.span.clone().zip(bases[rows.node_site].direction(link.pilot).iter().map(move |z| z * link.scale))
+        })
+    }
+}
+
+/// The prices of one QCQP.
+#[derive(Clone, Copy)]
+pub(super) struct Prices<'a> {
+    /// c per served user.
+    pub of_user: &'a [f64],
+    /// Σₘ cₘvₖₘ per row of the node's variances.
+    pub isotropic: &'a [f64],
+}
+
+pub(super) struct Block {
+    pub frame: Frame,
+    algebra: Algebra,
+}
+
+enum Algebra {
+    Site(Site),
+    Cluster(Cluster),
+    Wide(Box<Wide>),
 }
 
 impl Block {
@@ -112,70 +182,120 @@ impl Block {
         links: impl Iterator<Item = usize>,
         reserve: impl FnOnce(usize) -> Result<(), Invalid>,
     ) -> Result<Self, Invalid> {
-        let members: Vec<Member> = links.map(|link| Member { link, ..Member::default() }).collect();
-        let n = rows.last().map_or(0, |last| last.span.end);
+        let member =
+            |link: usize| Member { link, place: moments.own.start + moments.links[link].user, ..Member::default() };
+        let (members, dimension): (Vec<_>, _) =
+            (links.map(member).collect(), rows.last().map_or(0, |last| last.span.end));
+        // From about here on the wide form has the fewer operations.
+        let is_wide = moments.is_coherent() && !moments.is_correlated() && dimension >= (2 * moments.users).max(20);
+        let (width, sites) = (if is_wide { moments.users } else { dimension }, rows.len());
         let terms = if moments.is_coherent() { moments.pilots } else { members.len() };
-        let groups = 2 * members.len().div_ceil(LANES) + 2 * n.div_ceil(LANES) + rows.len().div_ceil(LANES);
-        let size = n * groups + terms * rows.iter().map(|rows| rows.bands().len()).sum::<usize>();
-        reserve(size * LANES)?;
+        reserve(
+            dimension * (2 * members.len() + 2 * width + terms)
+                + sites * if is_wide { width * members.len() } else { dimension },
+        )?;
 
-        let (quads, reals) = (vec![Quad::default(); size], vec![0.0; n + members.len() * rows.len()]);
-        let mut block = Self { dimension: n, rows, members, terms, quads, reals };
+        let quads = if moments.is_coherent() {
+            members.len() * dimension.div_ceil(LANES)
+        } else {
+            members.len().div_ceil(LANES) * dimension
+        };
+        let frame = Frame {
+            energies: vec![0.0; members.len() * sites],
+            solutions: vec![Quad::default(); quads],
+            rows,
+            members,
+            dimension,
+        };
+        let algebra = match &moments.by_pilot {
+            None => Algebra::Site(Site::new(&frame)),
+            Some(_) if is_wide => Algebra::Wide(Box::new(Wide::new(&frame, moments.users))),
+            Some(by_pilot) => Algebra::Cluster(Cluster::new(&frame, by_pilot.pilots_in_use().len())),
+        };
+        let mut block = Self { frame, algebra };
         block.load_estimates(moments, bases);
         Ok(block)
     }
 
-    /// Copies each member's ĝ and each term's direction z, in the sites' bases.
+    /// If its part of the Hessian is a diagonal and terms of rank one: room for those, which is to have this `index`.
+    pub fn low_rank_terms(&mut self, index: usize) -> Option<LowRank> {
+        if let Algebra::Wide(wide) = &mut self.algebra { Some(wide.low_rank_terms(&self.frame, index)) } else { None }
+    }
+
+    /// Copies the estimates, in the sites' bases.
     pub fn load_estimates(&mut self, moments: &Moments, bases: &[Basis]) {
-        let (n, terms, members) = (self.dimension, self.terms, &self.members);
-        let Space { estimates, mut directions, .. } = Space::of(&mut self.quads, n, members.len(), self.rows.len());
-        for (offset, site) in self.rows.iter().enumerate() {
-            let basis = &bases[site.node_site];
-            let of_site = directions.split_off_mut(..terms * site.bands().len()).unwrap_or_default();
-            for (place, link) in members.iter().map(|member| &moments.links[member.link + offset]).enumerate() {
-                for (i, z) in site.span.clone().zip(basis.direction(link.pilot)) {
-                    estimates[place / LANES * n + i].set(place, z * link.scale);
-                }
-            }
-            for term in 0..terms {
-                let pilot = if moments.is_coherent() { term } else { moments.links[members[term].link].pilot };
-                for (i, &z) in site.span.clone().zip(basis.direction(pilot)) {
-                    of_site[(i / LANES - site.bands().start) * terms + term].set(i, z);
-                }
-            }
+        match &mut self.algebra {
+            Algebra::Site(site) => site.load_estimates(&self.frame, moments, bases),
+            Algebra::Cluster(cluster) => cluster.load_estimates(&self.frame, moments, bases),
+            Algebra::Wide(wide) => wide.load_estimates(&self.frame, moments, bases),
         }
     }
 
-    /// The cost of solving the block once: n³, and an overhead in the same unit.
+    /// Forms A.
+    #[inline(always)]
+    pub fn assemble(
+        &mut self,
+        simd: impl Simd,
+        moments: &Moments,
+        prices: Prices<'_>,
+        scratch: &mut Scratch,
+        watcher: &dyn Watcher,
+    ) {
+        let (is_alone, frame) = (self.frame.members.len() == 1, &mut self.frame);
+        for member in &mut frame.members {
+            member.own_price = if is_alone { 0.0 } else { prices.of_user[member.place] };
+        }
+        match &mut self.algebra {
+            Algebra::Site(site) => site.assemble(simd, frame, moments, prices, watcher),
+            Algebra::Cluster(cluster) => cluster.assemble(simd, frame, moments, prices, scratch, watcher),
+            Algebra::Wide(wide) => wide.assemble(frame, moments, prices),
+        }
+    }
+
+    /// Finds y, t and s of every member at the part's `multipliers`.
+    #[inline(always)]
+    pub fn solve(&mut self, simd: impl Simd, multipliers: &[f64], watcher: &dyn Watcher) {
+        match &mut self.algebra {
+            Algebra::Site(site) => site.solve(simd, &mut self.frame, multipliers, watcher),
+            Algebra::Cluster(cluster) => cluster.solve(simd, &mut self.frame, multipliers, watcher),
+            Algebra::Wide(wide) => wide.solve(&mut self.frame, multipliers, watcher),
+        }
+    }
+
+    /// Adds −∂powerₖ/∂λₗ for the block's sites that are not `fixed`.
+    #[inline(always)]
+    pub fn add_hessian(&mut self, simd: impl Simd, fixed: &[bool], hessian: &mut Hessian, watcher: &dyn Watcher) {
+        match &mut self.algebra {
+            Algebra::Wide(wide) => wide.add_hessian(&self.frame, fixed, hessian, watcher),
+            _ if self.frame.rows.iter().all(|rows| fixed[rows.site]) => {}
+            Algebra::Site(site) => site.add_hessian(simd, &self.frame, hessian, watcher),
+            Algebra::Cluster(cluster) => cluster.add_hessian(simd, &self.frame, fixed, hessian, watcher),
+        }
+    }
+
+    /// The cost of solving the block once: n³ or 3nM², and an overhead in the same unit.
     #[inline(always)]
     pub fn work(&self) -> u64 {
         const OVERHEAD: u64 = 200;
-        (self.dimension as u64).pow(3) + OVERHEAD
+        let n = self.frame.dimension as u64;
+        OVERHEAD + n * if let Algebra::Wide(wide) = &self.algebra { 3 * (wide.users() as u64).pow(2) } else { n * n }
     }
 
-    /// The entries of one member's vector on one site's rows: y from `start` 0, and ĝ after all the y's.
+    /// Writes `scale`·y of one member on one site's `rows`, as antenna weights.
     #[inline(always)]
-    fn entries(&self, start: usize, member: usize, rows: &Rows) -> impl Iterator<Item = C64> {
-        let group = &self.quads[start + member / LANES * self.dimension..];
-        group[rows.span.clone()].iter().map(move |quad| quad.get(member))
-    }
-
-    /// y of one member on one site's rows.
-    #[inline(always)]
-    pub fn solution(&self, member: usize, rows: &Rows) -> impl Iterator<Item = C64> {
-        self.entries(0, member, rows)
-    }
-
-    /// ‖ĝ‖² of one member on one site's rows.
-    #[inline(always)]
-    pub fn estimate_energy(&self, member: usize, rows: &Rows) -> f64 {
-        let start = self.dimension * self.members.len().div_ceil(LANES);
-        self.entries(start, member, rows).map(|entry| entry.norm_sqr()).sum()
-    }
-
-    /// ‖yₖ‖² of one member, for each site.
-    #[inline(always)]
-    pub fn energies(&self, member: usize) -> &[f64] {
-        &self.reals[self.dimension + member * self.rows.len()..][..self.rows.len()]
+    pub fn write_beam(&self, member: usize, rows: &Rows, scale: C64, basis: &Basis, weights: &mut [C64]) {
+        let Frame { solutions, dimension, .. } = &self.frame;
+        if !self.frame.members[member].active {
+            weights.fill(C64::ZERO);
+        } else if let Algebra::Site(_) = self.algebra {
+            basis.expand(
+                scale,
+                solutions[member / LANES * dimension..][..*dimension].iter().map(|quad| quad.get(member)),
+                weights,
+            );
+        } else {
+            let y = &solutions[member * self.frame.bands()..];
+            basis.expand(scale, rows.span.clone().map(|row| y[row / LANES].get(row)), weights);
+        }
     }
 }

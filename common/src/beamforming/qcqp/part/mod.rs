@@ -7,11 +7,11 @@ pub(super) use split::split;
 use std::ops::Range;
 
 use super::basis::Basis;
-use super::block::Block;
+use super::block::{Block, Frame, Prices};
 use super::dual::Search;
 use super::{FAILED, Scratch, SignalTerms};
-use crate::beamforming::Moments;
 use crate::beamforming::simd::vectorised;
+use crate::beamforming::{Moments, energy};
 use crate::{C64, Watcher};
 
 /// A multiplier that changed by a factor in this range is taken to drift steadily, not to jump.
@@ -64,8 +64,7 @@ impl Part {
     pub fn assemble(
         &mut self,
         moments: &Moments,
-        prices: &[f64],
-        isotropic: &[f64],
+        prices: Prices<'_>,
         terms: &[SignalTerms],
         scratch: &mut Scratch,
         watcher: &dyn Watcher,
@@ -73,13 +72,13 @@ impl Part {
         for user in &mut self.users {
             user.terms = terms[user.index];
             for &(block, member) in &self.memberships[user.memberships.clone()] {
-                self.blocks[block].members[member].active = user.is_active();
+                self.blocks[block].frame.members[member].active = user.is_active();
             }
         }
         vectorised!(|simd| for block in &mut self.blocks {
-            block.assemble(simd, moments, prices, isotropic, scratch, watcher);
+            block.assemble(simd, moments, prices, scratch, watcher);
         });
-        if self.is_warm { self.extrapolate_multipliers() } else { self.guess_multipliers() }
+        if self.is_warm { self.extrapolate_multipliers() } else { self.guess_multipliers(moments) }
     }
 
     /// Once Algorithm 2 has settled, each λ drifts by a steady factor. Following it saves a Newton step.
@@ -93,14 +92,15 @@ impl Part {
     }
 
     /// λₖ = √(Σᵢ |bᵢ|²‖ĝₖᵢ‖² / Pₖ), the answer for F = 0. Algorithm 2 starts very near that.
-    fn guess_multipliers(&mut self) {
+    fn guess_multipliers(&mut self, moments: &Moments) {
         self.multipliers.fill(0.0);
         self.earlier.fill(0.0);
         for user in &self.users {
             for &(block, member) in &self.memberships[user.memberships.clone()] {
-                let block = &self.blocks[block];
-                for rows in &block.rows {
-                    self.multipliers[rows.site] += user.terms.linear.norm_sqr() * block.estimate_energy(member, rows);
+                let Frame { rows, members, .. } = &self.blocks[block].frame;
+                for (rows, link) in rows.iter().zip(&moments.links[members[member].link..]) {
+                    let strength = link.scale.powi(2) * energy(moments.sites[link.site].direction(link.pilot));
+                    self.multipliers[rows.site] += user.terms.linear.norm_sqr() * strength;
                 }
             }
         }
@@ -115,7 +115,7 @@ impl Part {
     /// Finds the beams and powers at the present multipliers. With `changed`, only that site's has moved.
     pub fn evaluate(&mut self, changed: Option<usize>, watcher: &dyn Watcher) {
         vectorised!(|simd| for block in &mut self.blocks {
-            if changed.is_none_or(|site| block.rows.iter().any(|rows| rows.site == site)) {
+            if changed.is_none_or(|site| block.frame.rows.iter().any(|rows| rows.site == site)) {
                 block.solve(simd, &self.multipliers, watcher);
                 self.work += block.work();
             }
@@ -123,11 +123,12 @@ impl Part {
         self.power_w.fill(0.0);
         for user in self.users.iter_mut().filter(|user| user.is_active()) {
             let (memberships, terms) = (&self.memberships[user.memberships.clone()], user.terms);
-            let gain_in = |block: &Block, place: usize| block.members[place].gain / block.members[place].deflation;
-            user.gain = memberships.iter().fold(0.0, |sum, &(block, place)| sum + gain_in(&self.blocks[block], place));
+            let gain_in = |block: &Frame, place: usize| block.members[place].gain / block.members[place].deflation;
+            user.gain =
+                memberships.iter().fold(0.0, |sum, &(block, place)| sum + gain_in(&self.blocks[block].frame, place));
             for &(block, place) in memberships {
                 // Sherman–Morrison again: to this block, the user's other blocks only scale κ and b by one share.
-                let block = &mut self.blocks[block];
+                let block = &mut self.blocks[block].frame;
                 let share = match memberships.len() {
                     1 => 1.0,
                     _ => (1.0 + terms.quadratic * (user.gain - gain_in(block, place))).recip(),
@@ -166,7 +167,7 @@ impl Part {
             let damping = (1.0 + quadratic * user.gain).recip();
             let weight = -2.0 * (quadratic * damping) * (linear * damping).norm_sqr();
             let slope = |&(block, member): &(usize, usize)| {
-                let block: &Block = &self.blocks[block];
+                let block: &Frame = &self.blocks[block].frame;
                 (block.rows[0].site, block.energies(member)[0] / block.members[member].deflation.powi(2))
             };
             let memberships = &self.memberships[user.memberships.clone()];
@@ -182,13 +183,12 @@ impl Part {
     #[inline(always)]
     pub fn write_beams(&self, moments: &Moments, bases: &[Basis], beams: &mut [C64]) {
         for block in &self.blocks {
-            for (offset, rows) in block.rows.iter().enumerate() {
+            for (offset, rows) in block.frame.rows.iter().enumerate() {
                 let (power_w, limit_w) = (self.power_w[rows.site], self.max_power_w[rows.site]);
                 let back_off = if power_w > limit_w { (limit_w / power_w).sqrt() } else { 1.0 };
-                for (place, member) in block.members.iter().enumerate() {
-                    let scale = if member.active { member.scale * back_off } else { C64::ZERO };
+                for (place, member) in block.frame.members.iter().enumerate() {
                     let weights = &mut beams[moments.links[member.link + offset].span.clone()];
-                    bases[rows.node_site].expand(scale, block.solution(place, rows), weights);
+                    block.write_beam(place, rows, member.scale * back_off, &bases[rows.node_site], weights);
                 }
             }
         }

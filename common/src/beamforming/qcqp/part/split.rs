@@ -8,6 +8,7 @@ use crate::beamforming::qcqp::basis::Basis;
 use crate::beamforming::qcqp::block::{Block, Rows};
 use crate::beamforming::qcqp::dual::Search;
 use crate::beamforming::qcqp::envelope::Envelope;
+use crate::beamforming::qcqp::hessian::Hessian;
 use crate::beamforming::{Moments, SignalTerms};
 use crate::network::limits;
 use crate::spans::consecutive;
@@ -64,7 +65,6 @@ impl Part {
         // Each block as its first member's links and its number of members; each member as its block and first link.
         let mut groups: Vec<(Range<usize>, usize)> = Vec::with_capacity(sites.len());
         let mut member_links = Vec::with_capacity(2 * sites.len());
-        let mut first_column: Vec<usize> = (0..sites.len()).collect();
         let (mut memberships, mut part_users) = (Vec::with_capacity(2 * sites.len()), Vec::with_capacity(users.len()));
         for &index in users {
             let (links, first) = (moments.links_of[index].clone(), memberships.len());
@@ -79,8 +79,6 @@ impl Part {
                 member_links.push((block, member.start));
                 groups[block].1 += 1;
             }
-            let lowest = sites_of(&links).map(|site| place_of[site]).min().unwrap_or(0);
-            sites_of(&links).for_each(|site| first_column[place_of[site]] = first_column[place_of[site]].min(lowest));
             let memberships = first..memberships.len();
             part_users.push(PartUser { index, memberships, terms: SignalTerms::default(), gain: 0.0 });
         }
@@ -92,13 +90,24 @@ impl Part {
             let first_links = member_links.iter().filter(|member| member.0 == block).map(|member| member.1);
             blocks.push(Block::new(moments, bases, rows.collect(), first_links, &mut reserve)?);
         }
+        let (mut low_ranks, mut is_kept_apart) = (Vec::new(), vec![false; blocks.len()]);
+        for (block, is_kept_apart) in blocks.iter_mut().zip(&mut is_kept_apart) {
+            let terms = block.low_rank_terms(low_ranks.len());
+            low_ranks.extend(terms.inspect(|terms| *is_kept_apart = terms.is_kept_apart()));
+        }
+        let mut first_column: Vec<usize> = (0..sites.len()).collect();
+        for user in part_users.iter().filter(|user| !is_kept_apart[memberships[user.memberships.start].0]) {
+            let places = || sites_of(&moments.links_of[user.index]).map(|site| place_of[site]);
+            let lowest = places().min().unwrap_or(0);
+            places().for_each(|place| first_column[place] = first_column[place].min(lowest));
+        }
         reserve(Envelope::size(&first_column))?;
         Ok(Self {
             sites: sites.to_vec(),
             max_power_w: sites.iter().map(|&site| moments.sites[site].max_power_w).collect(),
             multipliers: vec![0.0; sites.len()],
             power_w: vec![0.0; sites.len()],
-            search: Search::new(first_column, part_users.len()),
+            search: Search::new(Hessian::new(first_column, low_ranks), sites.len(), part_users.len()),
             users: part_users,
             earlier: vec![0.0; sites.len()],
             is_warm: false,

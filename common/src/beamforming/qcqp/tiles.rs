@@ -1,0 +1,204 @@
+//! Hermitian matrices as 4 × 4 tiles, and their LDLᴴ factors. A tile is worked on in registers.
+//!
+//! A vector is a [`Quad`] per *band* of four rows. A matrix is its tiles on and below the diagonal, band after band.
+
+use super::hermitian::is_cut_short;
+use crate::Watcher;
+use crate::beamforming::quad::Quad;
+use crate::beamforming::simd::{LANES, Lanes, Simd};
+
+/// Its columns.
+pub(super) type Tile = [Quad; LANES];
+
+/// A pivot that rounding has eaten is raised to this share of its diagonal entry: one rounding.
+const LEAST_PIVOT: f64 = 1e-16;
+/// 1 in the lanes below the diagonal of each column.
+const BELOW: [Lanes; LANES] = [[0.0, 1.0, 1.0, 1.0], [0.0, 0.0, 1.0, 1.0], [0.0, 0.0, 0.0, 1.0], [0.0; LANES]];
+
+/// The place of the tile of bands i ≥ j.
+#[inline(always)]
+pub(super) fn place(i: usize, j: usize) -> usize {
+    i * (i + 1) / 2 + j
+}
+
+/// sum ← sum − abᴴ.
+#[inline(always)]
+pub(super) fn subtract_product(simd: impl Simd, sum: &mut Tile, a: &Tile, b: &Tile) {
+    for inner in 0..LANES {
+        for (column, sum) in sum.iter_mut().enumerate() {
+            *sum = sum.minus_conjugate_fused(simd, b[inner].get(column), &a[inner]);
+        }
+    }
+}
+
+/// sum − ax.
+#[inline(always)]
+pub(super) fn minus_times(simd: impl Simd, sum: Quad, a: &Tile, x: &Quad) -> Quad {
+    let even = sum.minus_fused(simd, x.get(0), &a[0]).minus_fused(simd, x.get(2), &a[2]);
+    let odd = Quad::default().minus_fused(simd, x.get(1), &a[1]).minus_fused(simd, x.get(3), &a[3]);
+    Quad { re: simd.add(even.re, odd.re), im: simd.add(even.im, odd.im) }
+}
+
+/// Σ aᴴx over the `pairs`.
+#[inline(always)]
+pub(super) fn sum_adjoints<'a>(simd: impl Simd, pairs: impl Iterator<Item = (&'a Tile, &'a Quad)>) -> Quad {
+    let mut sums = Tile::default();
+    for (a, x) in pairs {
+        for (sum, column) in sums.iter_mut().zip(a) {
+            *sum = sum.plus_inner(simd, column, x);
+        }
+    }
+    let [a, b, c, d] = sums;
+    Quad { re: simd.totals([a.re, b.re, c.re, d.re]), im: simd.totals([a.im, b.im, c.im, d.im]) }
+}
+
+/// LDLᴴ = A + diag(shifts), with a unit diagonal in L.
+pub(super) struct Factor {
+    /// L without its diagonal.
+    lower: Vec<Tile>,
+    pub bands: Vec<Band>,
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Band {
+    /// The caller sets it, to 1 in the rows that only pad the last band.
+    pub shift: Lanes,
+    /// D⁻¹.
+    pub inverse: Lanes,
+    /// The adjoint of the band's own tile of L.
+    upper: Tile,
+    /// Scratch space: LD in these columns, for the rows in hand.
+    scaled: Tile,
+}
+
+impl Factor {
+    pub fn new(bands: usize) -> Self {
+        Self { lower: vec![Tile::default(); place(bands, 0)], bands: vec![Band::default(); bands] }
+    }
+
+    #[inline(always)]
+    pub fn compute(&mut self, simd: impl Simd, count: usize, matrix: &[Tile], watcher: &dyn Watcher) {
+        let (lower, matrix, bands) =
+            (&mut self.lower[..place(count, 0)], &matrix[..place(count, 0)], &mut self.bands[..count]);
+        for i in (0..count).take_while(|_| !is_cut_short(count * LANES, watcher)) {
+            for j in 0..=i {
+                let mut sum = matrix[place(i, j)];
+                for (band, tile) in bands[..j].iter().zip(&lower[place(j, 0)..]) {
+                    subtract_product(simd, &mut sum, &band.scaled, tile);
+                }
+                lower[place(i, j)] = if j < i {
+                    divide(simd, sum, &lower[place(j, j)], &mut bands[j])
+                } else {
+                    eliminate(simd, sum, &matrix[place(i, i)], &mut bands[i])
+                };
+            }
+        }
+    }
+
+    /// x ← L⁻¹x, for an x that is 0 above the band `first`. Those bands are not read.
+    #[inline(always)]
+    pub fn forward(&self, simd: impl Simd, first: usize, x: &mut [Quad]) {
+        let lower = &self.lower[..place(x.len(), 0)];
+        for i in first..x.len() {
+            let (row, mut sum) = (&lower[place(i, 0)..][..=i], x[i]);
+            for j in first..i {
+                sum = minus_times(simd, sum, &row[j], &x[j]);
+            }
+            for column in 0..LANES - 1 {
+                sum = sum.minus_fused(simd, sum.get(column), &row[i][column]);
+            }
+            x[i] = sum;
+        }
+    }
+
+    /// x ← L⁻ᴴD⁻¹x. Returns xᴴD⁻¹x of the x that it was given, lane by lane.
+    #[inline(always)]
+    pub fn backward(&self, simd: impl Simd, x: &mut [Quad]) -> Lanes {
+        let (lower, bands, mut energy) = (&self.lower[..place(x.len(), 0)], &self.bands[..x.len()], simd.splat(0.0));
+        for j in (0..x.len()).rev() {
+            let mut sum = x[j].times(simd, bands[j].inverse);
+            energy = simd.add(energy, sum.real_inner(simd, &x[j]));
+            if j + 1 < x.len() {
+                let later = sum_adjoints(simd, (j + 1..x.len()).map(|i| (&lower[place(i, j)], &x[i])));
+                sum = Quad { re: simd.sub(sum.re, later.re), im: simd.sub(sum.im, later.im) };
+            }
+            for column in (1..LANES).rev() {
+                sum = sum.minus_fused(simd, sum.get(column), &bands[j].upper[column]);
+            }
+            x[j] = sum;
+        }
+        energy
+    }
+}
+
+/// The tile X of L with XDLᴴ = `sum`, where L and D are those of the `band` above it.
+#[inline(always)]
+fn divide(simd: impl Simd, mut sum: Tile, lower: &Tile, band: &mut Band) -> Tile {
+    let mut quotient = Tile::default();
+    for column in 0..LANES {
+        for later in column + 1..LANES {
+            sum[later] = sum[later].minus_conjugate_fused(simd, lower[column].get(later), &sum[column]);
+        }
+        quotient[column] = sum[column].scaled(simd, band.inverse[column]);
+    }
+    band.scaled = sum;
+    quotient
+}
+
+/// The tile of L on the diagonal, and the `band`'s D. `original` is that tile of A.
+#[inline(always)]
+fn eliminate(simd: impl Simd, mut sum: Tile, original: &Tile, band: &mut Band) -> Tile {
+    let mut lower = Tile::default();
+    for column in 0..LANES {
+        let (pivot, least) = (
+            sum[column].re[column] + band.shift[column],
+            LEAST_PIVOT * (original[column].re[column] + band.shift[column]),
+        );
+        let inverse = if pivot > least { pivot } else { least }.recip();
+        band.inverse[column] = inverse;
+        if column + 1 < LANES {
+            lower[column] = sum[column].times(simd, BELOW[column]).scaled(simd, inverse);
+        }
+        for later in column + 1..LANES {
+            sum[later] = sum[later].minus_conjugate_fused(simd, sum[column].get(later), &lower[column]);
+            band.upper[later].set(column, lower[column].get(later).conj());
+        }
+    }
+    lower
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::beamforming::simd::{Plain, total};
+    use crate::random::{Purpose, complex_normal, stream};
+    use crate::{C64, dense};
+
+    #[test]
+    fn the_two_substitutions_solve_the_shifted_system() {
+        for bands in [1, 2, 5] {
+            let (n, mut rng) = (bands * LANES, stream(0, Purpose::Fading, bands as u64));
+            let mut draw = |count: usize| (0..count).map(|_| complex_normal(&mut rng, 1.0)).collect::<Vec<_>>();
+            let (entries, right_side, shift) =
+                (dense::square(&draw(n * n), n), draw(n), |i: usize| 0.1 * (1 + i) as f64);
+
+            let (mut matrix, mut factor) = (vec![Tile::default(); place(bands, 0)], Factor::new(bands));
+            let mut x = vec![Quad::default(); bands];
+            for i in 0..n {
+                (0..=i).for_each(|j| matrix[place(i / LANES, j / LANES)][j % LANES].set(i, entries[i * n + j]));
+                x[i / LANES].set(i, right_side[i]);
+                factor.bands[i / LANES].shift[i % LANES] = shift(i);
+            }
+            factor.compute(Plain, bands, &matrix, &());
+            factor.forward(Plain, 0, &mut x);
+            let energy = total(factor.backward(Plain, &mut x));
+
+            let solution = |i: usize| x[i / LANES].get(i);
+            for i in 0..n {
+                let product = (0..n).map(|j| entries[i * n + j] * solution(j)).sum::<C64>() + solution(i) * shift(i);
+                assert!((product - right_side[i]).norm() < 1e-12, "{bands} bands, row {i}");
+            }
+            assert!(((0..n).map(|i| right_side[i].conj() * solution(i)).sum::<C64>() - energy).norm() < 1e-12);
+        }
+    }
+}
