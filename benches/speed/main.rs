@@ -5,6 +5,7 @@
 mod support;
 
 mod clarabel;
+mod clusters;
 mod grpc;
 mod scale;
 mod slots;
@@ -15,8 +16,9 @@ use hcran_common::network::Scenario;
 use hcran_common::rounds::{self, Design};
 use hcran_common::{Key, Settings, pilots};
 
-const PARTS: [(&str, fn()); 7] = [
+const PARTS: [(&str, fn()); 8] = [
     ("clarabel", clarabel::compare),
+    ("clusters", clusters::growth),
     ("threads", scale::threads),
     ("cells", scale::cells),
     ("grpc", grpc::iteration),

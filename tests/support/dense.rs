@@ -16,8 +16,8 @@ type Matrix = DMatrix<C64>;
 pub struct Estimates<'a> {
     pub network: &'a Network,
     exact: bool,
-    /// `[site][user]`: ĥ, δ and α.
-    links: Vec<Vec<(Vector, f64, f64)>>,
+    /// `[site][user]`: ĥ, its error's covariance, and the channel's.
+    links: Vec<Vec<(Vector, Matrix, Matrix)>>,
 }
 
 /// One user's term wᴴFw − 2·Re(bᴴw) of equation 35.
@@ -47,19 +47,24 @@ impl<'a> Estimates<'a> {
         };
         let of_site = |k: usize| {
             let (air, n) = (drop.site_channels(k, plan.pilots()), layout.sites[k].antennas);
-            let alpha = |m: usize| 10_f64.powf(layout.sites[k].gain_db[m] / 10.0);
+            let scalar = |value: f64| Matrix::identity(n, n).scale(value);
+            let covariance = |m: usize| match &layout.sites[k].covariance {
+                Some(all) => Matrix::from_row_slice(n, n, &all[m * n * n..][..n * n]),
+                None => scalar(10_f64.powf(layout.sites[k].gain_db[m] / 10.0)),
+            };
             let row = |rows: &[C64], index: usize| Vector::from_column_slice(&rows[index * n..][..n]);
             let of_user = |m: usize| {
                 let Some(pilot) = plan.of_user()[m].filter(|_| settings.csi == Csi::Estimated) else {
-                    return (row(&air.channel, m), 0.0, alpha(m));
+                    return (row(&air.channel, m), scalar(0.0), covariance(m));
                 };
                 let senders = || (0..layout.users.len()).filter(|&other| plan.of_user()[other] == Some(pilot));
                 let z = senders()
                     .fold(row(&air.pilot_noise, pilot), |z, i| z + row(&air.channel, i).scale(power(i).sqrt()));
+                let received = |i: usize| covariance(i).scale(power(i));
                 let rest =
-                    watts(layout.noise_dbm) + senders().filter(|&i| i != m).map(|i| power(i) * alpha(i)).sum::<f64>();
-                let total = rest + power(m) * alpha(m);
-                (z.scale(power(m).sqrt() * alpha(m) / total), alpha(m) * rest / total, alpha(m))
+                    senders().filter(|&i| i != m).fold(scalar(watts(layout.noise_dbm)), |sum, i| sum + received(i));
+                let filter = (&rest + received(m)).lu().solve(&covariance(m)).unwrap().adjoint();
+                (&filter * z.scale(power(m).sqrt()), filter * rest, covariance(m))
             };
             (0..layout.users.len()).map(of_user).collect()
         };
@@ -75,18 +80,18 @@ impl<'a> Estimates<'a> {
     }
 
     /// Gᵢₘ of equation 41 or of the exact model; Eᵢᵢ if m = i.
-    fn moment(&self, i: usize, m: usize) -> Matrix {
+    pub fn moment(&self, i: usize, m: usize) -> Matrix {
         let (g, length) = (self.stacked(i, m), self.network.beam_length(i));
         let mut moment = if self.exact && m != i { &g * g.adjoint() } else { Matrix::zeros(length, length) };
         for (k, span) in self.network.beam_spans(i) {
-            let ((estimate, delta, alpha), n) = (&self.links[k][m], span.len());
+            let ((estimate, error, covariance), n) = (&self.links[k][m], span.len());
             let mut block = moment.view_mut((span.start, span.start), (n, n));
             if self.exact || m == i {
-                block += Matrix::identity(n, n).scale(*delta);
+                block += error;
             } else if self.network.served_by(k).contains(&m) {
-                block += estimate * estimate.adjoint() + Matrix::identity(n, n).scale(*delta);
+                block += estimate * estimate.adjoint() + error;
             } else {
-                block += Matrix::identity(n, n).scale(*alpha);
+                block += covariance;
             }
         }
         moment
@@ -99,13 +104,14 @@ impl<'a> Estimates<'a> {
         self.stacked(m, m).dotc(&w(m)).norm_sqr() / (leaks + self.network.noise_w())
     }
 
-    /// The SINR of equations 16 and 17 on one draw of user m's channels from CN(ĥ, δI).
+    /// The SINR of equations 16 and 17 on one draw of user m's channels from CN(ĥ, C).
     #[allow(dead_code, reason = "only the tests use it")]
     pub fn drawn_sinr(&self, beams: &[Vec<C64>], m: usize, rng: &mut impl RngExt) -> f64 {
-        let mut error = |variance: f64| {
-            C64::from_polar((-variance * (1.0 - rng.random::<f64>()).ln()).sqrt(), TAU * rng.random::<f64>())
+        let mut unit = |_, _| C64::from_polar((-(1.0 - rng.random::<f64>()).ln()).sqrt(), TAU * rng.random::<f64>());
+        let draw = |site: &Vec<(Vector, Matrix, Matrix)>| {
+            let (mean, error, _) = site.get(m)?;
+            Some(mean + error.clone().cholesky().unwrap().l() * Vector::from_fn(mean.len(), &mut unit))
         };
-        let draw = |site: &Vec<(Vector, f64, f64)>| site.get(m).map(|(mean, delta, _)| mean.map(|h| h + error(*delta)));
         let channels: Vec<Option<Vector>> = self.links.iter().map(draw).collect();
         let arrives = |i: usize| -> C64 {
             let of_site =

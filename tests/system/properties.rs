@@ -8,6 +8,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::checks::{assert_close, method, scenario, solve};
+use crate::covariances::correlated;
 use crate::support::conic::Conic;
 use crate::support::dense::{Estimates, Qcqp};
 
@@ -111,6 +112,25 @@ fn the_beams_satisfy_the_kkt_conditions_of_the_dense_qcqp() {
         for_each_qcqp(&odd_drop(seed), &method(words), |qcqp, beams| {
             let residual = qcqp.kkt_residual(beams);
             assert!(residual < 1e-6, "seed {seed}, {words}: residual {residual:e}");
+        });
+    }
+}
+
+#[test]
+fn large_clusters_and_covariances_satisfy_them_too() {
+    let networks = [
+        "users=4 rrhs=7 cover_m=1000 users_per_rrh=4",
+        "users=3 rrhs=36 rrh_antennas=1 cover_m=1000",
+        "users=5 rrhs=14 rrh_antennas=3 cover_m=1000",
+        "users=3 cells=2 cover_m=330 pilots=2",
+        "users=9 rrhs=4 rrh_antennas=6 pilots=6 cover_m=400",
+    ];
+    for (seed, (keys, words)) in (0..30).zip(networks.iter().cycle().zip(["exact", "perfect", "paper"].iter().cycle()))
+    {
+        let drop = scenario(keys).draw(seed).unwrap();
+        for_each_qcqp(&if seed < 20 { drop } else { correlated(&drop, 0.9) }, &method(words), |qcqp, beams| {
+            let residual = qcqp.kkt_residual(beams);
+            assert!(residual < 1e-6, "seed {seed}, {keys}, {words}: residual {residual:e}");
         });
     }
 }

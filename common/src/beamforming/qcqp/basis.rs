@@ -68,10 +68,16 @@ impl Basis {
         &self.coordinates[pilot * self.rank..][..self.rank]
     }
 
+    /// Whether the antennas are the basis.
+    #[inline(always)]
+    pub fn is_antennas(&self) -> bool {
+        self.vectors.is_empty()
+    }
+
     /// Writes the antenna weights of `gain`·`coordinates`.
     #[inline(always)]
     pub fn expand(&self, gain: C64, coordinates: impl Iterator<Item = C64>, weights: &mut [C64]) {
-        if self.vectors.is_empty() {
+        if self.is_antennas() {
             return weights.iter_mut().zip(coordinates).for_each(|(weight, coordinate)| *weight = gain * coordinate);
         }
         let antennas = weights.len();

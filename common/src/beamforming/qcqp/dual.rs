@@ -20,6 +20,10 @@ const ROUNDING_RESIDUAL: f64 = 1e-7;
 const STEP_LENGTHS: &[f64] = &[1.0, 0.4, 0.1, 0.01];
 /// A Newton step whose equations are solved iteratively needs no smaller share of their residual left.
 const LEAST_SLACK: f64 = 1e-4;
+/// The first steps of a wide cluster from a guess keep this share of each λ. They would else throw half of them to 0,
+/// and take ten steps to bring them back.
+const CAUTIOUS_STEPS: usize = 3;
+const CAUTIOUS_SHARE: f64 = 0.2;
 /// Below this share of its limit a site counts as silent: its row of the Hessian would be 0.
 const SILENT_LOAD: f64 = 1e-30;
 
@@ -101,7 +105,8 @@ impl Part {
     fn solve_all_sites(&mut self, tolerance: f64, watcher: &dyn Watcher) {
         let patience = (FRUITLESS_EVALUATIONS * self.evaluation_work()).max(LEAST_FRUITLESS_WORK);
         let (mut least, mut next_halving, mut give_up) = (f64::INFINITY, f64::INFINITY, 0);
-        for _ in 0..MOST_STEPS {
+        let is_cold_and_wide = !self.is_warm && self.search.hessian.has_low_ranks();
+        for turn in 0..MOST_STEPS {
             let residual = self.residual();
             if residual <= next_halving {
                 next_halving = 0.5 * residual;
@@ -111,7 +116,8 @@ impl Part {
                 break;
             }
             least = least.min(residual);
-            if self.newton_step(least, (0.1 * tolerance / residual).max(LEAST_SLACK), watcher) {
+            let kept = if is_cold_and_wide && turn < CAUTIOUS_STEPS { CAUTIOUS_SHARE } else { 0.0 };
+            if self.newton_step(kept, least, (0.1 * tolerance / residual).max(LEAST_SLACK), watcher) {
                 continue;
             }
             if residual <= ROUNDING_RESIDUAL {
@@ -130,7 +136,9 @@ impl Part {
     }
 
     fn residual(&self) -> f64 {
-        (0..self.multipliers.len()).map(|site| self.violation(site)).fold(0.0, f64::max)
+        let sites = self.multipliers.iter().zip(&self.power_w).zip(&self.max_power_w);
+        let violations = sites.map(|((&multiplier, &power_w), &limit_w)| violation(multiplier, power_w, limit_w));
+        violations.fold(0.0, |largest, violation| if violation > largest { violation } else { largest })
     }
 
     /// Solves for one site's multiplier. 1/√power is concave in it, so Newton's method needs no safeguard: after
@@ -154,7 +162,8 @@ impl Part {
     }
 
     /// Takes a step that raises the dual or halves the `least` residual so far. If none does, nothing changes.
-    fn newton_step(&mut self, least: f64, slack: f64, watcher: &dyn Watcher) -> bool {
+    /// Each λ keeps at least the share `kept`, and the step's equations may be solved with some `slack`.
+    fn newton_step(&mut self, kept: f64, least: f64, slack: f64, watcher: &dyn Watcher) -> bool {
         self.search.multipliers.copy_from_slice(&self.multipliers);
         self.search.power_w.copy_from_slice(&self.power_w);
         self.search.gains.iter_mut().zip(&self.users).for_each(|(gain, user)| *gain = user.gain);
@@ -168,7 +177,7 @@ impl Part {
                     break;
                 }
                 for (multiplier, (origin, step)) in self.multipliers.iter_mut().zip(origin.iter().zip(step)) {
-                    *multiplier = (origin + length * step).max(0.0);
+                    *multiplier = (origin + length * step).max(kept * origin);
                 }
                 self.evaluate(None, watcher);
                 if self.residual() <= 0.5 * least || (least > ROUNDING_RESIDUAL && self.dual_gain() > 0.0) {

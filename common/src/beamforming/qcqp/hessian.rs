@@ -11,48 +11,61 @@ const MOST_FOLDED_SITES: usize = 32;
 /// A healthy search takes some ten.
 const MOST_GRADIENT_STEPS: usize = 200;
 
-/// X·diag(weights)·Xᵀ, with a row of X for each of some sites.
+/// X·diag(weights)·Xᵀ, with a row of X for each of a cluster's sites that is not fixed.
 pub(super) struct LowRank {
+    /// The site of each row.
     sites: Vec<usize>,
     pub weights: Vec<Lanes>,
+    /// With room for every site.
     rows: Vec<Lanes>,
     scratch: Vec<Lanes>,
 }
 
 impl LowRank {
     /// `rank` counts groups of lanes.
-    pub fn new(sites: Vec<usize>, rank: usize) -> Self {
+    pub fn new(sites: usize, rank: usize) -> Self {
         let zeros = |count: usize| vec![[0.0; LANES]; count];
-        Self { weights: zeros(rank), rows: zeros(rank * sites.len()), scratch: zeros(rank), sites }
+        Self { weights: zeros(rank), rows: zeros(rank * sites), scratch: zeros(rank), sites: Vec::with_capacity(sites) }
     }
 
     pub fn is_kept_apart(&self) -> bool {
-        self.sites.len() > MOST_FOLDED_SITES
+        self.rows.len() > MOST_FOLDED_SITES * self.weights.len()
     }
 
-    pub fn clear(&mut self) {
-        self.rows.fill([0.0; LANES]);
+    /// Begins anew, with a row of zeros for each of these `sites`.
+    pub fn reset(&mut self, sites: impl Iterator<Item = usize>) {
+        self.sites.clear();
+        self.sites.extend(sites);
+        self.rows[..self.sites.len() * self.weights.len()].fill([0.0; LANES]);
         self.weights.fill([0.0; LANES]);
     }
 
-    pub fn row_mut(&mut self, place: usize) -> &mut [Lanes] {
-        &mut self.rows[place * self.weights.len()..][..self.weights.len()]
+    pub fn row_mut(&mut self, row: usize) -> &mut [Lanes] {
+        &mut self.rows[row * self.weights.len()..][..self.weights.len()]
     }
 
     /// product ← product + X·diag(weights)·Xᵀx.
     fn add_product(&mut self, x: &[f64], product: &mut [f64]) {
-        let Self { sites, weights, rows, scratch } = self;
+        let (sites, weights, rows, rank) = (&self.sites, &self.weights, &self.rows, self.weights.len());
+        let scratch = &mut self.scratch[..rank];
         scratch.fill([0.0; LANES]);
         vectorised!(|simd| {
-            for (&site, row) in sites.iter().zip(rows.chunks_exact(weights.len())) {
-                for (sum, entry) in scratch.iter_mut().zip(row) {
-                    *sum = simd.plus_product(*sum, *entry, simd.splat(x[site]));
+            // Four rows at a time. A last, short group reads its last row again, with no weight.
+            for (sites, rows) in sites.chunks(4).zip(rows.chunks(4 * rank)) {
+                let rows = [0, 1, 2, 3].map(|i| &rows[i.min(sites.len() - 1) * rank..][..rank]);
+                let x = [0, 1, 2, 3].map(|i| sites.get(i).map_or(0.0, |&site| x[site]));
+                for term in 0..rank {
+                    let mut sum = scratch[term];
+                    for i in 0..4 {
+                        sum = simd.plus_product(sum, rows[i][term], simd.splat(x[i]));
+                    }
+                    scratch[term] = sum;
                 }
             }
-            for (sum, weight) in scratch.iter_mut().zip(&*weights) {
+            for (sum, weight) in scratch.iter_mut().zip(weights) {
                 *sum = simd.mul(*sum, *weight);
             }
-            for (&site, row) in sites.iter().zip(rows.chunks_exact(weights.len())) {
+            for (&site, row) in sites.iter().zip(rows.chunks_exact(rank)) {
                 product[site] += dot(simd, row, scratch);
             }
         });
@@ -92,12 +105,18 @@ impl Hessian {
 
     pub fn clear(&mut self) {
         self.envelope.clear();
-        self.diagonal.fill(0.0);
+        if !self.diagonal.is_empty() {
+            self.diagonal.fill(0.0);
+        }
     }
 
     #[inline(always)]
     pub fn add(&mut self, i: usize, j: usize, value: f64) {
         self.envelope.add(i, j, value);
+    }
+
+    pub fn has_low_ranks(&self) -> bool {
+        !self.low_ranks.is_empty()
     }
 
     pub fn low_rank(&mut self, index: usize) -> &mut LowRank {
@@ -108,7 +127,7 @@ impl Hessian {
     pub fn take_in(&mut self, index: usize) {
         let is_kept_apart = self.low_ranks[index].is_kept_apart();
         let LowRank { sites, weights, rows, scratch } = &mut self.low_ranks[index];
-        vectorised!(|simd| for (k, row) in rows.chunks_exact(weights.len()).enumerate() {
+        vectorised!(|simd| for (k, row) in rows.chunks_exact(weights.len()).enumerate().take(sites.len()) {
             for ((scaled, entry), weight) in scratch.iter_mut().zip(row).zip(&*weights) {
                 *scaled = simd.mul(*entry, *weight);
             }
@@ -178,7 +197,8 @@ mod tests {
     fn terms_that_are_folded_in_or_kept_apart_give_the_same_product_and_its_inverse() {
         for sites in [MOST_FOLDED_SITES, MOST_FOLDED_SITES + 1] {
             let entry = |k: usize, term: usize| ((k * k + 3 * term) % 7) as f64 - 3.0;
-            let mut terms = LowRank::new((0..sites).collect(), 5);
+            let mut terms = LowRank::new(sites, 5);
+            terms.reset(0..sites);
             (0..sites).for_each(|k| {
                 terms.row_mut(k).as_flattened_mut().iter_mut().zip(0..).for_each(|(x, term)| *x = entry(k, term))
             });

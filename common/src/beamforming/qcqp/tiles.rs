@@ -5,7 +5,7 @@
 use super::hermitian::is_cut_short;
 use crate::Watcher;
 use crate::beamforming::quad::Quad;
-use crate::beamforming::simd::{LANES, Lanes, Simd};
+use crate::beamforming::simd::{LANES, Lanes, Simd, total};
 
 /// Its columns.
 pub(super) type Tile = [Quad; LANES];
@@ -61,7 +61,7 @@ pub(super) struct Factor {
 
 #[derive(Clone, Default)]
 pub(super) struct Band {
-    /// The caller sets it, to 1 in the rows that only pad the last band.
+    /// The caller sets it, above 0 in the rows that only pad the last band.
     pub shift: Lanes,
     /// D⁻¹.
     pub inverse: Lanes,
@@ -80,18 +80,16 @@ impl Factor {
     pub fn compute(&mut self, simd: impl Simd, count: usize, matrix: &[Tile], watcher: &dyn Watcher) {
         let (lower, matrix, bands) =
             (&mut self.lower[..place(count, 0)], &matrix[..place(count, 0)], &mut self.bands[..count]);
-        for i in (0..count).take_while(|_| !is_cut_short(count * LANES, watcher)) {
-            for j in 0..=i {
-                let mut sum = matrix[place(i, j)];
-                for (band, tile) in bands[..j].iter().zip(&lower[place(j, 0)..]) {
-                    subtract_product(simd, &mut sum, &band.scaled, tile);
-                }
-                lower[place(i, j)] = if j < i {
-                    divide(simd, sum, &lower[place(j, j)], &mut bands[j])
-                } else {
-                    eliminate(simd, sum, &matrix[place(i, i)], &mut bands[i])
-                };
+        for i in 0..count {
+            if is_cut_short(count * LANES, watcher) {
+                return;
             }
+            for j in 0..i {
+                let sum = reduced(simd, matrix[place(i, j)], &bands[..j], &lower[place(j, 0)..]);
+                lower[place(i, j)] = divide(simd, sum, &lower[place(j, j)], &mut bands[j]);
+            }
+            let sum = reduced(simd, matrix[place(i, i)], &bands[..i], &lower[place(i, 0)..]);
+            lower[place(i, i)] = eliminate(simd, sum, &matrix[place(i, i)], &mut bands[i]);
         }
     }
 
@@ -109,6 +107,16 @@ impl Factor {
             }
             x[i] = sum;
         }
+    }
+
+    /// Re aᴴD⁻¹b, for an a that is 0 above the band `first`.
+    #[inline(always)]
+    pub fn inner(&self, simd: impl Simd, first: usize, a: &[Quad], b: &[Quad]) -> f64 {
+        let (bands, b, mut sum) = (&self.bands[..a.len()], &b[..a.len()], simd.splat(0.0));
+        for band in first..a.len() {
+            sum = simd.plus_product(sum, bands[band].inverse, a[band].real_inner(simd, &b[band]));
+        }
+        total(sum)
     }
 
     /// x ← L⁻ᴴD⁻¹x. Returns xᴴD⁻¹x of the x that it was given, lane by lane.
@@ -129,6 +137,15 @@ impl Factor {
         }
         energy
     }
+}
+
+/// A tile of A less what the earlier `bands` account for. `row` has L's tiles in the rows of its columns.
+#[inline(always)]
+fn reduced(simd: impl Simd, mut sum: Tile, bands: &[Band], row: &[Tile]) -> Tile {
+    for (band, tile) in bands.iter().zip(row) {
+        subtract_product(simd, &mut sum, &band.scaled, tile);
+    }
+    sum
 }
 
 /// The tile X of L with XDLᴴ = `sum`, where L and D are those of the `band` above it.
@@ -170,7 +187,7 @@ fn eliminate(simd: impl Simd, mut sum: Tile, original: &Tile, band: &mut Band) -
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::beamforming::simd::{Plain, total};
+    use crate::beamforming::simd::Plain;
     use crate::random::{Purpose, complex_normal, stream};
     use crate::{C64, dense};
 

@@ -27,26 +27,16 @@ pub(super) struct Cluster {
     scratch: Vec<Quad>,
 }
 
-/// Runs `$body` with the number of `$bands` and `$is_aligned` as constants, for the commonest clusters.
+/// Calls `$regular` with the numbers of sites and bands as constants, if the cluster is one small site or a few of one
+/// band each. Its loops then unroll, and its vectors stay in registers.
 macro_rules! by_shape {
-    ($cluster:ident, $frame:ident, |$bands:ident, $is_aligned:ident| $body:expr) => {
-        match ($frame.bands(), $cluster.is_aligned) {
-            (1, true) => {
-                let ($bands, $is_aligned) = (1, true);
-                $body
-            }
-            (2, true) => {
-                let ($bands, $is_aligned) = (2, true);
-                $body
-            }
-            (3, true) => {
-                let ($bands, $is_aligned) = (3, true);
-                $body
-            }
-            ($bands, _) => {
-                let $is_aligned = false;
-                $body
-            }
+    ($cluster:ident, $frame:ident, $regular:ident($($argument:expr),+), $general:expr) => {
+        match ($frame.rows.len(), $frame.bands()) {
+            (1, 1) => $cluster.$regular::<1, 1>($($argument),+),
+            (1, 2) => $cluster.$regular::<1, 2>($($argument),+),
+            (2, 2) if $cluster.is_aligned => $cluster.$regular::<2, 2>($($argument),+),
+            (3, 3) if $cluster.is_aligned => $cluster.$regular::<3, 3>($($argument),+),
+            _ => $general,
         }
     };
 }
@@ -156,36 +146,60 @@ impl Cluster {
     /// With LDLᴴ = A + Λ and x = L⁻¹ĝ: t = xᴴD⁻¹x and y = L⁻ᴴD⁻¹x.
     #[inline(always)]
     pub fn solve(&mut self, simd: impl Simd, frame: &mut Frame, multipliers: &[f64], watcher: &dyn Watcher) {
-        by_shape!(self, frame, |bands, is_aligned| {
-            let sites = if is_aligned { bands } else { frame.rows.len() };
-            let (rows, isotropic, shifts) =
-                (&frame.rows[..sites], &self.isotropic[..sites], &mut self.factor.bands[..bands]);
-            let shift = |site: usize| isotropic[site] + multipliers[rows[site].site];
-            if is_aligned {
-                shifts.iter_mut().enumerate().for_each(|(site, band)| band.shift = simd.splat(shift(site)));
-            } else {
-                shifts[bands - 1].shift = simd.splat(1.0);
-                (0..sites).for_each(|site| {
-                    rows[site].span.clone().for_each(|i| shifts[i / LANES].shift[i % LANES] = shift(site))
-                });
-            }
-            self.factor.compute(simd, bands, &self.matrix, watcher);
-            for (index, member) in frame.members.iter_mut().enumerate() {
-                if !member.active || is_cut_short(bands * LANES, watcher) {
-                    continue;
-                }
-                let (y, energies) =
-                    (&mut frame.solutions[index * bands..][..bands], &mut frame.energies[index * sites..][..sites]);
+        by_shape!(
+            self,
+            frame,
+            solve_regular(simd, frame, multipliers),
+            self.solve_any(simd, frame, multipliers, watcher)
+        )
+    }
+
+    #[inline(always)]
+    fn solve_any(&mut self, simd: impl Simd, frame: &mut Frame, multipliers: &[f64], watcher: &dyn Watcher) {
+        let (bands, sites) = (frame.bands(), frame.rows.len());
+        self.factor.bands[bands - 1].shift = simd.splat(1.0);
+        for Piece { place, band, mask } in &self.pieces {
+            let (shift, own) =
+                (&mut self.factor.bands[*band].shift, self.isotropic[*place] + multipliers[frame.rows[*place].site]);
+            *shift = [0, 1, 2, 3].map(|lane| if mask[lane] > 0.0 { own } else { shift[lane] });
+        }
+        self.factor.compute(simd, bands, &self.matrix, watcher);
+        for (index, member) in frame.members.iter_mut().enumerate() {
+            if member.active && !is_cut_short(frame.dimension, watcher) {
+                let y = &mut frame.solutions[index * bands..][..bands];
                 y.copy_from_slice(&self.estimates[index * bands..][..bands]);
                 self.factor.forward(simd, 0, y);
                 member.set_gain(total(self.factor.backward(simd, y)));
-                if is_aligned {
-                    energies.iter_mut().zip(&*y).for_each(|(energy, y)| *energy = total(y.real_inner(simd, y)));
-                } else {
-                    super::sum_energies(simd, &self.pieces, y, energies);
-                }
+                super::sum_energies(simd, &self.pieces, y, &mut frame.energies[index * sites..][..sites]);
             }
-        });
+        }
+    }
+
+    #[inline(always)]
+    fn solve_regular<const SITES: usize, const BANDS: usize>(
+        &mut self,
+        simd: impl Simd,
+        frame: &mut Frame,
+        multipliers: &[f64],
+    ) {
+        let (rows, isotropic, bands) =
+            (&frame.rows[..SITES], &self.isotropic[..SITES], &mut self.factor.bands[..BANDS]);
+        for band in 0..BANDS {
+            bands[band].shift = simd.splat(isotropic[band % SITES] + multipliers[rows[band % SITES].site]);
+        }
+        self.factor.compute(simd, BANDS, &self.matrix, &());
+        let vectors = self.estimates.as_chunks::<BANDS>().0.iter().zip(frame.solutions.as_chunks_mut::<BANDS>().0);
+        for ((member, energies), (estimate, solution)) in
+            frame.members.iter_mut().zip(frame.energies.as_chunks_mut::<SITES>().0).zip(vectors)
+        {
+            let (mut y, mut squares) = (*estimate, [simd.splat(-0.0); SITES]);
+            self.factor.forward(simd, 0, &mut y);
+            member.set_gain(total(self.factor.backward(simd, &mut y)));
+            for band in 0..BANDS {
+                squares[band % SITES] = simd.add(squares[band % SITES], y[band].real_inner(simd, &y[band]));
+            }
+            (*solution, *energies) = (y, squares.map(total));
+        }
     }
 
     /// With xₖ = L⁻¹(y on the rows of site k), yₖᴴ[(A + Λ)⁻¹]ₖₗyₗ = xₖᴴD⁻¹xₗ.
@@ -198,42 +212,73 @@ impl Cluster {
         hessian: &mut Hessian,
         watcher: &dyn Watcher,
     ) {
-        by_shape!(self, frame, |bands, is_aligned| {
-            let sites = if is_aligned { bands } else { frame.rows.len() };
-            let (rows, x, inverses) =
-                (&frame.rows[..sites], &mut self.scratch[..sites * bands], &self.factor.bands[..bands]);
-            for (index, member) in frame.members.iter().enumerate().filter(|(_, member)| member.active) {
-                let (y, energies) =
-                    (&frame.solutions[index * bands..][..bands], &frame.energies[index * sites..][..sites]);
-                x.fill(Quad::default());
-                if is_aligned {
-                    (0..sites).for_each(|site| x[site * bands + site] = y[site]);
-                } else {
-                    for piece in &self.pieces {
-                        x[piece.place * bands + piece.band] = y[piece.band].times(simd, piece.mask);
-                    }
+        by_shape!(
+            self,
+            frame,
+            add_regular_hessian(simd, frame, fixed, hessian),
+            self.add_any_hessian(simd, frame, fixed, hessian, watcher)
+        )
+    }
+
+    #[inline(always)]
+    fn add_any_hessian(
+        &mut self,
+        simd: impl Simd,
+        frame: &Frame,
+        fixed: &[bool],
+        hessian: &mut Hessian,
+        watcher: &dyn Watcher,
+    ) {
+        let (bands, x) = (frame.bands(), &mut self.scratch[..]);
+        for (index, member) in frame.members.iter().enumerate().filter(|(_, member)| member.active) {
+            let (y, energies) = (&frame.solutions[index * bands..][..bands], frame.energies(index));
+            x.fill(Quad::default());
+            for piece in &self.pieces {
+                x[piece.place * bands + piece.band] = y[piece.band].times(simd, piece.mask);
+            }
+            for (k, rows) in frame.rows.iter().enumerate() {
+                if fixed[rows.site] || is_cut_short(frame.dimension, watcher) {
+                    continue;
                 }
-                for k in 0..sites {
-                    if fixed[rows[k].site] || is_cut_short(bands * LANES, watcher) {
-                        continue;
-                    }
-                    let first = if is_aligned { k } else { rows[k].span.start / LANES };
-                    self.factor.forward(simd, first, &mut x[k * bands..][..bands]);
-                    for l in (0..=k).filter(|&l| !fixed[rows[l].site]) {
-                        let mut sum = simd.splat(0.0);
-                        for band in first..bands {
-                            sum = simd.plus_product(
-                                sum,
-                                inverses[band].inverse,
-                                x[k * bands + band].real_inner(simd, &x[l * bands + band]),
-                            );
-                        }
-                        let of_y = total(sum) + member.correction * energies[k] * energies[l];
-                        hessian.add(rows[k].site, rows[l].site, 2.0 * member.scale.norm_sqr() * of_y);
-                    }
+                let first = rows.span.start / LANES;
+                self.factor.forward(simd, first, &mut x[k * bands..][..bands]);
+                for (l, other) in frame.rows[..=k].iter().enumerate().filter(|(_, other)| !fixed[other.site]) {
+                    let product = self.factor.inner(simd, first, &x[k * bands..][..bands], &x[l * bands..][..bands]);
+                    hessian.add(rows.site, other.site, member.slope(product, energies[k] * energies[l]));
                 }
             }
-        });
+        }
+    }
+
+    #[inline(always)]
+    fn add_regular_hessian<const SITES: usize, const BANDS: usize>(
+        &self,
+        simd: impl Simd,
+        frame: &Frame,
+        fixed: &[bool],
+        hessian: &mut Hessian,
+    ) {
+        let (rows, mut sums) = (&frame.rows[..SITES], [[0.0; SITES]; SITES]);
+        let vectors = frame.solutions.as_chunks::<BANDS>().0.iter().zip(frame.energies.as_chunks::<SITES>().0);
+        for (member, (y, energies)) in frame.members.iter().zip(vectors).filter(|(member, _)| member.active) {
+            let mut x = [[Quad::default(); BANDS]; SITES];
+            for band in 0..BANDS {
+                x[band % SITES][band] = y[band];
+            }
+            for k in 0..SITES {
+                self.factor.forward(simd, k, &mut x[k]);
+                for l in 0..k + 1 {
+                    sums[k][l] += member.slope(self.factor.inner(simd, k, &x[k], &x[l]), energies[k] * energies[l]);
+                }
+            }
+        }
+        for k in 0..SITES {
+            for l in 0..k + 1 {
+                if !fixed[rows[k].site] && !fixed[rows[l].site] {
+                    hessian.add(rows[k].site, rows[l].site, sums[k][l]);
+                }
+            }
+        }
     }
 }
 

@@ -103,6 +103,12 @@ pub(super) struct Member {
 }
 
 impl Member {
+    /// Its term of −∂powerₖ/∂λₗ, from Re yₖᴴ[(A + Λ)⁻¹]ₖₗyₗ and ‖yₖ‖²‖yₗ‖².
+    #[inline(always)]
+    fn slope(&self, product: f64, energies: f64) -> f64 {
+        2.0 * self.scale.norm_sqr() * (product + self.correction * energies)
+    }
+
     #[inline(always)]
     fn set_gain(&mut self, gain: f64) {
         (self.gain, self.deflation) = (gain, (1.0 - self.own_price * gain).max(LEAST_DEFLATION));
@@ -293,6 +299,11 @@ impl Block {
                 solutions[member / LANES * dimension..][..*dimension].iter().map(|quad| quad.get(member)),
                 weights,
             );
+        } else if let (Ok(weights), true) =
+            (<&mut [C64; LANES]>::try_from(&mut *weights), basis.is_antennas() && rows.span.start.is_multiple_of(LANES))
+        {
+            let y = &solutions[member * self.frame.bands() + rows.span.start / LANES];
+            *weights = [0, 1, 2, 3].map(|lane| scale * y.get(lane));
         } else {
             let y = &solutions[member * self.frame.bands()..];
             basis.expand(scale, rows.span.clone().map(|row| y[row / LANES].get(row)), weights);

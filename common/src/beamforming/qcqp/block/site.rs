@@ -127,8 +127,7 @@ impl Site {
                 x.copy_from_slice(&frame.solutions[group * n..][..n]);
                 factor.forward(simd, n, x);
                 for ((member, product), energy) in members.iter().zip(quad::energies(simd, x)).zip(&frame.energies[group * LANES..]) {
-                    let term = 2.0 * member.scale.norm_sqr() * (product + member.correction * energy * energy);
-                    sum += if member.active { term } else { 0.0 };
+                    sum += if member.active { member.slope(product, energy * energy) } else { 0.0 };
                 }
             }
         }, 1 2 3 4);

@@ -66,7 +66,7 @@ impl Wide {
     pub fn low_rank_terms(&mut self, frame: &Frame, index: usize) -> LowRank {
         self.index = index;
         let rank = frame.members.len() * 2 * self.x.len() + frame.members.len().div_ceil(LANES);
-        LowRank::new(frame.rows.iter().map(|rows| rows.site).collect(), rank)
+        LowRank::new(frame.rows.len(), rank)
     }
 
     pub fn load_estimates(&mut self, frame: &Frame, moments: &Moments, bases: &[Basis]) {
@@ -157,7 +157,7 @@ impl Wide {
     /// With LD′Lᴴ = K and vₖ = L⁻¹Gₖᴴyₖ/dₖ, yₖᴴ[(A + Λ)⁻¹]ₖₗyₗ is −vₖᴴD′⁻¹vₗ, and ‖yₖ‖²/dₖ more if l = k.
     pub fn add_hessian(&mut self, frame: &Frame, fixed: &[bool], hessian: &mut Hessian, watcher: &dyn Watcher) {
         let (bands, length) = (self.inverses.len(), 2 * self.x.len());
-        hessian.low_rank(self.index).clear();
+        hessian.low_rank(self.index).reset(frame.rows.iter().map(|rows| rows.site).filter(|&site| !fixed[site]));
         vectorised!(
             |simd| for (index, member) in frame.members.iter().enumerate().filter(|(_, member)| member.active) {
                 let (weight, y) = (2.0 * member.scale.norm_sqr(), &frame.solutions[index * bands..][..bands]);
@@ -167,9 +167,10 @@ impl Wide {
                 for (weights, band) in weights[index * length..].chunks_exact_mut(2).zip(&self.factor.bands) {
                     weights.fill(simd.mul(band.inverse, simd.splat(-weight)));
                 }
-                for pieces in self.pieces.chunk_by(|a, b| a.place == b.place) {
+                let of_sites = self.pieces.chunk_by(|a, b| a.place == b.place);
+                for (row, pieces) in of_sites.filter(|pieces| !fixed[frame.rows[pieces[0].place].site]).enumerate() {
                     let (place, rows) = (pieces[0].place, &frame.rows[pieces[0].place]);
-                    if fixed[rows.site] || is_cut_short(self.users, watcher) {
+                    if is_cut_short(self.users, watcher) {
                         continue;
                     }
                     let (inverse, energy) =
@@ -183,7 +184,7 @@ impl Wide {
                     }
                     self.factor.forward(simd, 0, &mut self.x);
                     hessian.add(rows.site, rows.site, weight * energy * inverse);
-                    let row = hessian.low_rank(self.index).row_mut(place);
+                    let row = hessian.low_rank(self.index).row_mut(row);
                     row.as_flattened_mut()[correction] = energy;
                     for (parts, x) in row[index * length..].chunks_exact_mut(2).zip(&self.x) {
                         (parts[0], parts[1]) = (x.re, x.im);
