@@ -8,6 +8,9 @@
 //! leaks frozen, a node moves c, the powers and λ towards those SINRs. All beams are then scaled by the busiest site of
 //! any node, which makes them feasible.
 
+use std::ops::{Range, RangeInclusive};
+
+use super::moments::Link;
 use super::{FAILED, Moments, Point, Problem, SignalTerms, energy, matched_filters};
 use crate::{C64, Key, Watcher};
 
@@ -15,19 +18,26 @@ use crate::{C64, Key, Watcher};
 /// largest counts.
 pub(crate) const SUMS: [usize; 2] = [2, 4];
 
-/// New directions in one round, and steps of power control for each. More only fit stale prices and leaks.
-const LOCAL_STEPS: usize = 4;
-const POWER_STEPS: usize = 4;
-/// The share of a round's change in ln c and in the log of the powers that stands. Two nodes that took all of it
-/// would answer each other in turns for ever.
-const DAMPING: f64 = 0.7;
+/// New directions in one round, and steps of power control for each. More directions only fit stale prices and leaks.
+/// This and the next four were tuned together, for the fewest rounds on 700 drops of six kinds.
+const LOCAL_STEPS: usize = 3;
+const POWER_STEPS: usize = 8;
+/// The shares of a round's change in ln c and in the log of the signals that stand. Two nodes that took all of it would
+/// answer each other in turns for ever.
+const PRICE_DAMPING: f64 = 0.85;
+const SIGNAL_DAMPING: f64 = 0.7;
+/// A step multiplies λ by (power/P)^pace, within these factors.
+const FACTORS: RangeInclusive<f64> = 0.6..=1.7;
+/// The pace, which falls by the first factor when a site's λ turns round, and else rises by the second.
+const PACES: RangeInclusive<f64> = 0.12..=0.5;
+const PACE_FACTORS: [f64; 2] = [0.45, 1.15];
+/// No beam alone takes more than this many times a site's limit, even for an SINR that is out of reach.
+const LARGEST_LOAD: f64 = 3.0;
 /// The share of the wanted gap that the floors under λ may cost together. A site comes back sooner from a high floor.
-const FLOOR_SHARE: f64 = 0.03;
+const FLOOR_SHARE: f64 = 0.1;
 const LEAST_FLOOR: f64 = 1e-12;
 /// A user below this SNR on its own cannot be reached, and is left out.
 const LEAST_SNR: f64 = 1e-30;
-/// Bounds a step's change of λ, and by how much a signal may pass all that its sites can give.
-const LARGEST_FACTOR: f64 = 100.0;
 /// The ceiling before there is one, in nats.
 pub(crate) const NO_CEILING: f64 = 1e50;
 /// What rounding may have taken off a ceiling.
@@ -53,6 +63,8 @@ pub(crate) struct Balance {
     /// c per served user and λ per own site, in 1/W.
     prices: Vec<f64>,
     multipliers: Vec<f64>,
+    /// Per own site: its pace, and the last round's change in ln λ.
+    paces: Vec<(f64, f64)>,
     /// t in nats; 0 until a round has given one.
     level: f64,
     ceiling: f64,
@@ -84,6 +96,7 @@ impl Balance {
             signals_w: vec![0.0; most_signal_w.len()],
             outside_w: vec![0.0; most_signal_w.len()],
             multipliers: moments.sites.iter().map(|site| (sites as f64 * site.max_power_w).recip()).collect(),
+            paces: vec![(*PACES.end(), 0.0); moments.sites.len()],
             level: 0.0,
             ceiling: NO_CEILING,
             has_failed: false,
@@ -115,7 +128,8 @@ impl Balance {
         let scale = ratio(1.0, self.noise_w * prices.iter().sum::<f64>());
         self.prices.iter_mut().zip(prices).for_each(|(own, price)| *own = price * scale);
         self.level = if let [above, below] = *totals { ratio(above, below).min(self.ceiling) } else { 0.0 };
-        let (own, signals_before_w) = (problem.moments.own.clone(), self.signals_w.clone());
+        let (own, signals_before_w, multipliers_before) =
+            (problem.moments.own.clone(), self.signals_w.clone(), self.multipliers.clone());
         for step in 0..if self.level > 0.0 { LOCAL_STEPS } else { 1 } {
             if !self.aim(problem, watcher, point) {
                 break;
@@ -129,9 +143,16 @@ impl Balance {
             if self.level > 0.0 { self.step(problem, point) } else { self.start(problem, point) }
         }
         for user in problem.users().filter(|&user| self.level > 0.0 && signals_before_w[user] > 0.0) {
-            let damp = |new: f64, old: f64| old * (new / old).powf(DAMPING);
-            self.prices[own.start + user] = damp(self.prices[own.start + user], prices[own.start + user] * scale);
-            self.signals_w[user] = damp(self.signals_w[user], signals_before_w[user]);
+            let damp = |new: f64, old: f64, share: f64| old * ratio(new, old).powf(share);
+            self.prices[own.start + user] =
+                damp(self.prices[own.start + user], prices[own.start + user] * scale, PRICE_DAMPING);
+            self.signals_w[user] = damp(self.signals_w[user], signals_before_w[user], SIGNAL_DAMPING);
+        }
+        for ((pace, last), (now, before)) in self.paces.iter_mut().zip(self.multipliers.iter().zip(multipliers_before))
+        {
+            let change = (now / before).ln();
+            *pace = (*pace * PACE_FACTORS[usize::from(change * *last >= 0.0)]).clamp(*PACES.start(), *PACES.end());
+            *last = change;
         }
         self.set_powers(&problem.moments, 0..self.prices.len(), point);
 
@@ -166,14 +187,13 @@ impl Balance {
         let moments = &problem.moments;
         for user in problem.users().filter(|&user| self.most_signal_w[user] > 0.0) {
             let (gain, links) = (point.effects.signal[user].re, &moments.links[moments.links_of[user].clone()]);
-            let cost =
-                |link: &super::moments::Link| self.multipliers[link.site] * energy(&point.beams[link.span.clone()]);
+            let cost = |link: &Link| self.multipliers[link.site] * energy(&point.beams[link.span.clone()]);
             self.prices[moments.own.start + user] = ratio(problem.weights[user], gain);
             self.signals_w[user] = ratio(gain * gain, links.iter().map(cost).sum::<f64>() * moments.users as f64);
         }
     }
 
-    /// cᵢ ← γᵢ/qᵢ; a few times, signalᵢ ← γᵢ·Jᵢ; then λₖ ← λₖ·√(powerₖ/Pₖ).
+    /// cᵢ ← γᵢ/qᵢ; a few times, signalᵢ ← γᵢ·Jᵢ; then λₖ follows powerₖ/Pₖ.
     fn step(&mut self, problem: &Problem, point: &mut Point) {
         let (moments, own) = (&problem.moments, problem.moments.own.clone());
         let target =
@@ -182,16 +202,24 @@ impl Balance {
         for user in problem.users() {
             self.prices[own.start + user] = ratio(targets[user], point.effects.signal[user].re);
         }
+        let cap_w = |user: usize| {
+            let load = |link: &Link| energy(&point.beams[link.span.clone()]) / moments.sites[link.site].max_power_w;
+            let load = moments.links[moments.links_of[user].clone()].iter().map(load).fold(0.0, f64::max);
+            ratio(LARGEST_LOAD * point.effects.signal[user].norm_sqr(), load)
+        };
+        let caps_w: Vec<f64> = problem.users().map(cap_w).collect();
         self.set_powers(moments, own.clone(), point);
         for _ in 0..POWER_STEPS {
             for user in problem.users() {
                 let disturbance_w = point.effects.leaks_w[own.start + user] + self.outside_w[user] + self.noise_w;
-                self.signals_w[user] = (targets[user] * disturbance_w).min(LARGEST_FACTOR * self.most_signal_w[user]);
+                self.signals_w[user] = (targets[user] * disturbance_w).min(caps_w[user]);
             }
             self.set_powers(moments, own.clone(), point);
         }
         for (k, (multiplier, site)) in self.multipliers.iter_mut().zip(&moments.sites).enumerate() {
-            let factor = (point.effects.power_w[k] / site.max_power_w).sqrt().min(LARGEST_FACTOR);
+            let factor = (point.effects.power_w[k] / site.max_power_w)
+                .powf(self.paces[k].0)
+                .clamp(*FACTORS.start(), *FACTORS.end());
             // The beams feel λ only beside the isotropic term, so a site over its limit raises their sum.
             let felt = *multiplier + if factor > 1.0 { problem.qcqp.isotropic(moments, k) } else { 0.0 };
             *multiplier = (*multiplier + felt * (factor - 1.0)).max(self.floor / site.max_power_w);
@@ -199,7 +227,7 @@ impl Balance {
     }
 
     /// Scales each beam to give its user the wanted signal.
-    fn set_powers(&self, moments: &Moments, hearers: std::ops::Range<usize>, point: &mut Point) {
+    fn set_powers(&self, moments: &Moments, hearers: Range<usize>, point: &mut Point) {
         for (user, signal_w) in self.signals_w.iter().enumerate() {
             let factor = ratio(signal_w.sqrt(), point.effects.signal[user].norm());
             point.beams[moments.beam_span(user)].iter_mut().for_each(|weight| *weight *= factor);

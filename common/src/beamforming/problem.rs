@@ -46,13 +46,30 @@ pub(crate) struct Problem {
     /// Of the next QCQP.
     pub terms: Vec<SignalTerms>,
     pub weights: Vec<f64>,
+    /// The objective's, and the one that the present round climbs.
+    objective: Arc<dyn Utility>,
     utility: Arc<dyn Utility>,
 }
 
 impl Problem {
     pub fn new(moments: Moments, weights: Vec<f64>, settings: &Settings) -> Result<Self, Invalid> {
         let (qcqp, terms) = (Qcqp::new(&moments)?, vec![SignalTerms::default(); weights.len()]);
-        Ok(Self { moments, qcqp, terms, weights, utility: objectives::utility(settings) })
+        let objective = objectives::utility(settings);
+        Ok(Self { moments, qcqp, terms, weights, utility: objective.clone(), objective })
+    }
+
+    /// Chooses the utility for a start's round number `round`, from 0.
+    pub fn enter_round(&mut self, round: u32) {
+        self.utility = self.objective.milder(round).unwrap_or_else(|| self.objective.clone());
+    }
+
+    pub fn steepness(&self) -> f64 {
+        self.utility.steepness()
+    }
+
+    /// A user's term of the objective.
+    pub fn objective(&self, user: usize, rate: f64) -> f64 {
+        self.weights[user] * self.objective.value(rate)
     }
 
     /// Takes in what each site has received in a new slot.

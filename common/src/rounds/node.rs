@@ -65,6 +65,8 @@ pub struct Node {
     totals: Vec<f64>,
     rule: StepRule,
     retreats: usize,
+    /// Before this one; as good as all after a retreat.
+    rounds_of_start: u32,
     round: u32,
     point: Point,
     /// The point from which this round set out.
@@ -121,6 +123,7 @@ impl Node {
             totals: Vec::new(),
             rule: StepRule::FIRST_ROUND,
             retreats: 0,
+            rounds_of_start: 0,
             round: 0,
             origin: point.clone(),
             point,
@@ -169,6 +172,12 @@ impl Node {
             Action::Continue => self.retreats.min(1),
             Action::Retreat => (self.retreats + 1).min(StepRule::AFTER_RETREATS.len() - 1),
         };
+        self.rounds_of_start = match action {
+            Action::Start(_) => 0,
+            Action::Continue => self.rounds_of_start.saturating_add(1),
+            Action::Retreat => u32::MAX,
+        };
+        self.problem.enter_round(self.rounds_of_start);
         let is_first = matches!(action, Action::Start(_));
         self.rule = if is_first { StepRule::FIRST_ROUND } else { StepRule::AFTER_RETREATS[self.retreats] };
     }
@@ -285,7 +294,7 @@ impl Node {
             let rate = self.problem.reception(&self.point, user).rate();
             self.latest.se_bound[user] = self.se_per_nat * rate;
             report.sum_se_bound += self.se_per_nat * rate;
-            report.utility += self.problem.utility(user, rate);
+            report.utility += self.problem.objective(user, rate);
         }
         if let Steps::MaxMin(balance) = &self.steps {
             (report.utility, report.kkt_residual) = balance.standing(&self.problem, &self.point);

@@ -1,5 +1,8 @@
 //! α-fairness, from the sum at α = 0 towards max-min.
 
+use std::sync::Arc;
+
+use super::proportional_fair::ProportionalFair;
 use super::{RATE_FLOOR, Utility};
 
 /// U(r) = ((r + floor)^(1 − α) − 1) / (1 − α) near α = 1, where the 1 keeps it from cancelling, and without the 1
@@ -29,6 +32,18 @@ impl Utility for AlphaFair {
 
     fn unit(&self, rate: f64) -> f64 {
         (rate + RATE_FLOOR).powf(1.0 - self.alpha)
+    }
+
+    fn steepness(&self) -> f64 {
+        (self.alpha - 1.0).max(0.0)
+    }
+
+    /// The rates of a start differ so much that only the weakest user would count. So α doubles from 1.
+    fn milder(&self, round: u32) -> Option<Arc<dyn Utility>> {
+        let alpha = f64::from(round).exp2();
+        (alpha < self.alpha).then(|| -> Arc<dyn Utility> {
+            if round == 0 { Arc::new(ProportionalFair) } else { Arc::new(Self { alpha }) }
+        })
     }
 
     fn as_rate(&self, total: f64, total_weight: f64) -> f64 {

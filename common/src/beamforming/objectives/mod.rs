@@ -27,6 +27,16 @@ pub(crate) trait Utility: Debug + Send + Sync + RefUnwindSafe {
         1.0
     }
 
+    /// By how much −r·U″/U′ exceeds the logarithm's 1. Such a utility needs shorter steps than a QCQP takes.
+    fn steepness(&self) -> f64 {
+        0.0
+    }
+
+    /// The utility to climb in a start's round number `round`, from 0, if it is not this one.
+    fn milder(&self, _round: u32) -> Option<Arc<dyn Utility>> {
+        None
+    }
+
     /// The whole objective, from each node's part.
     fn total(&self, parts: &mut dyn Iterator<Item = f64>) -> f64 {
         parts.fold(0.0, |sum, part| sum + part)

@@ -3,6 +3,8 @@
 //! With the peers' prices and leaks frozen, a node climbs φ = Σ_own Uᵢ(rᵢ) − Σ_others cₘ·leakₘ. Each step is a QCQP
 //! like Algorithm 2's, but over-relaxed (see [`Reception::terms`](super::Reception::terms)), and stands only if φ rises.
 
+mod steep;
+
 use super::{FAILED, Point, Problem, TOLERANCE, twins};
 use crate::{C64, Watcher};
 
@@ -71,6 +73,9 @@ impl Ascent {
         self.prices.copy_from_slice(prices);
         self.trial.outside_w.copy_from_slice(&point.outside_w);
         let least_gain = LEAST_GAIN * problem.unit(point);
+        if problem.steepness() > 0.0 {
+            return self.climb_steeply(problem, prices, rule, least_gain, watcher, point);
+        }
         let StepRule { mut steps, mut relaxation, parts_twins } = rule;
         let (mut objective, mut residual) = (self.objective(problem, point), 0.0);
         while steps > 0 {
