@@ -5,8 +5,20 @@ use std::collections::BTreeSet;
 use crate::checks::{assert_close, assert_same_numbers, column, numbers, project, read_json};
 use crate::support::processes::Desk;
 
-const CASES: [&str; 9] =
-    ["tiny", "figure5", "figure7", "munich", "no-bue", "no-rue", "overlapping", "single-antenna", "weak-signal"];
+const CASES: [&str; 12] = [
+    "tiny",
+    "figure5",
+    "figure7",
+    "munich",
+    "no-bue",
+    "no-rue",
+    "overlapping",
+    "single-antenna",
+    "weak-signal",
+    "correlated/overlapping",
+    "correlated/rank-one",
+    "correlated/wide",
+];
 
 fn open(case: &str) -> (Desk, serde_json::Value) {
     let desk = Desk::new();
@@ -19,11 +31,8 @@ fn algorithm_2_over_grpc_gives_the_reference_answers_under_both_models() {
     for (case, model) in CASES.into_iter().flat_map(|case| [(case, "paper"), (case, "exact")]) {
         let ((desk, expected), what) = (open(case), format!("{case}, {model} model"));
         let (result, answers) = (desk.json(&format!("run drop.json --model {model}")), &expected[model]);
-        assert_eq!(
-            (&result["iterations"], &result["min_pilots"]),
-            (&answers["iterations"], &expected["min_pilots"]),
-            "{what}"
-        );
+        assert_eq!(result["iterations"], answers["iterations"], "{what}");
+        assert!(case.starts_with("correlated") || result["min_pilots"] == expected["min_pilots"], "{what}");
         assert_close(&numbers(&result["sum_mse"]), &numbers(&expected["sum_mse"]), 1e-6, &what);
         let [found, wanted] = [&result, answers].map(|of| numbers(&column(&of["trace"], "sum_se_bound")));
         found.iter().zip(wanted).for_each(|(found, wanted)| assert_close(&[*found], &[wanted], 1e-6, &what));
@@ -44,7 +53,7 @@ fn algorithm_2_over_grpc_gives_the_reference_answers_under_both_models() {
 
 #[test]
 fn algorithm_1_gives_each_reference_value_for_some_deal_and_no_other() {
-    for case in CASES {
+    for case in CASES.into_iter().filter(|case| !case.starts_with("correlated")) {
         let (desk, expected) = open(case);
         let known = numbers(&expected["psa_sum_mse_any_of"]);
         let which = |seed: u64| {

@@ -23,6 +23,8 @@ fn counts_and_bytes_follow_the_documented_formulas() {
         ("paper", "", ["equalisers", "beams"]),
         ("exact", "--model exact", ["equalisers", "beams"]),
         ("best", "--best", ["prices", "leaks"]),
+        ("max-min", "--objective max-min", ["prices", "leaks"]),
+        ("mr", "--beams mr", ["leaks", "leaks"]),
     ];
     for (keys, (words, flags, kinds)) in
         ["cells=1", "cells=4", "rrhs=0", "cover_m=900"].into_iter().flat_map(|keys| protocols.map(|p| (keys, p)))
@@ -33,7 +35,8 @@ fn counts_and_bytes_follow_the_documented_formulas() {
         kinds
             .iter()
             .for_each(|kind| assert_eq!(total(&result, kind, "count"), nodes * (nodes - 1) * rounds, "{keys} {flags}"));
-        assert_eq!(total(&result, "backhaul", "count"), 2 * nodes * (nodes - 1) * rounds);
+        let exchanges = if words == "mr" { 1 } else { 2 };
+        assert_eq!(total(&result, "backhaul", "count"), exchanges * nodes * (nodes - 1) * rounds);
         assert_eq!(
             total(&result, "backhaul", "bytes"),
             rounds * hcran_study::backhaul_bytes_per_round(drop.network(), &method(words))

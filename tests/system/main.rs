@@ -4,10 +4,15 @@
 mod support;
 
 mod bad_input;
+mod baselines;
 mod cases;
 mod checks;
 mod cli;
+mod clusters;
+mod covariances;
 mod endings;
+mod evaluate;
+mod fairness;
 #[cfg(target_os = "linux")]
 mod faults;
 mod files;

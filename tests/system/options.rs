@@ -33,6 +33,19 @@ fn run_equals_solve_for_every_combination_that_makes_sense() {
 }
 
 #[test]
+fn run_equals_solve_for_every_objective_and_baseline_on_either_clusters() {
+    let methods =
+        ["--objective max-min", "--objective alpha-fair --alpha 3", "--beams mr", "--beams rzf", "--beams mmse"];
+    let others = ["--set cells=3", "--best --clusters strongest", "--csi perfect --weight-bits 6", "--set rrhs=0"];
+    let desk = Desk::new();
+    for flags in methods.iter().flat_map(|method| others.map(|other| format!("{method} {other} --draws 20"))) {
+        let [run, solve] = ["run", "solve"].map(|command| desk.json(&format!("{command} {flags}")));
+        assert_same_numbers(&run, &solve);
+        assert!(["users", "settings", "ceiling", "gap"].iter().all(|field| run[field] == solve[field]), "{flags}");
+    }
+}
+
+#[test]
 fn run_equals_solve_with_many_cells() {
     let desk = Desk::new();
     for flags in ["--set cells=7", "--set cells=7 --best", "--set cells=19 --max-iterations 3"] {

@@ -1,5 +1,6 @@
 //! Studies: the same bytes whatever the threads, interruptions and shards.
 
+use crate::checks::{assert_close, read_json};
 use crate::support::processes::{Desk, wait_until};
 
 const STUDY: &str = "sweep --vary users=4,6 --vary pilots=2,3 --scheme paper,best --drops 250";
@@ -58,13 +59,93 @@ fn a_row_is_what_solve_gives_for_its_seed_and_the_summary_is_their_mean() {
     let mean = values.iter().sum::<f64>() / 3.0;
     let error = (values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / 6.0).sqrt();
     let row = summary["rows"].as_array().unwrap().iter().find(|row| row["metric"] == "sum_se_bound").unwrap();
-    crate::checks::assert_close(
+    assert_close(
         &[&row["mean"], &row["standard_error"]].map(|x| x.as_f64().unwrap()),
         &[mean, error],
         1e-12,
         "summary",
     );
     assert_eq!(row["scheme"], "best");
+}
+
+/// The cells of one column of a table, in the rows that hold all of `words`.
+fn cells(table: &str, name: &str, words: &str) -> Vec<String> {
+    let column = table.lines().next().unwrap().split(',').position(|found| found == name).unwrap();
+    table
+        .lines()
+        .skip(1)
+        .filter(|line| line.contains(words))
+        .map(|line| line.split(',').nth(column).unwrap().to_owned())
+        .collect()
+}
+
+#[test]
+fn differences_are_paired_and_the_percentile_is_over_all_users() {
+    let desk = Desk::new();
+    let text = desk.ok("sweep --scheme mr,rzf,mmse --drops 11 --out study");
+    let [drops, summary, differences] =
+        ["drops", "summary", "differences"].map(|name| desk.read(&format!("study/{name}.csv")));
+    let numbers = |table: &str, name: &str, words: &str| -> Vec<f64> {
+        cells(table, name, words).join(" ").split(' ').map(|cell| cell.parse().unwrap()).collect()
+    };
+    let [rzf, mmse] = ["rzf,", "mmse,"].map(|scheme| numbers(&drops, "sum_se_bound", scheme));
+    let gains: Vec<f64> = mmse.iter().zip(rzf).map(|(mmse, rzf)| mmse - rzf).collect();
+    let mean = gains.iter().sum::<f64>() / 11.0;
+    let half = 2.228_139 * (gains.iter().map(|gain| (gain - mean).powi(2)).sum::<f64>() / 110.0).sqrt();
+    let found = ["mean", "ci_low", "ci_high"].map(|name| numbers(&differences, name, "mmse,rzf,sum_se_bound,")[0]);
+    assert_close(&found, &[mean, mean - half, mean + half], 1e-4, "the difference");
+
+    let mut users = numbers(&drops, "user_se", "mmse,");
+    let least = users.chunks(10).map(|drop| drop.iter().copied().fold(f64::INFINITY, f64::min)).sum::<f64>() / 11.0;
+    users.sort_by(f64::total_cmp);
+    let found = ["p5_user_se", "min_user_se"].map(|metric| numbers(&summary, "mean", &format!("mmse,{metric},"))[0]);
+    assert_close(&found, &[0.55 * users[5] + 0.45 * users[6], least], 1e-3, "the weakest users");
+    assert!(text.contains("5th percentile") && text.contains(" on mr (95%: +"), "{text}");
+}
+
+#[test]
+fn drops_added_to_a_finished_sweep_give_the_bytes_of_a_longer_one() {
+    let (desk, study) = (Desk::new(), "sweep --scheme mr,rzf --set rrhs=3");
+    desk.ok(&format!("{study} --vary users=2,4,6 --drops 250 --out whole"));
+    desk.ok(&format!("{study} --vary users=2:2:6 --drops 30 --out grown"));
+    let written = || desk.path("grown/batches/000001.csv").metadata().unwrap().modified().unwrap();
+    let before = written();
+    for flags in ["--drops 140", "--drops 250 --shard 1/2", "--drops 250 --shard 2/2"] {
+        desk.ok(&format!("{study} --vary users=2:2:6 {flags} --out grown"));
+    }
+    desk.refuses("merge grown whole", &["in other steps"]);
+    desk.ok("merge grown");
+    for file in ["summary.csv", "drops.csv", "differences.csv"] {
+        assert!(desk.read(&format!("grown/{file}")) == desk.read(&format!("whole/{file}")), "{file} differs");
+    }
+    assert_eq!(written(), before);
+    desk.refuses(&format!("{study} --vary users=2:2:6 --drops 30 --out grown"), &["not the same drops"]);
+    desk.refuses(&format!("{study} --vary users=2:2:6 --drops 300 --seed 1 --out grown"), &["not the same seed"]);
+}
+
+#[test]
+fn a_sweep_of_a_drop_keeps_its_network_and_draws_its_fading_anew() {
+    let desk = Desk::new();
+    desk.fetch("tests/cases/correlated/rank-one.json", "drop.json");
+    let output = desk
+        .command("sweep drop.json --set coherence=80 --vary noise_dbm=-100,-90 --drops 3 --out study")
+        .output()
+        .unwrap();
+    assert!(output.status.success() && String::from_utf8_lossy(&output.stderr).contains("new fading"));
+    let drops = desk.read("study/drops.csv");
+    let [seeds, errors, se] = ["seed", "sum_mse", "sum_se_bound"].map(|name| cells(&drops, name, "-90,paper"));
+    assert!(errors[0] == errors[1] && se[0] != se[1]);
+
+    let mut bare = read_json(&desk.path("drop.json"));
+    for site in bare["sites"].as_array_mut().unwrap() {
+        (site["channel"], site["pilot_noise"]) = Default::default();
+    }
+    desk.write("bare.json", bare.to_string());
+    let result = desk.json(&format!("solve bare.json --set coherence=80 --set noise_dbm=-90 --seed {}", seeds[2]));
+    assert_eq!(se[2].parse().ok(), result["sum_se_bound"].as_f64());
+    desk.ok("merge study");
+    desk.refuses("sweep drop.json --vary users=2,3 --out other", &["--vary", "a drop fixes"]);
+    desk.refuses("sweep drop.json --vary users_per_rrh=2,3 --out other", &["--clusters strongest"]);
 }
 
 #[test]
@@ -125,7 +206,7 @@ fn a_batch_is_read_by_column_name() {
 #[test]
 fn every_figure_is_a_study_file_that_sweep_accepts() {
     let desk = Desk::new();
-    assert_eq!(desk.json("figures --drops 2 --seed 5 --out figures")["files"].as_array().unwrap().len(), 11);
+    assert_eq!(desk.json("figures --drops 2 --seed 5 --out figures")["files"].as_array().unwrap().len(), 12);
     for (name, _) in hcran_study::FIGURES {
         desk.ok(&format!("sweep figures/{name}/study.toml --out {name}"));
         assert_eq!(desk.read(&format!("{name}/summary.csv")), desk.read(&format!("figures/{name}/summary.csv")));

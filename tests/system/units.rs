@@ -32,6 +32,9 @@ fn scaling_gains_or_powers_with_the_noise_changes_no_methods_se() {
         "best",
         "best+perfect",
         "best+proportional-fair+restarts=2",
+        "best+alpha-fair+strongest",
+        "max-min",
+        "exact+mmse",
     ];
     for (seed, words) in (0..20).flat_map(|seed| methods.map(|words| (seed, words))) {
         let drop = if seed % 2 == 0 { scenario("").draw(seed).unwrap() } else { odd_drop(seed) };
