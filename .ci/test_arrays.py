@@ -96,3 +96,26 @@ def test_a_binary_drop_that_numpy_has_saved_again_is_the_same_drop(hcran):
     assert json.loads(arrays["header"].item())["slots"] == 3
     np.savez_compressed("again.npz", **{**arrays, "channel": np.asfortranarray(arrays["channel"])})
     assert hcran("solve again.npz")["users"] == hcran("solve drop.npz")["users"]
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_precoder_written_in_numpy_on_our_estimates_is_scored_as_numpy_scores_it(hcran, name):
+    hcran("drop --out drop.npz")
+    hcran("solve drop.npz --best --export ours.npz --export ours.mat --estimates")
+    known = np.load("ours.npz")
+    assert all(np.array_equal(scipy.io.loadmat("ours.mat")[key].squeeze(), known[key]) for key in known)
+    site = known["site_of_row"].astype(int)
+    w = known["h_hat"] * known["serving"][site]
+    w *= np.sqrt(known["max_power_w"] / np.maximum(np.bincount(site, (abs(w) ** 2).sum(axis=1)), 1e-300))[site, None]
+    WRITERS[name](name, w)
+    result = hcran(f"evaluate drop.npz --best --weights {name}")
+
+    def se(h, unknown):
+        power = abs(h.conj().T @ w) ** 2
+        rest = (power - np.diag(np.diag(power))).sum(axis=1) + unknown + known["noise_w"]
+        return known["pre_log"] * np.log2(1 + np.diag(power) / rest)
+
+    bound = se(known["h_hat"], known["error_variance"][site].T @ (abs(w) ** 2).sum(axis=1))
+    assert np.allclose([user["se_bound"] for user in result["users"]], bound, rtol=1e-9)
+    assert np.allclose([user["se_realised"] for user in result["users"]], se(np.load("drop.npz")["channel"][0, 0], 0))
+    assert result["violations"] == []
