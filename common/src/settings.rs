@@ -273,12 +273,12 @@ impl Settings {
         self.beams != Beams::Optimised
     }
 
-    /// The protocol in force. Only Algorithm 2 has a use for the paper's messages, and it has no guard against the
-    /// swings that an α above 1 brings.
+    /// The protocol in force. Only Algorithm 2 has a use for the paper's messages, and under α-fairness it swings or
+    /// stops far short. An α of 0 or 1 is only another name for the sum or for proportional fairness.
     #[doc(hidden)]
     pub fn protocol_in_force(&self) -> Protocol {
-        let is_steep = self.objective == Objective::AlphaFair && self.alpha > 1.0;
-        let has_own_steps = self.objective == Objective::MaxMin || is_steep || self.is_baseline();
+        let is_alpha_fair = self.objective == Objective::AlphaFair && ![0.0, 1.0].contains(&self.alpha);
+        let has_own_steps = self.objective == Objective::MaxMin || is_alpha_fair || self.is_baseline();
         if has_own_steps && self.protocol == Protocol::Paper { Protocol::Priced } else { self.protocol }
     }
 

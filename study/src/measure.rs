@@ -28,6 +28,7 @@ pub const METRICS: &[(&str, &str)] = &[
     ("settled_se_realised", "Sum SE, realised once settled (bit/s/Hz)"),
     ("backhaul_bytes_per_slot", "Backhaul traffic per slot (bytes)"),
     ("fronthaul_links", "Fronthaul links"),
+    ("serving_links", "Serving links, with those of MBSs"),
     ("min_user_se", "SE of the weakest user (bit/s/Hz)"),
     ("p5_user_se", "5th percentile of the users' SE (bit/s/Hz)"),
 ];
@@ -87,6 +88,7 @@ pub(crate) fn measure(study: &Study, input: &Input, options: &Options) -> Result
             outcome.timeline.and(outcome.iterations).map(|sent| bytes(sent) / outcome.slots.len() as f64),
         ),
         ("fronthaul_links", outcome.fronthaul_links.map(|links| links as f64)),
+        ("serving_links", Some(outcome.users.iter().map(|user| user.serving.len()).sum::<usize>() as f64)),
         ("min_user_se", user_se.and_then(|se| se.iter().copied().reduce(f64::min))),
         ("starved_share", user_se.map(starved_share)),
     ];

@@ -13,7 +13,7 @@ fn strongest_clusters_gain_three_quarters_and_most_of_that_on_the_papers_links()
     assert!(mean("wide", "sum_se_sampled") >= 1.75 * mean("paper", "sum_se_sampled"));
     assert!(mean("wide", "starved_share") <= 0.01);
     assert!(mean("narrow", "sum_se_sampled") >= 1.6 * mean("paper", "sum_se_sampled"));
-    assert!(mean("narrow", "fronthaul_links") <= mean("paper", "fronthaul_links"));
+    assert!(mean("narrow", "serving_links") <= mean("paper", "serving_links"));
 }
 
 #[test]

@@ -93,6 +93,8 @@ fn a_user_out_of_reach_or_without_weight_is_left_out_of_the_minimum() {
             && least(bounds(&result).split_off(2)) > 0.999 * result["ceiling"].as_f64().unwrap()
     );
     assert!(result["warnings"][0].as_str().unwrap().contains("user 1"));
+    let steep = bounds(&desk.json("solve drop.json --objective alpha-fair --alpha 8"));
+    assert!(least(steep[2..].iter().copied()) > 0.7 * result["ceiling"].as_f64().unwrap(), "{steep:?}");
 }
 
 #[test]

@@ -32,7 +32,7 @@ fn scaling_gains_or_powers_with_the_noise_changes_no_methods_se() {
         "best",
         "best+perfect",
         "best+proportional-fair+restarts=2",
-        "best+alpha-fair+strongest",
+        "best+alpha-fair",
         "max-min",
         "exact+mmse",
     ];

@@ -3,7 +3,7 @@
 use super::referee::{Action, Order, Report};
 use crate::beamforming::{
     Ascent, Balance, FAILED, Linear, Moments, PeerGains, Point, Problem, SignalTerms, StepRule, TOLERANCE,
-    matched_filters, price,
+    matched_filters, objectives, price,
 };
 use crate::network::{Network, NodeId};
 use crate::pilots::Plan;
@@ -100,7 +100,7 @@ impl Node {
         let silent = Share { round: 0, beams: beams.clone(), se_bound: vec![0.0; users.len()] };
         let point = Point { beams, effects: moments.silence(), outside_w: vec![network.noise_w(); users.len()] };
         let settings = settings.in_units_of(network);
-        let problem = Problem::new(moments, users.iter().map(|&m| network.users()[m].weight).collect(), &settings)?;
+        let problem = Problem::new(moments, objectives::weights(network, &settings, users), &settings)?;
         let steps = if let Some(baseline) = baseline {
             Steps::Baseline(baseline?)
         } else if settings.objective == Objective::MaxMin {

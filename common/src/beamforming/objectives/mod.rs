@@ -9,7 +9,8 @@ use std::fmt::Debug;
 use std::panic::RefUnwindSafe;
 use std::sync::Arc;
 
-use crate::{Objective, Settings};
+use crate::network::Network;
+use crate::{Csi, Objective, Settings};
 
 /// Keeps a fair utility finite for a user that nothing reaches, in nats. No useful rate is near it.
 const RATE_FLOOR: f64 = 1e-4;
@@ -58,6 +59,23 @@ pub(crate) fn utility(settings: &Settings) -> Arc<dyn Utility> {
         Objective::AlphaFair => Arc::new(alpha_fair::AlphaFair { alpha: settings.alpha }),
         Objective::MaxMin => Arc::new(max_min::MaxMin),
     }
+}
+
+/// The weight of each of `users`. Under a steep utility it is 0 for a user out of reach, whose constant term would
+/// drown all others.
+pub(crate) fn weights(network: &Network, settings: &Settings, users: &[usize]) -> Vec<f64> {
+    let is_steep = utility(settings).steepness() > 0.0;
+    // With no interference at all: Σ N·α·P/N₀, less what the noise on the pilot takes from each estimate.
+    let best_snr = |m: usize| {
+        let of_site = |&k: &usize| {
+            let gain = network.gains(k)[m] / network.noise_w();
+            let pilot_snr = gain * network.pilot_power_w()[m];
+            let known = if settings.csi == Csi::Perfect { 1.0 } else { pilot_snr / (1.0 + pilot_snr) };
+            network.sites()[k].antennas as f64 * network.max_power_w(k) * gain * known
+        };
+        network.users()[m].serving.iter().map(of_site).sum::<f64>()
+    };
+    users.iter().map(|&m| if is_steep && best_snr(m) < RATE_FLOOR { 0.0 } else { network.users()[m].weight }).collect()
 }
 
 #[cfg(test)]

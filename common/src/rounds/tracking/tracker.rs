@@ -71,7 +71,7 @@ impl Tracker {
         let moments = Moments::new(network, plan, settings, id, roster.sites_of(id).iter().map(silence).collect())?;
         let beams = vec![C64::ZERO; moments.beam_length()];
         let point = Point { beams, effects: moments.silence(), outside_w: vec![0.0; users.len()] };
-        let user_weights: Vec<f64> = users.iter().map(|&m| network.users()[m].weight).collect();
+        let user_weights = objectives::weights(network, settings, users);
         let per_user = || Average::new(users.len(), SMOOTHING);
         Ok(Self {
             roster: roster.clone(),
