@@ -223,6 +223,7 @@ const PAPERS_MBS_DBM: f64 = 30.0;
 const PAPERS_RRH_DBM: f64 = 27.0;
 /// Beyond it the slopes of two users' utilities differ by more than doubles resolve.
 const LARGEST_ALPHA: f64 = 10.0;
+const LARGEST_TRACKED_ALPHA: f64 = 2.0;
 
 settings! {
     /// `None` keeps a drop's own pilots if it has them, and is PSA otherwise.
@@ -356,8 +357,13 @@ impl Settings {
         if (self.objective, self.protocol) == (Objective::MaxMin, Protocol::Tracking) {
             return Err(Invalid::new(
                 "max-min makes no sense with tracking: its nodes must agree on one rate in every slot, which takes \
-                 rounds; ‹objective› alpha-fair comes near it",
+                 rounds; ‹objective› alpha-fair needs none",
             ));
+        }
+        if self.protocol == Protocol::Tracking && self.alpha > LARGEST_TRACKED_ALPHA {
+            let expected =
+                format_args!("at most {LARGEST_TRACKED_ALPHA}, or the users' weights swing faster than the news");
+            return Err(Invalid::field("‹alpha› with tracking", self.alpha, expected));
         }
         match (self.csi, self.scheduler) {
             (Csi::Perfect, Some(scheduler)) if !matches!(scheduler, Scheduler::Orthogonal | Scheduler::Refined) => {

@@ -44,7 +44,7 @@ impl Weights {
             Some(at) => Err(Invalid::field(
                 format_args!("‹weights› of row {} and user {}", at / expected[3] % expected[2], at % expected[3]),
                 format_args!("[{:?}, {:?}]", self.values[at].re, self.values[at].im),
-                "a finite number in √W",
+                "a finite number in √W, of magnitude at most 1e15",
             )),
         }
     }

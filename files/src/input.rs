@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::path::Path;
 
 use hcran_common::network::{Layout, Network, NetworkDrop, Scenario};
-use hcran_common::{Clusters, Invalid, Key, Settings};
+use hcran_common::{Invalid, Key, Settings};
 
 use crate::drop::{self, DROP, NETWORK, SiteContent, npz};
 use crate::{NetworkFile, Overrides, scenario, text};
@@ -96,11 +96,8 @@ impl Input {
             let (drop, file, set) = (self.drop.under(network), self.file.clone(), self.set.clone());
             return Ok(Cow::Owned(Self { drop, scenario: self.scenario, file, set }));
         }
-        let has_own_clusters = self.scenario.is_none() && settings.clusters == Clusters::Given;
-        if has_own_clusters && Overrides::parse(&self.set).is_ok_and(|set| set.has("users_per_rrh")) {
-            return Err(named(Invalid::new(
-                "‹set› users_per_rrh has no effect on a drop without ‹clusters› strongest",
-            )));
+        if let (None, Ok(overrides)) = (self.scenario, Overrides::parse(&self.set)) {
+            overrides.check_used_on_drop(settings).map_err(named)?;
         }
         Ok(Cow::Borrowed(self))
     }

@@ -1,7 +1,7 @@
 //! Scenario keys that change a scenario or a drop.
 
-use hcran_common::Invalid;
 use hcran_common::network::{Layout, Scenario, SiteKind};
+use hcran_common::{Clusters, Invalid, Settings};
 
 use crate::drop::SiteContent;
 use crate::scenario;
@@ -37,6 +37,15 @@ impl Overrides {
     pub fn apply(&self, mut scenario: Scenario) -> Result<Scenario, Invalid> {
         self.entries.iter().try_for_each(|(key, value)| scenario.set(key, *value))?;
         Ok(scenario)
+    }
+
+    /// Refuses a key that a drop takes only for new clusters, where `settings` ask for none.
+    #[doc(hidden)]
+    pub fn check_used_on_drop(&self, settings: &Settings) -> Result<(), Invalid> {
+        if self.has("users_per_rrh") && settings.clusters == Clusters::Given {
+            return Err(Invalid::new("‹set› users_per_rrh has no effect on a drop without ‹clusters› strongest"));
+        }
+        Ok(())
     }
 
     /// A drop has its sites and users already, so only the frame, the slots and the powers can change.

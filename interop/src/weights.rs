@@ -47,7 +47,7 @@ fn parse_csv(text: &str) -> Result<Weights, Invalid> {
     if users.is_empty() || column("site").is_none() || labels.len() % 2 == 1 {
         return Err(Invalid::field(
             "header",
-            excerpt(&header.join(",")),
+            if header.is_empty() { "none".to_owned() } else { excerpt(&header.join(",")) },
             "site,antenna,user0_re,user0_im,… as in an export",
         ));
     }

@@ -14,6 +14,8 @@ use crate::{Error, Options, prepare, record_input, stage1_of};
 
 /// A site may pass its power limit by this share, which is what single precision leaves.
 const ROUNDING: f64 = 1e-6;
+/// Weights outside the clusters that reach no user above this SNR are what a solver left of 0, and count as that.
+const RESIDUE_SNR: f64 = 1e-8;
 
 /// Stage I, then the three rates of `weights` as they are, and the limits that they break.
 ///
@@ -112,14 +114,20 @@ impl<'a> Matrices<'a> {
     fn inspect(&self, network: &Network) -> (Vec<Vec<usize>>, Vec<Violation>) {
         let (mut serving, mut violations) = (vec![Vec::new(); self.users], Vec::new());
         for (k, site) in network.sites().iter().enumerate() {
+            let strongest_db = site.gain_db.iter().copied().fold(f64::NEG_INFINITY, f64::max);
+            let residue_w = (RESIDUE_SNR * network.noise_w() / 10_f64.powf(strongest_db / 10.0))
+                .min(ROUNDING * network.max_power_w(k));
             let mut is_reached = vec![false; self.users];
             let (mut most_power_w, mut most_users) = (0.0, 0);
             for design in 0..self.matrices.len() {
                 let powers_w: Vec<f64> =
                     (0..self.users).map(|m| self.of_link(design, k, m).map(|w| w.norm_sqr()).sum()).collect();
                 most_power_w = powers_w.iter().sum::<f64>().max(most_power_w);
-                most_users = powers_w.iter().filter(|&&power_w| power_w > 0.0).count().max(most_users);
-                is_reached.iter_mut().zip(powers_w).for_each(|(is_reached, power_w)| *is_reached |= power_w > 0.0);
+                most_users = powers_w.iter().filter(|&&power_w| power_w > residue_w).count().max(most_users);
+                is_reached
+                    .iter_mut()
+                    .zip(powers_w)
+                    .for_each(|(is_reached, power_w)| *is_reached |= power_w > residue_w);
             }
             let served = network.served_by(k);
             served.iter().for_each(|&m| is_reached[m] = true);

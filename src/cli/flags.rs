@@ -43,7 +43,11 @@ impl InputFlags {
     /// The input, with the clusters of `settings`.
     pub fn load(&self, settings: &Settings) -> Result<Input, Invalid> {
         let input = Input::load(self.input.as_deref(), &Overrides::parse(&self.set)?, self.seed.unwrap_or(0))?;
-        Ok(if let Cow::Owned(clustered) = input.clustered(settings)? { clustered } else { input })
+        let Cow::Owned(clustered) = input.clustered(settings)? else { return Ok(input) };
+        if settings.scheduler.is_none() && input.drop.network().users().iter().any(|user| user.pilot.is_some()) {
+            tracing::warn!("{}: its pilots belong to its own clusters, and are scheduled anew", input.name());
+        }
+        Ok(clustered)
     }
 }
 

@@ -83,20 +83,28 @@ impl Summary<'_> {
     }
 
     fn objective(&self, f: &mut Formatter<'_>, method: &Settings) -> fmt::Result {
-        let meaning = match method.objective {
-            Objective::AlphaFair if method.alpha > 0.0 => format!("power mean (α = {})", method.alpha),
-            Objective::ProportionalFair => "geometric mean".to_owned(),
-            Objective::MaxMin => "minimum".to_owned(),
-            _ => "sum".to_owned(),
-        };
         write!(f, "\nObjective {}", method.objective)?;
+        if method.objective == Objective::AlphaFair {
+            write!(f, " with α = {}", method.alpha)?;
+        }
+        if let Some((ceiling, gap)) = self.0.ceiling.zip(self.0.gap) {
+            let (least, percent) = (ceiling * (1.0 - gap), 100.0 * gap);
+            return write!(
+                f,
+                ": the least bound per weight is {least:.3} bit/s/Hz; no beams pass {ceiling:.3}, a gap of {percent:.2}%"
+            );
+        }
+        let meaning = match method.objective {
+            Objective::AlphaFair if method.alpha > 0.0 => "power mean",
+            Objective::ProportionalFair => "geometric mean",
+            Objective::MaxMin => "minimum",
+            _ => "sum",
+        };
+        let when = if self.0.quantisation.is_some() { ", unquantised" } else { "" };
         let last = self.0.trace.iter().flatten().last();
         last.map_or(Ok(()), |last| {
-            write!(f, ": the weighted {meaning} of the bounds is {:.3} bit/s/Hz", last.objective)
-        })?;
-        let certificate = self.0.ceiling.zip(self.0.gap);
-        certificate
-            .map_or(Ok(()), |(ceiling, gap)| write!(f, "; no beams pass {ceiling:.3}, a gap of {:.2}%", 100.0 * gap))
+            write!(f, ": the weighted {meaning} of the bounds is {:.3} bit/s/Hz{when}", last.objective)
+        })
     }
 
     fn limits(&self, f: &mut Formatter<'_>) -> fmt::Result {

@@ -58,7 +58,14 @@ impl Folder {
                 .write_manifest()?;
         }
         let (mut folder, mut as_stored) = (Self::open(path)?, study.clone());
-        as_stored.drops = study.drops.min(folder.study.drops);
+        as_stored.drops = folder.study.drops;
+        if study.drops < folder.study.drops {
+            let cause = format_args!(
+                "it holds a different study (not the same drops): ask for its {} or more",
+                folder.study.drops
+            );
+            return Err(Invalid::new(cause).within(path.display()).into());
+        }
         folder.check_holds(&as_stored)?;
         if study.drops > folder.study.drops {
             folder.earlier_drops.push(std::mem::replace(&mut folder.study.drops, study.drops));

@@ -79,6 +79,17 @@ fn weights_outside_the_clusters_count_and_every_broken_limit_is_named() {
 }
 
 #[test]
+fn what_a_solver_leaves_of_zero_outside_the_clusters_is_zero() {
+    let (desk, input) = (Desk::new(), Input::draw(&scenario(""), 0).unwrap());
+    let ours = desk.json("solve --export w.npz");
+    let mut weights = hcran::read_weights(desk.path("w.npz").to_str().unwrap()).unwrap();
+    weights.values.iter_mut().for_each(|weight| *weight += 1e-10);
+    let outcome = hcran::evaluate(&input, &weights, &Options::default()).unwrap();
+    assert_eq!(outcome.violations, Some(Vec::new()));
+    assert_close(&[outcome.sum_se_bound.unwrap()], &numbers(&ours["sum_se_bound"]), 1e-6, "the bound");
+}
+
+#[test]
 fn the_export_has_the_estimates_on_request() {
     let desk = Desk::new();
     desk.fetch("tests/cases/correlated/wide.json", "drop.json");

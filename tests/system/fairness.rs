@@ -133,6 +133,9 @@ fn the_summary_names_the_objective_and_what_makes_no_sense_is_refused() {
     );
     desk.refuses("solve --objective max-min --restarts 2", &["--restarts", "convex"]);
     desk.refuses("run --objective max-min --protocol tracking", &["tracking", "alpha-fair"]);
+    desk.refuses("solve --objective alpha-fair --alpha 3 --protocol tracking", &["--alpha", "at most 2"]);
+    let quantised = "solve --objective max-min --weight-bits 4";
+    assert!(desk.ok(quantised).contains(&format!("per weight is {:.3} ", least(bounds(&desk.json(quantised))))));
     desk.refuses("solve --alpha 3", &["--alpha", "--objective alpha-fair"]);
     desk.refuses("solve --objective alpha-fair --alpha -1", &["--alpha"]);
 }

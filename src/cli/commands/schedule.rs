@@ -23,9 +23,11 @@ impl Flags {
         keep_apart(&path, self.output.paths())?;
         let mut options = Options::from(self.method.settings()?);
         options.progress = progress.clone();
-        let outcome = match Schedulable::load(path.as_deref(), &Overrides::parse(&set)?, seed)? {
+        let overrides = Overrides::parse(&set)?;
+        let outcome = match Schedulable::load(path.as_deref(), &overrides, seed)? {
             Schedulable::Whole(input) => crate::schedule(&input, &options)?,
             Schedulable::Part(file) => {
+                overrides.check_used_on_drop(&options.settings)?;
                 let network = file.network.reclustered(&options.settings)?.unwrap_or(file.network);
                 let scheduled = hcran_pipeline::stage1(&network, &options.settings, file.key, progress);
                 let (_, mut outcome) = scheduled.map_err(|error| error.within(path.unwrap_or_default().display()))?;

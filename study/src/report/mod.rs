@@ -60,7 +60,10 @@ fn headline(outcome: &Outcome) -> String {
         ));
         about.extend((method.objective == Objective::AlphaFair).then(|| format!("α = {}", method.alpha)));
         about.extend(method.is_baseline().then(|| format!("beams {}", method.beams)));
-        about.extend((method.clusters != Clusters::Given).then(|| format!("clusters {}", method.clusters)));
+        about.extend(
+            (method.clusters != Clusters::Given)
+                .then(|| format!("clusters {} within {} dB", method.clusters, method.cluster_db)),
+        );
     }
     about.extend(outcome.seed.map(|seed| format!("seed {seed}")));
     about.push(format!("hcran {}", outcome.version));
