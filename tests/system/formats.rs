@@ -71,3 +71,23 @@ fn stored_files_with_slots_still_open() {
     desk.ok("sweep scenario.toml --vary backhaul_delay_ms=0,1 --scheme tracking,best --drops 3 --out sweep");
     assert_eq!(desk.read("sweep/summary.csv"), summary);
 }
+
+#[test]
+fn stored_files_with_covariances_ceilings_and_added_drops_still_open() {
+    let desk = Desk::new();
+    desk.fetch("tests/stored/0.1.1/comparisons", ".");
+    for name in ["max-min.json", "evaluated.json"] {
+        let reread = serde_json::to_value(hcran_files::Outcome::read(&desk.path(name)).unwrap()).unwrap();
+        assert_eq!(reread, read_json(&desk.path(name)));
+    }
+    let [pool, mbs] = ["bbu-pool", "mbs-0"].map(|name| desk.serve(name, ""));
+    let coordinator = format!("coordinator parts/network.json --bbu-pool {} --mbs {}", pool.url, mbs.url);
+    let stored = numbers(&read_json(&desk.path("max-min.json"))["sum_se_bound"]);
+    for command in ["solve drop.json", "evaluate drop.json --weights w.npz", &coordinator] {
+        let result = desk.json(&format!("{command} --clusters strongest --objective max-min"));
+        assert_close(&numbers(&result["sum_se_bound"]), &stored, 2e-3, command);
+    }
+    let summary = desk.read("sweep/summary.csv");
+    desk.ok("sweep drop.json --scheme mmse,best+strongest+alpha-fair --drops 3 --out sweep");
+    assert_eq!(desk.read("sweep/summary.csv"), summary);
+}
