@@ -184,6 +184,7 @@ impl Part {
                     return true;
                 }
             }
+            self.fix_slack_sites();
         }
         self.multipliers.copy_from_slice(&self.search.multipliers);
         self.evaluate(None, watcher);
@@ -202,7 +203,6 @@ impl Part {
     /// The Newton step under λ ≥ 0, by principal pivoting: a site that the step takes below 0 is fixed there, and a
     /// fixed one that it takes over its limit is freed. All change at once while that helps, then one at a time.
     fn find_step(&mut self, form: Form, slack: f64, watcher: &dyn Watcher) {
-        self.fix_slack_sites();
         let Search { hessian, fixed, multipliers, power_w, step, power_drop_w, .. } = &mut self.search;
         let right_side = |site: usize| form.right_side(power_w[site], self.max_power_w[site]);
         let mut fewest = usize::MAX;

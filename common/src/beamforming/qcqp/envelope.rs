@@ -53,6 +53,13 @@ impl Envelope {
 
     /// Solves H·x = r for the entries of x that are not `fixed`. On entry `x` has r there, and its own value elsewhere.
     pub fn solve(&mut self, fixed: &[bool], x: &mut [f64]) {
+        if let ([false, false], [x, y], &[a, b, c]) = (fixed, &mut *x, &self.entries[..]) {
+            // The commonest case by far: two sites at their limits.
+            let (inverse, below) = (a.recip(), b / a);
+            *y = (*y - below * *x) / (c - below * b).max(LEAST_PIVOT * c);
+            *x = *x * inverse - below * *y;
+            return;
+        }
         let Self { first, offset, entries, factor } = self;
         for i in 0..x.len() {
             for j in first[i]..i {
@@ -109,6 +116,11 @@ mod tests {
         let (solution, mut product) = ([1.0, -2.0, 3.0, 4.0], [0.0; 4]);
         matrix.multiply(&solution, &mut product);
         assert_eq!(product, [4.0, -15.0, 22.0, 12.5]);
+
+        let (mut pair, mut x) = (Envelope::new(vec![0, 0]), [2.0, -9.0]);
+        lower[..3].iter().for_each(|&(i, j, value)| pair.add(i, j, value));
+        pair.solve(&[false; 2], &mut x);
+        assert_eq!(x, [1.0, -2.0]);
 
         for pattern in 0..16 {
             let fixed = [0, 1, 2, 3].map(|i| pattern >> i & 1 == 1);

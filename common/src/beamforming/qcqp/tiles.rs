@@ -23,7 +23,7 @@ pub(super) fn place(i: usize, j: usize) -> usize {
 
 /// sum ← sum − abᴴ.
 #[inline(always)]
-pub(super) fn subtract_product(simd: impl Simd, sum: &mut Tile, a: &Tile, b: &Tile) {
+fn subtract_product(simd: impl Simd, sum: &mut Tile, a: &Tile, b: &Tile) {
     for inner in 0..LANES {
         for (column, sum) in sum.iter_mut().enumerate() {
             *sum = sum.minus_conjugate_fused(simd, b[inner].get(column), &a[inner]);

@@ -30,7 +30,7 @@
 //! |---|---|---|
 //! | [`site`] | The paper's model | n³, with four members at a time |
 //! | [`cluster`] | The exact model | n³ |
-//! | [`wide`] | The exact model, with many more antennas than there are users M | nM² |
+//! | [`wide`] | The exact model, with many more antennas than there are users M | M² per site, and M³ |
 
 mod cluster;
 mod site;
@@ -38,15 +38,16 @@ mod wide;
 
 use std::ops::Range;
 
-use super::Scratch;
 use super::basis::Basis;
 use super::hessian::{Hessian, LowRank};
+use super::{Scratch, SignalTerms};
 use crate::beamforming::Moments;
 use crate::beamforming::quad::Quad;
 use crate::beamforming::simd::{LANES, Lanes, Simd, total};
 use crate::{C64, Invalid, Watcher};
 use cluster::Cluster;
 use site::Site;
+pub(super) use wide::Gram;
 use wide::Wide;
 
 /// s = 1 − ct is positive. Below one rounding of 1 nothing is known of it but that.
@@ -134,6 +135,22 @@ impl Frame {
         &self.energies[member * self.rows.len()..][..self.rows.len()]
     }
 
+    /// t/s of one member.
+    #[inline(always)]
+    pub fn gain_of(&self, member: usize) -> f64 {
+        self.members[member].gain / self.members[member].deflation
+    }
+
+    /// Sets a member's scale and correction for its `terms`, and adds its beam to the power of each site of the part.
+    #[inline(always)]
+    pub fn scale_beam(&mut self, index: usize, terms: SignalTerms, power_w: &mut [f64]) {
+        let member = &mut self.members[index];
+        let inverse = (member.deflation + terms.quadratic * member.gain).recip();
+        (member.scale, member.correction) = (terms.linear * inverse, (member.own_price - terms.quadratic) * inverse);
+        let (squared_scale, energies) = (member.scale.norm_sqr(), &self.energies[index * self.rows.len()..]);
+        self.rows.iter().zip(energies).for_each(|(rows, energy)| power_w[rows.site] += squared_scale * energy);
+    }
+
     fn bands(&self) -> usize {
         self.dimension.div_ceil(LANES)
     }
@@ -183,7 +200,6 @@ impl Block {
     /// `links` holds the first link of each member. `reserve` may refuse the number of entries that the block needs.
     pub fn new(
         moments: &Moments,
-        bases: &[Basis],
         rows: Vec<Rows>,
         links: impl Iterator<Item = usize>,
         reserve: impl FnOnce(usize) -> Result<(), Invalid>,
@@ -218,9 +234,7 @@ impl Block {
             Some(_) if is_wide => Algebra::Wide(Box::new(Wide::new(&frame, moments.users))),
             Some(by_pilot) => Algebra::Cluster(Cluster::new(&frame, by_pilot.pilots_in_use().len())),
         };
-        let mut block = Self { frame, algebra };
-        block.load_estimates(moments, bases);
-        Ok(block)
+        Ok(Self { frame, algebra })
     }
 
     /// If its part of the Hessian is a diagonal and terms of rank one: room for those, which is to have this `index`.
@@ -228,12 +242,12 @@ impl Block {
         if let Algebra::Wide(wide) = &mut self.algebra { Some(wide.low_rank_terms(&self.frame, index)) } else { None }
     }
 
-    /// Copies the estimates, in the sites' bases.
-    pub fn load_estimates(&mut self, moments: &Moments, bases: &[Basis]) {
+    /// Copies the estimates, in the sites' bases. `grams` is per site of the part.
+    pub fn load_estimates(&mut self, moments: &Moments, bases: &[Basis], grams: &mut [Gram]) {
         match &mut self.algebra {
             Algebra::Site(site) => site.load_estimates(&self.frame, moments, bases),
             Algebra::Cluster(cluster) => cluster.load_estimates(&self.frame, moments, bases),
-            Algebra::Wide(wide) => wide.load_estimates(&self.frame, moments, bases),
+            Algebra::Wide(wide) => wide.load_estimates(&self.frame, moments, bases, grams),
         }
     }
 
@@ -260,11 +274,11 @@ impl Block {
 
     /// Finds y, t and s of every member at the part's `multipliers`.
     #[inline(always)]
-    pub fn solve(&mut self, simd: impl Simd, multipliers: &[f64], watcher: &dyn Watcher) {
+    pub fn solve(&mut self, simd: impl Simd, multipliers: &[f64], grams: &[Gram], watcher: &dyn Watcher) {
         match &mut self.algebra {
             Algebra::Site(site) => site.solve(simd, &mut self.frame, multipliers, watcher),
             Algebra::Cluster(cluster) => cluster.solve(simd, &mut self.frame, multipliers, watcher),
-            Algebra::Wide(wide) => wide.solve(&mut self.frame, multipliers, watcher),
+            Algebra::Wide(wide) => wide.solve(&mut self.frame, multipliers, grams, watcher),
         }
     }
 
@@ -279,12 +293,12 @@ impl Block {
         }
     }
 
-    /// The cost of solving the block once: n³ or 3nM², and an overhead in the same unit.
+    /// The cost of solving the block once: n³ or nM², and an overhead in the same unit.
     #[inline(always)]
     pub fn work(&self) -> u64 {
         const OVERHEAD: u64 = 200;
         let n = self.frame.dimension as u64;
-        OVERHEAD + n * if let Algebra::Wide(wide) = &self.algebra { 3 * (wide.users() as u64).pow(2) } else { n * n }
+        OVERHEAD + n * if let Algebra::Wide(wide) = &self.algebra { (wide.users() as u64).pow(2) } else { n * n }
     }
 
     /// Writes `scale`·y of one member on one site's `rows`, as antenna weights.

@@ -5,20 +5,27 @@
 //!
 //! y = D⁻¹Gx and s = xᵢ, where x = K⁻¹eᵢ/cᵢ; and (A + Λ)⁻¹ = D⁻¹ − D⁻¹GK⁻¹GᴴD⁻¹.
 //!
-//! So s does not cancel, and the block's part of the Hessian is a diagonal less terms of rank one.
+//! GᴴD⁻¹G is a weighted sum of the sites' own Gram matrices, which λ does not change. s does not cancel, and the block's part of the Hessian is a diagonal less terms of rank one.
 
-use super::{Frame, Piece, Prices, floor, sum_energies};
+use super::{Frame, Piece, Prices, Rows, floor, sum_energies};
 use crate::Watcher;
-use crate::beamforming::Moments;
 use crate::beamforming::qcqp::basis::Basis;
 use crate::beamforming::qcqp::hermitian::is_cut_short;
 use crate::beamforming::qcqp::hessian::{Hessian, LowRank};
 use crate::beamforming::qcqp::tiles::{self, Factor, Tile, place};
 use crate::beamforming::quad::Quad;
 use crate::beamforming::simd::{LANES, Lanes, Simd, vectorised};
+use crate::beamforming::{Moments, energy};
 
 /// A price of 0 has no inverse. This one is nothing beside any other, in 1/W.
 const LEAST_PRICE: f64 = 1e-150;
+
+/// GₖᴴGₖ of one site, which all wide blocks that have the site share. It is empty if there is none.
+#[derive(Default)]
+pub(in crate::beamforming::qcqp) struct Gram {
+    tiles: Vec<Tile>,
+    pub is_current: bool,
+}
 
 pub(super) struct Wide {
     pieces: Vec<Piece>,
@@ -33,8 +40,7 @@ pub(super) struct Wide {
     /// GᴴD⁻¹G, and the factor of K.
     matrix: Vec<Tile>,
     factor: Factor,
-    /// Scratch space: one band of users of −GᴴD⁻¹, and a vector over the users.
-    scaled: Vec<Tile>,
+    /// Scratch space: a vector over the users.
     x: Vec<Quad>,
     /// Of its terms in the Hessian.
     index: usize,
@@ -52,7 +58,6 @@ impl Wide {
             inverses: vec![[0.0; LANES]; bands],
             matrix: vec![Tile::default(); place(user_bands, 0)],
             factor: Factor::new(user_bands),
-            scaled: vec![Tile::default(); bands],
             x: vec![Quad::default(); user_bands],
             index: 0,
         }
@@ -69,7 +74,7 @@ impl Wide {
         LowRank::new(frame.rows.len(), rank)
     }
 
-    pub fn load_estimates(&mut self, frame: &Frame, moments: &Moments, bases: &[Basis]) {
+    pub fn load_estimates(&mut self, frame: &Frame, moments: &Moments, bases: &[Basis], grams: &mut [Gram]) {
         let Some(by_pilot) = &moments.by_pilot else { return };
         for (rows, strengths) in frame.rows.iter().zip(self.strengths.chunks_exact_mut(self.users)) {
             for (m, strength) in strengths.iter_mut().enumerate() {
@@ -80,9 +85,29 @@ impl Wide {
                     .clone()
                     .zip(direction)
                     .for_each(|(i, z)| tiles[i / LANES][i % LANES].set(m, z.conj() * scale));
-                *strength = scale * scale * crate::beamforming::energy(direction);
+                *strength = scale * scale * energy(direction);
             }
         }
+        for rows in &frame.rows {
+            if !std::mem::replace(&mut grams[rows.site].is_current, true) {
+                self.form_gram(rows, &mut grams[rows.site].tiles);
+            }
+        }
+    }
+
+    fn form_gram(&self, rows: &Rows, gram: &mut Vec<Tile>) {
+        let column = |users: usize, row: usize| &self.adjoint[users * self.inverses.len() + row / LANES][row % LANES];
+        gram.clear();
+        gram.resize(self.matrix.len(), Tile::default());
+        vectorised!(|simd| for i in 0..self.x.len() {
+            for j in 0..=i {
+                for row in rows.span.clone() {
+                    for (lane, sum) in gram[place(i, j)].iter_mut().enumerate() {
+                        *sum = sum.plus_fused(simd, column(j, row).get(lane).conj(), column(i, row));
+                    }
+                }
+            }
+        });
     }
 
     pub fn assemble(&mut self, frame: &mut Frame, moments: &Moments, prices: Prices<'_>) {
@@ -99,33 +124,36 @@ impl Wide {
         }
     }
 
-    pub fn solve(&mut self, frame: &mut Frame, multipliers: &[f64], watcher: &dyn Watcher) {
+    pub fn solve(&mut self, frame: &mut Frame, multipliers: &[f64], grams: &[Gram], watcher: &dyn Watcher) {
         for (rows, isotropic) in frame.rows.iter().zip(&self.isotropic) {
             self.inverses.as_flattened_mut()[rows.span.clone()].fill((isotropic + multipliers[rows.site]).recip());
         }
         vectorised!(|simd| {
-            self.form_matrix(simd, watcher);
+            self.form_matrix(simd, frame, grams, watcher);
             self.factor.compute(simd, self.x.len(), &self.matrix, watcher);
             self.solve_members(simd, frame, watcher);
         });
     }
 
     #[inline(always)]
-    fn form_matrix(&mut self, simd: impl Simd, watcher: &dyn Watcher) {
-        let bands = self.inverses.len();
-        for (i, of_i) in self.adjoint.chunks_exact(bands).enumerate().take_while(|_| !is_cut_short(self.users, watcher))
-        {
-            for ((scaled, tile), inverses) in self.scaled.iter_mut().zip(of_i).zip(&self.inverses) {
-                for row in 0..LANES {
-                    scaled[row] = tile[row].scaled(simd, -inverses[row]);
+    fn form_matrix(&mut self, simd: impl Simd, frame: &Frame, grams: &[Gram], watcher: &dyn Watcher) {
+        /// Sites that are summed in one pass.
+        const STREAMS: usize = 4;
+        let length = self.matrix.len() * LANES;
+        let matrix = &mut self.matrix.as_flattened_mut()[..length];
+        matrix.fill(Quad::default());
+        for sites in frame.rows.chunks(STREAMS).take_while(|_| !is_cut_short(self.users, watcher)) {
+            // A last, short group reads its last site again, with no weight.
+            let grams = [0, 1, 2, 3].map(|i| &grams[sites[i.min(sites.len() - 1)].site].tiles.as_flattened()[..length]);
+            let weights =
+                [0, 1, 2, 3].map(|i| sites.get(i).map_or(0.0, |rows| self.inverses.as_flattened()[rows.span.start]));
+            for entry in 0..length {
+                let Quad { mut re, mut im } = matrix[entry];
+                for i in 0..STREAMS {
+                    re = simd.plus_product(re, simd.splat(weights[i]), grams[i][entry].re);
+                    im = simd.plus_product(im, simd.splat(weights[i]), grams[i][entry].im);
                 }
-            }
-            for (j, of_j) in self.adjoint.chunks_exact(bands).enumerate().take(i + 1) {
-                let mut sum = Tile::default();
-                for (scaled, tile) in self.scaled.iter().zip(of_j) {
-                    tiles::subtract_product(simd, &mut sum, scaled, tile);
-                }
-                self.matrix[place(i, j)] = sum;
+                matrix[entry] = Quad { re, im };
             }
         }
     }

@@ -7,7 +7,7 @@ pub(super) use split::split;
 use std::ops::Range;
 
 use super::basis::Basis;
-use super::block::{Block, Frame, Prices};
+use super::block::{Block, Frame, Gram, Prices};
 use super::dual::Search;
 use super::{FAILED, Scratch, SignalTerms};
 use crate::beamforming::simd::vectorised;
@@ -50,6 +50,8 @@ pub(super) struct Part {
     /// λ of the problem before that one.
     earlier: Vec<f64>,
     blocks: Vec<Block>,
+    /// Per site, if some block is wide.
+    grams: Vec<Gram>,
     /// Block and member, user after user.
     memberships: Vec<(usize, usize)>,
 }
@@ -57,7 +59,8 @@ pub(super) struct Part {
 impl Part {
     /// Takes in new estimates.
     pub fn load_estimates(&mut self, moments: &Moments, bases: &[Basis]) {
-        self.blocks.iter_mut().for_each(|block| block.load_estimates(moments, bases));
+        self.grams.iter_mut().for_each(|gram| gram.is_current = false);
+        self.blocks.iter_mut().for_each(|block| block.load_estimates(moments, bases, &mut self.grams));
     }
 
     /// Takes in a new problem, and chooses the multipliers to start from.
@@ -116,31 +119,26 @@ impl Part {
     pub fn evaluate(&mut self, changed: Option<usize>, watcher: &dyn Watcher) {
         vectorised!(|simd| for block in &mut self.blocks {
             if changed.is_none_or(|site| block.frame.rows.iter().any(|rows| rows.site == site)) {
-                block.solve(simd, &self.multipliers, watcher);
+                block.solve(simd, &self.multipliers, &self.grams, watcher);
                 self.work += block.work();
             }
         });
         self.power_w.fill(0.0);
         for user in self.users.iter_mut().filter(|user| user.is_active()) {
             let (memberships, terms) = (&self.memberships[user.memberships.clone()], user.terms);
-            let gain_in = |block: &Frame, place: usize| block.members[place].gain / block.members[place].deflation;
+            if let [(block, place)] = *memberships {
+                user.gain = self.blocks[block].frame.gain_of(place);
+                self.blocks[block].frame.scale_beam(place, terms, &mut self.power_w);
+                continue;
+            }
             user.gain =
-                memberships.iter().fold(0.0, |sum, &(block, place)| sum + gain_in(&self.blocks[block].frame, place));
+                memberships.iter().fold(0.0, |sum, &(block, place)| sum + self.blocks[block].frame.gain_of(place));
             for &(block, place) in memberships {
                 // Sherman–Morrison again: to this block, the user's other blocks only scale κ and b by one share.
-                let block = &mut self.blocks[block].frame;
-                let share = match memberships.len() {
-                    1 => 1.0,
-                    _ => (1.0 + terms.quadratic * (user.gain - gain_in(block, place))).recip(),
-                };
-                let (member, quadratic) = (&mut block.members[place], terms.quadratic * share);
-                let inverse = (member.deflation + quadratic * member.gain).recip();
-                member.scale = terms.linear * (share * inverse);
-                member.correction = (member.own_price - quadratic) * inverse;
-                let squared_scale = member.scale.norm_sqr();
-                for (rows, energy) in block.rows.iter().zip(block.energies(place)) {
-                    self.power_w[rows.site] += squared_scale * energy;
-                }
+                let frame = &mut self.blocks[block].frame;
+                let share = (1.0 + terms.quadratic * (user.gain - frame.gain_of(place))).recip();
+                let terms = SignalTerms { quadratic: terms.quadratic * share, linear: terms.linear * share };
+                frame.scale_beam(place, terms, &mut self.power_w);
             }
         }
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::{Part, PartUser};
 use crate::Invalid;
 use crate::beamforming::qcqp::basis::Basis;
-use crate::beamforming::qcqp::block::{Block, Rows};
+use crate::beamforming::qcqp::block::{Block, Gram, Rows};
 use crate::beamforming::qcqp::dual::Search;
 use crate::beamforming::qcqp::envelope::Envelope;
 use crate::beamforming::qcqp::hessian::Hessian;
@@ -88,7 +88,7 @@ impl Part {
             let spans = sites_of(links).zip(consecutive(sites_of(links).map(|site| bases[site].rank)));
             let rows = spans.map(|(node_site, span)| Rows { site: place_of[node_site], node_site, span });
             let first_links = member_links.iter().filter(|member| member.0 == block).map(|member| member.1);
-            blocks.push(Block::new(moments, bases, rows.collect(), first_links, &mut reserve)?);
+            blocks.push(Block::new(moments, rows.collect(), first_links, &mut reserve)?);
         }
         let (mut low_ranks, mut is_kept_apart) = (Vec::new(), vec![false; blocks.len()]);
         for (block, is_kept_apart) in blocks.iter_mut().zip(&mut is_kept_apart) {
@@ -102,7 +102,10 @@ impl Part {
             places().for_each(|place| first_column[place] = first_column[place].min(lowest));
         }
         reserve(Envelope::size(&first_column))?;
-        Ok(Self {
+        let grams = if low_ranks.is_empty() { 0 } else { sites.len() };
+        reserve(grams * moments.users.pow(2) / 2)?;
+        let mut part = Self {
+            grams: std::iter::repeat_with(Gram::default).take(grams).collect(),
             sites: sites.to_vec(),
             max_power_w: sites.iter().map(|&site| moments.sites[site].max_power_w).collect(),
             multipliers: vec![0.0; sites.len()],
@@ -114,6 +117,8 @@ impl Part {
             work: 0,
             blocks,
             memberships,
-        })
+        };
+        part.load_estimates(moments, bases);
+        Ok(part)
     }
 }
