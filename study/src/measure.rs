@@ -105,7 +105,7 @@ pub fn backhaul_bytes_per_round(network: &Network, settings: &Settings) -> usize
     // A packed list of doubles: a tag, its length as a varint, and the numbers. An empty one is not sent.
     let list = |doubles: usize| (8 * doubles).checked_ilog(128).map_or(0, |digits| 2 + digits as usize + 8 * doubles);
     let (roster, peers) = (network.roster(), network.roster().nodes().len() - 1);
-    let sums = if settings.objective == Objective::MaxMin { [2, 4] } else { [0, 0] };
+    let sums = if settings.objective == Objective::MaxMin { [2, 5] } else { [0, 0] };
     let sends_leaks = settings.sends_leaks_in(network);
     let of_node = |node: NodeId| {
         let users = roster.users_of(node);

@@ -68,6 +68,14 @@ fn no_other_beams_pass_a_ceiling_of_any_round_and_max_min_keeps_the_limits() {
 }
 
 #[test]
+fn the_ceiling_holds_at_an_snr_at_which_the_solver_regularises() {
+    // Zero forcing is feasible here, so the optimum gains all that the noise falls by.
+    let at = |noise_dbm: i32| solved(&format!("rrhs=0 users=4 noise_dbm={noise_dbm}"), "perfect+max-min", 1);
+    let (reached, quiet) = (least(se(&at(-150))), at(-230));
+    assert!(quiet.ceiling.unwrap() >= reached + 0.92 * (1e8_f64.log2() - 0.01), "{reached}, {:?}", quiet.ceiling);
+}
+
+#[test]
 fn weights_ask_whether_given_rates_can_be_guaranteed() {
     let (desk, mut drop) = (Desk::new(), read_json(&project("tests/cases/figure5.json")));
     desk.write("drop.json", drop.to_string());

@@ -14,9 +14,9 @@ use super::moments::Link;
 use super::{FAILED, Moments, Point, Problem, SignalTerms, energy, matched_filters};
 use crate::{C64, Key, Watcher};
 
-/// How many numbers follow the prices, and how many the leaks. Across nodes the first two add, and of any others the
+/// How many numbers follow the prices, and how many the leaks. Across nodes the first three add, and of any others the
 /// largest counts.
-pub(crate) const SUMS: [usize; 2] = [2, 4];
+pub(crate) const SUMS: [usize; 2] = [2, 5];
 
 /// New directions in one round, and steps of power control for each. More directions only fit stale prices and leaks.
 /// This and the next four were tuned together, for the fewest rounds on 700 drops of six kinds.
@@ -46,7 +46,7 @@ const ROUNDING: f64 = 1e-9;
 /// Joins one more node's `sums` into the `totals`.
 pub(crate) fn add_sums(totals: &mut [f64], sums: &[f64]) {
     for (place, (total, &sum)) in totals.iter_mut().zip(sums).enumerate() {
-        *total = if place < 2 { *total + sum } else { total.max(sum) };
+        *total = if place < 3 { *total + sum } else { total.max(sum) };
     }
 }
 
@@ -130,11 +130,13 @@ impl Balance {
         self.level = if let [above, below] = *totals { ratio(above, below).min(self.ceiling) } else { 0.0 };
         let (own, signals_before_w, multipliers_before) =
             (problem.moments.own.clone(), self.signals_w.clone(), self.multipliers.clone());
+        let mut floor_budget = 0.0;
         for step in 0..if self.level > 0.0 { LOCAL_STEPS } else { 1 } {
             if !self.aim(problem, watcher, point) {
                 break;
             }
             if step == 0 {
+                floor_budget = problem.qcqp.floor_budget(&problem.moments, &self.prices);
                 let ceiling_of = |user: usize| {
                     (self.prices[own.start + user] * point.effects.signal[user].re).ln_1p() / problem.weights[user]
                 };
@@ -160,7 +162,7 @@ impl Balance {
         let spent = sites().fold(0.0, |sum, ((_, multiplier), power_w)| sum + multiplier * power_w);
         let budget = sites().fold(0.0, |sum, ((site, multiplier), _)| sum + multiplier * site.max_power_w);
         let load = sites().map(|((site, _), power_w)| power_w / site.max_power_w).fold(0.0, f64::max);
-        self.sums = vec![spent, budget, load, self.ceiling];
+        self.sums = vec![spent, budget, floor_budget, load, self.ceiling];
     }
 
     /// Sets `point` to the directions v, whose signals are q. If that fails or is stopped, the beams are the last ones,
@@ -238,7 +240,7 @@ impl Balance {
     /// Ends a round on the `totals` that came with the peers' leaks, which `point.outside_w` holds. It scales `point` to
     /// be feasible.
     pub fn conclude(&mut self, problem: &Problem, totals: &[f64], point: &mut Point) {
-        let (spent, budget, load, own) = (totals[0], totals[1], totals[2], problem.moments.own.start);
+        let (spent, budget, load, own) = (totals[0], totals[1], totals[3], problem.moments.own.start);
         let (scale, mut sums) = (ratio(budget, spent), vec![0.0; SUMS[0]]);
         self.multipliers.iter_mut().for_each(|multiplier| *multiplier = ratio(*multiplier, budget));
         for user in problem.users() {
@@ -250,7 +252,8 @@ impl Balance {
             let stake = ratio(self.prices[own + user] * disturbance_w * (1.0 + sinr), sinr);
             (sums[0], sums[1]) = (sums[0] + stake * sinr.ln_1p(), sums[1] + stake * problem.weights[user]);
         }
-        (self.sums, self.ceiling) = (sums, totals[3]);
+        // The floors made ΣλP larger than 1 by their budget, so q and the ceiling may be too small by as much.
+        (self.sums, self.ceiling) = (sums, (totals[4] * (1.0 + totals[2])).min(NO_CEILING));
         point.scale_power(ratio(1.0, load));
     }
 

@@ -206,6 +206,18 @@ impl Moments {
         direction.iter().map(move |z| z * scale)
     }
 
+    /// Σₘ cₘ‖ĥₖₘ‖² at an own site, for the `prices` of all served users.
+    pub fn directed_trace(&self, site: usize, prices: &[f64]) -> f64 {
+        let term = |place: usize, scale: f64, pilot: usize| {
+            prices[place] * scale * scale * energy(self.sites[site].direction(pilot))
+        };
+        let links = self.sites[site].links.iter().map(|&link| &self.links[link]);
+        match &self.by_pilot {
+            Some(by_pilot) => (0..self.users).map(|m| term(m, by_pilot.scale(site, m), by_pilot.pilot_of(m))).sum(),
+            None => links.map(|link| term(self.own.start + link.user, link.scale, link.pilot)).sum(),
+        }
+    }
+
     /// Adds `weight` times the covariance of that channel to an N × N `matrix`.
     pub fn add_error(&self, site: usize, user: usize, weight: f64, matrix: &mut [C64]) {
         let SiteMoments { antennas: n, variance_rows, .. } = &self.sites[site];

@@ -24,7 +24,7 @@ pub enum PeerMessage {
     },
     /// c of the sender's users. Under max-min, two sums follow.
     Prices(Vec<f64>),
-    /// The interference that the sender causes to the receiver's users. Under max-min, four sums follow.
+    /// The interference that the sender causes to the receiver's users. Under max-min, five sums follow.
     Leaks(Vec<f64>),
 }
 

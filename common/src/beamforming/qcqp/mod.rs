@@ -27,9 +27,9 @@ mod tiles;
 
 use rayon::prelude::*;
 
-use super::Moments;
 use super::by_pilot::ByPilot;
 use super::simd::{Lanes, vectorised};
+use super::{Moments, SiteMoments};
 use crate::{C64, Invalid, Watcher};
 use basis::Basis;
 use block::Prices;
@@ -117,6 +117,17 @@ impl Qcqp {
     /// Σₘ cₘvₖₘ of an own site in the last problem, in 1/W; 0 with covariances, which may be singular.
     pub fn isotropic(&self, moments: &Moments, site: usize) -> f64 {
         if moments.is_correlated() { 0.0 } else { self.isotropic[site] }
+    }
+
+    /// Σₖ Pₖ·(what the floor under a site's diagonal added to it) in the last problem, which had these `prices`. To the
+    /// beams that is as much more λ.
+    pub fn floor_budget(&self, moments: &Moments, prices: &[f64]) -> f64 {
+        let of_site = |(k, site): (usize, &SiteMoments)| {
+            let isotropic = self.isotropic[site.variance_rows.clone()].iter().step_by(site.antennas + 1).sum::<f64>();
+            let floor = block::floor(moments.directed_trace(k, prices) + isotropic, site.max_power_w);
+            site.max_power_w * (floor - self.isotropic(moments, k)).max(0.0)
+        };
+        moments.sites.iter().enumerate().map(of_site).fold(0.0, |sum, budget| sum + budget)
     }
 
     fn solve_parts(

@@ -56,7 +56,7 @@ const LEAST_DEFLATION: f64 = 1e-16;
 /// What is added to a site's diagonal at the least. With perfect CSI nothing is isotropic and A can be singular; some
 /// hundred roundings of its `trace` keep it definite in doubles. Where that is 0, the inverse can still be cubed.
 #[inline(always)]
-fn floor(trace: f64, max_power_w: f64) -> f64 {
+pub(super) fn floor(trace: f64, max_power_w: f64) -> f64 {
     1e-13 * trace + 1e-50 / max_power_w
 }
 
