@@ -102,8 +102,8 @@ impl Factor {
             for j in first..i {
                 sum = minus_times(simd, sum, &row[j], &x[j]);
             }
-            for column in 0..LANES - 1 {
-                sum = sum.minus_fused(simd, sum.get(column), &row[i][column]);
+            for (lane, column) in row[i][..LANES - 1].iter().enumerate() {
+                sum = sum.minus_fused(simd, sum.get(lane), column);
             }
             x[i] = sum;
         }
