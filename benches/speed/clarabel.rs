@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use hcran_common::network::NetworkDrop;
+use hcran_common::network::{NetworkDrop, Scenario};
 use hcran_common::pilots::{self, Plan};
 use hcran_common::rounds::{Ensemble, Referee};
 use hcran_common::{Key, Model, Settings};
@@ -27,10 +27,20 @@ struct Totals {
 }
 
 pub fn compare() {
-    for (cells, model, drops) in
-        [(1, Model::Paper, 200), (1, Model::Exact, 100), (10, Model::Paper, 4), (10, Model::Exact, 2)]
-    {
-        let totals = on_threads(1, || measure(cells, model, 0..drops));
+    let plain = [(1, Model::Paper, 200), (1, Model::Exact, 100), (10, Model::Paper, 4), (10, Model::Exact, 2)];
+    print(&plain, 0.0);
+}
+
+pub fn with_covariances() {
+    print(&[(1, Model::Paper, 60), (1, Model::Exact, 60), (10, Model::Paper, 1), (10, Model::Exact, 1)], 15.0);
+}
+
+/// Each of the `cases` is the cells, the model and the number of drops.
+fn print(cases: &[(usize, Model, u64)], angular_spread_deg: f64) {
+    for &(cells, model, drops) in cases {
+        let mut scenario = with_cells(cells);
+        scenario.angular_spread_deg = angular_spread_deg;
+        let totals = on_threads(1, || measure(&scenario, model, 0..drops));
         let [ours, clarabel, set_up] =
             [totals.ours_s, totals.clarabel_s, totals.set_up_s].map(|s| 1e6 * s / totals.rounds as f64);
         println!(
@@ -54,12 +64,12 @@ pub fn compare() {
 
 /// Clarabel's seconds on one default drop under the exact model, and the rounds that they are for.
 pub fn exact_model(seed: u64) -> (f64, usize) {
-    let totals = measure(1, Model::Exact, seed..seed + 1);
+    let totals = measure(&with_cells(1), Model::Exact, seed..seed + 1);
     (totals.clarabel_s, totals.rounds)
 }
 
-fn measure(cells: usize, model: Model, seeds: Range<u64>) -> Totals {
-    let (scenario, mut settings, mut totals) = (with_cells(cells), Settings::default(), Totals::default());
+fn measure(scenario: &Scenario, model: Model, seeds: Range<u64>) -> Totals {
+    let (mut settings, mut totals) = (Settings::default(), Totals::default());
     settings.model = model;
     for seed in seeds.clone() {
         let drop = scenario.draw(seed).unwrap();
@@ -80,13 +90,13 @@ fn measure(cells: usize, model: Model, seeds: Range<u64>) -> Totals {
             }
         });
         // As in a sweep, where the code is warm from the drop before and the data is new.
-        whole_drop(&scenario, &settings, seed + seeds.end);
-        totals.whole_s += timed(|| whole_drop(&scenario, &settings, seed)).1;
+        whole_drop(scenario, &settings, seed + seeds.end);
+        totals.whole_s += timed(|| whole_drop(scenario, &settings, seed)).1;
         each_round(&drop, &plan, &settings, |ensemble| {
             totals.ours_s += timed(|| ensemble.design()).1;
             totals.rounds += 1;
         });
-        totals.whole_best_s += timed(|| whole_drop(&scenario, &Settings::best(), seed)).1;
+        totals.whole_best_s += timed(|| whole_drop(scenario, &Settings::best(), seed)).1;
     }
     assert!(totals.worst_gap < 1e-5, "the objectives disagree by {:e}", totals.worst_gap);
     totals

@@ -16,8 +16,9 @@ use hcran_common::network::Scenario;
 use hcran_common::rounds::{self, Design};
 use hcran_common::{Key, Settings, pilots};
 
-const PARTS: [(&str, fn()); 8] = [
+const PARTS: [(&str, fn()); 9] = [
     ("clarabel", clarabel::compare),
+    ("covariances", clarabel::with_covariances),
     ("clusters", clusters::growth),
     ("threads", scale::threads),
     ("cells", scale::cells),

@@ -5,7 +5,7 @@ use hcran_common::network::{Network, NetworkDrop};
 use hcran_common::{Csi, Key, pilots};
 use serde_json::json;
 
-use crate::checks::{assert_close, assert_same_numbers, method, project, read_json, scenario};
+use crate::checks::{assert_close, assert_same_numbers, mean_of, method, project, read_json, scenario};
 use crate::support::processes::Desk;
 
 /// `drop` with Rᵢⱼ = α·r^|i − j|·exp(iθ(i − j)), at an angle θ of each link's own.
@@ -108,4 +108,22 @@ fn a_matrix_that_is_no_covariance_of_its_link_is_refused_by_name() {
         desk.write("drop.json", spoilt.to_string());
         desk.refuses("solve drop.json", &["sites[2].covariance[1]", words]);
     }
+}
+
+#[test]
+fn an_angular_spread_points_each_covariance_at_its_user_and_works_everywhere() {
+    let drop = scenario("angular_spread_deg=0.001").draw(3).unwrap();
+    for (site, m) in drop.network().sites().iter().zip((0..10).cycle()) {
+        let ([x, y], [site_x, site_y]) = (drop.network().users()[m].position_m.unwrap(), site.position_m.unwrap());
+        let phase = std::f64::consts::PI * (y - site_y) / (x - site_x).hypot(y - site_y).hypot(10.0);
+        let found = site.covariance.as_ref().unwrap()[m * site.antennas.pow(2) + 1];
+        assert!((found / 10_f64.powf(site.gain_db[m] / 10.0) - C64::cis(phase)).norm() < 1e-6);
+    }
+
+    let desk = Desk::new();
+    let flags = "--best --set angular_spread_deg=15 --set cells=2 --set users=4 --draws 0";
+    assert_same_numbers(&desk.json(&format!("run {flags}")), &desk.json(&format!("solve {flags}")));
+    let summary = desk.json("sweep --vary angular_spread_deg=0,5 --scheme dsatur --stage1-only --drops 20 --out study");
+    let [plain, narrow] = [0.0, 5.0].map(|spread| mean_of(&summary, "dsatur", "sum_mse_db", json!([spread])));
+    assert!(narrow < plain - 1.0, "{narrow} dB against {plain} dB");
 }

@@ -1,7 +1,7 @@
 //! What must hold on every drop, tried on seeded random ones.
 
 use hcran_common::network::{Network, NetworkDrop};
-use hcran_common::rounds::{Action, Ensemble, Referee};
+use hcran_common::rounds::{self, Action, Ensemble, Referee};
 use hcran_common::{C64, Key, Protocol, Settings, pilots, quantise, rates};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -319,6 +319,29 @@ fn every_scheduler_gives_legal_pilots() {
                 (0..m).filter(shares_a_site).all(|other| plan.of_user()[other] != *pilot),
                 "seed {seed}, {scheduler}"
             );
+        }
+    }
+}
+
+#[test]
+fn the_exact_model_takes_a_given_plan_in_which_a_site_serves_two_users_on_one_pilot() {
+    for seed in 0..8 {
+        let keys = if seed % 2 == 0 { "rrh_antennas=6" } else { "angular_spread_deg=10" };
+        let drawn =
+            scenario(&format!("users=6 rrhs=8 cover_m=500 users_per_rrh=5 pilots=2 {keys}")).draw(seed).unwrap();
+        let mut layout = drawn.network().layout().clone();
+        layout.users.iter_mut().enumerate().for_each(|(m, user)| user.pilot = Some(m % 2));
+        let drop = NetworkDrop::drawn(Network::new(layout).unwrap(), seed);
+        let refusal = pilots::schedule(drop.network(), &method("paper"), Key(0)).unwrap_err().to_string();
+        assert!(refusal.contains("serves both") && refusal.contains("`model` exact"), "{refusal}");
+
+        for_each_qcqp(&drop, &method("exact"), |qcqp, beams| assert!(qcqp.kkt_residual(beams) < 1e-6, "seed {seed}"));
+        for settings in ["exact+priced", "exact+max-min", "exact+mmse"].map(method) {
+            let (plan, design) = solve(&drop, &settings, seed);
+            let estimates = Estimates::new(&drop, &plan, &settings);
+            let dense = |m: usize| 0.96 * estimates.sinr(&design.beams, m).ln_1p() / 2_f64.ln();
+            assert_close(&design.se_bound, &(0..6).map(dense).collect::<Vec<_>>(), 1e-6, "bound");
+            assert!(rounds::solve(&drop, &plan, &method("paper"), Key(0), || false).is_err());
         }
     }
 }

@@ -86,6 +86,7 @@ impl Moments {
         node: NodeId,
         observed: Vec<Vec<C64>>,
     ) -> Result<Self, Invalid> {
+        plan.check_model(settings)?;
         let roster = network.roster();
         let (own_sites, own_users) = (roster.sites_of(node), roster.users_of(node));
         Invalid::unless_length("received pilots", observed.len(), own_sites.len(), "active site")?;

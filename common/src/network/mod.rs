@@ -9,6 +9,7 @@ mod layout;
 pub mod limits;
 mod placement;
 mod roster;
+mod scattering;
 mod scenario;
 mod timeline;
 
@@ -17,6 +18,8 @@ pub use air::{Air, SiteSource};
 pub use channels::{GivenChannels, NetworkDrop, SiteChannels};
 pub use layout::{Layout, Site, SiteKind, User};
 pub use roster::{NodeId, Roster};
+#[doc(hidden)]
+pub use scattering::Scattering;
 pub use scenario::Scenario;
 pub use timeline::Timeline;
 

@@ -5,7 +5,7 @@ use std::f64::consts::LN_10;
 use rand::RngExt;
 use rand_distr::{Distribution, StandardNormal, UnitCircle};
 
-use super::{Scenario, Site, SiteKind, User, limits};
+use super::{Scattering, Scenario, Site, SiteKind, User, from_db, limits};
 use crate::random::{Purpose, Stream, stream};
 
 type Point = [f64; 2];
@@ -27,13 +27,18 @@ pub(super) fn place(scenario: &Scenario, seed: u64) -> (Vec<Site>, Vec<User>) {
     let mut rng = stream(seed, Purpose::Shadowing, 0);
     let rrhs = rrhs_at.iter().map(|&at| (at, SiteKind::Rrh, scenario.rrh_antennas, scenario.rrh_power_dbm));
     let mbss = centres.iter().map(|&at| (at, SiteKind::Mbs, scenario.mbs_antennas, scenario.mbs_power_dbm));
-    let sites: Vec<Site> = (rrhs.chain(mbss))
+    let mut sites: Vec<Site> = (rrhs.chain(mbss))
         .map(|(at, kind, antennas, max_power_dbm)| {
             let gain_db =
                 users_at.iter().map(|&user| gain_db(scenario, squared_distance(at, user), &mut rng)).collect();
             Site { position_m: Some(at), ..Site::new(kind, antennas, max_power_dbm, gain_db) }
         })
         .collect();
+    if scenario.angular_spread_deg > 0.0 {
+        let (rrhs, mbss) = sites.split_at_mut(rrhs_at.len());
+        correlate(rrhs, &rrhs_at, &users_at, scenario.angular_spread_deg);
+        correlate(mbss, &centres, &users_at, scenario.angular_spread_deg);
+    }
 
     let mut users: Vec<User> = users_at.iter().map(|&at| User { position_m: Some(at), ..User::new(vec![]) }).collect();
     let mut near = Vec::new();
@@ -49,6 +54,23 @@ pub(super) fn place(scenario: &Scenario, seed: u64) -> (Vec<Site>, Vec<User>) {
         user.serving.extend((rrhs_at.len()..sites.len()).max_by(by_gain));
     }
     (sites, users)
+}
+
+/// Gives `sites` of one size the covariances of local scattering. Each is a line of antennas along the y axis.
+fn correlate(sites: &mut [Site], sites_at: &[Point], users_at: &[Point], spread_deg: f64) {
+    const SPACING_WAVELENGTHS: f64 = 0.5;
+    /// Of a site above its users. It sets the elevation, and not the path loss.
+    const HEIGHT_M: f64 = 10.0;
+    let Some(antennas) = sites.first().map(|site| site.antennas) else { return };
+    let scattering = Scattering::new(antennas, SPACING_WAVELENGTHS, [spread_deg.to_radians(); 2]);
+    for (site, &at) in sites.iter_mut().zip(sites_at) {
+        let of_user = |(&user, &gain_db): (&Point, &f64)| {
+            let (azimuth, gain) = ((user[1] - at[1]).atan2(user[0] - at[0]), from_db(gain_db));
+            let matrix = scattering.matrix(azimuth, HEIGHT_M.atan2(squared_distance(at, user).sqrt()));
+            matrix.into_iter().map(move |entry| entry * gain)
+        };
+        site.covariance = Some(users_at.iter().zip(&site.gain_db).flat_map(of_user).collect());
+    }
 }
 
 /// α = −(L₁ + 10·n·log₁₀ max(d, d_min)) + σ·x in dB, with x standard normal.

@@ -116,6 +116,9 @@ scenario! {
     speed_kmh: f64 = 3.0, limits::SPEED_KMH;
     /// The carrier frequency. It sets how fast the channels fade, and not the path loss.
     carrier_ghz: f64 = 3.5, limits::CARRIER_GHZ;
+    /// The standard deviation of the azimuth and of the elevation from which a user's paths reach a site. It gives
+    /// every link a covariance; 0 is the paper's uncorrelated fading.
+    angular_spread_deg: f64 = 0.0, 0.0..=180.0;
 }
 
 impl Scenario {
@@ -129,7 +132,14 @@ impl Scenario {
             return Err(Invalid::field("inner_radius_m", self.inner_radius_m, expected));
         }
         let antennas = self.rrhs * self.rrh_antennas + self.mbs_antennas;
-        limits::check_size(self.cells * self.users, self.pilots, self.cells * (self.rrhs + 1), self.cells * antennas)
+        limits::check_size(self.cells * self.users, self.pilots, self.cells * (self.rrhs + 1), self.cells * antennas)?;
+        let entries = self.rrhs * self.rrh_antennas.pow(2) + self.mbs_antennas.pow(2);
+        let entries = if self.angular_spread_deg > 0.0 { self.cells.pow(2) * self.users * entries } else { 0 };
+        Invalid::unless_within(
+            "entries of the covariances that angular_spread_deg asks for",
+            entries,
+            0..=limits::GAINS,
+        )
     }
 
     /// Draws one network: placement, path loss, shadowing and clusters. The fading follows from `seed` too.

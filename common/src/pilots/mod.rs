@@ -69,7 +69,8 @@ pub fn schedule_watched(
         return Plan::from_places(network, min_pilots, network.users().len(), &baselines::orthogonal(served));
     }
     if settings.scheduler.is_none() && Plan::is_fixed(network) {
-        return Plan::fixed(network, min_pilots, needed);
+        let plan = Plan::fixed(network, min_pilots, needed)?;
+        return plan.check_model(settings).map(|()| plan);
     }
     let pilots = if settings.scheduler == Some(Scheduler::Orthogonal) { needed.max(served.len()) } else { needed };
     Plan::check_length(network, pilots)?;

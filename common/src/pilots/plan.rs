@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::network::Network;
 use crate::training::Estimator;
-use crate::{Csi, Invalid};
+use crate::{Csi, Invalid, Model, Settings};
 
 /// A legal assignment of pilots to the served users.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -13,10 +13,13 @@ pub struct Plan {
     pilots: usize,
     of_user: Vec<Option<usize>>,
     in_use: Vec<usize>,
+    /// The first site that serves two users on one pilot, and those two.
+    clash: Option<(usize, [usize; 2])>,
 }
 
 impl Plan {
-    /// Checks that τ < T, that exactly the served users have a pilot, and that no site's users share one.
+    /// Checks that τ < T, that exactly the served users have a pilot, and that no site's users share one
+    /// unless the network itself fixes it for both.
     pub fn new(
         network: &Network,
         min_pilots: usize,
@@ -38,20 +41,28 @@ impl Plan {
                 _ => {}
             }
         }
-        let mut last_sender = vec![None; pilots];
+        let (mut last_sender, mut clash) = (vec![None; pilots], None);
         for &k in network.roster().sites() {
             for (m, pilot) in network.served_by(k).iter().filter_map(|&m| Some((m, of_user[m]?))) {
                 if let Some((_, other)) = last_sender[pilot].replace((k, m)).filter(|&(site, _)| site == k) {
-                    return Err(Invalid::field(
-                        format_args!("users[{m}].pilot"),
-                        format_args!("{pilot}, the same as users[{other}].pilot"),
-                        format_args!("orthogonal pilots, since site {k} serves both"),
-                    ));
+                    if [m, other].iter().any(|&user| network.users()[user].pilot != Some(pilot)) {
+                        return Err(not_orthogonal(pilot, k, [other, m], ""));
+                    }
+                    clash.get_or_insert((k, [other, m]));
                 }
             }
         }
         let in_use = (0..pilots).filter(|&pilot| last_sender[pilot].is_some()).collect();
-        Ok(Self { min_pilots, pilots, of_user, in_use })
+        Ok(Self { min_pilots, pilots, of_user, in_use, clash })
+    }
+
+    /// The paper's model takes the estimates of a site's users to be independent, so they need orthogonal pilots.
+    pub(crate) fn check_model(&self, settings: &Settings) -> Result<(), Invalid> {
+        let clash = self.clash.filter(|_| settings.model != Model::Exact);
+        clash.map_or(Ok(()), |(site, users)| {
+            let remedy = ". ‹model› exact takes such a plan, and ‹scheduler› psa makes another";
+            Err(not_orthogonal(self.of_user[users[0]].unwrap_or(0), site, users, remedy))
+        })
     }
 
     /// This plan in a [widened](Network::widened) `network`. A user who had no pilot gets one, which it sends at no power.
@@ -151,4 +162,12 @@ impl Plan {
             format_args!("fewer than coherence T = {coherence}, or no symbol is left for data"),
         ))
     }
+}
+
+fn not_orthogonal(pilot: usize, site: usize, [first, second]: [usize; 2], remedy: &str) -> Invalid {
+    Invalid::field(
+        format_args!("users[{second}].pilot"),
+        format_args!("{pilot}, the same as users[{first}].pilot"),
+        format_args!("orthogonal pilots, since site {site} serves both{remedy}"),
+    )
 }
