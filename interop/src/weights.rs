@@ -30,7 +30,7 @@ fn read_array(path: &Path, variable: Option<&str>) -> Result<Weights, Invalid> {
     let mut weights = Weights::new(array.shape().to_vec(), array.in_c_order());
     if let Some(pilots) = file.has("pilot").then(|| file.read(Some("pilot")).ok()).flatten() {
         weights.pilots =
-            Some(pilots.values().iter().map(|pilot| (pilot.re >= 0.0).then_some(pilot.re as usize)).collect());
+            Some(pilots.values.iter().map(|pilot| (pilot.re >= 0.0).then_some(pilot.re as usize)).collect());
     }
     Ok(weights)
 }

@@ -30,7 +30,7 @@ impl Drop for Killed {
 #[test]
 fn best_serves_one_of_two_users_with_one_channel() {
     let desk = Desk::new();
-    desk.fetch("tests/inputs/twins.npy", "twins.npy");
+    desk.fetch("tests/inputs/duplicate-users/twins.npy", "twins.npy");
     desk.ok("import --rrh twins.npy --layout site,antenna,user --conjugate no --out drop.json");
     let [run, solve] = ["run", "solve"].map(|command| desk.json(&format!("{command} drop.json --best --csi perfect")));
     assert_same_numbers(&run, &solve);
@@ -69,7 +69,7 @@ fn copies_of_a_user_cost_best_nothing_however_they_are_turned_or_blurred() {
 #[test]
 fn an_snr_of_170_db_ends_and_is_not_called_converged() {
     let desk = Desk::new();
-    desk.fetch("tests/inputs/sent.csv", "sent.csv");
+    desk.fetch("tests/inputs/sentinel-100/sent.csv", "sent.csv");
     desk.ok("import --rrh sent.csv --unit db --set noise_dbm=-70 --out drop.json");
     let result = ended(&desk, "solve drop.json --best --draws 0");
     assert_eq!((&result["status"], &result["ending"]), (&"iteration-limit".into(), &"inaccurate".into()));

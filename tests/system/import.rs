@@ -1,8 +1,7 @@
-//! Users' arrays and tables in, and weights out. `.ci/test_arrays.py` does the same against NumPy, SciPy and h5py.
+//! Users' arrays in, and weights out. `.ci/test_arrays.py` does the same against NumPy, SciPy and h5py.
 
 use hcran_common::C64;
-use hcran_interop::arrays::{Array, ArrayFile};
-use serde_json::{Value, json};
+use hcran_interop::arrays::{Array, ArrayFile, MOST_NESTING};
 
 use crate::checks::{assert_close, column, numbers, read_json};
 use crate::support::processes::Desk;
@@ -126,51 +125,51 @@ fn an_ambiguous_or_broken_array_is_refused_with_the_flag_that_settles_it() {
 }
 
 #[test]
-fn a_table_reads_the_same_however_it_was_saved() {
+fn no_flag_is_silently_ignored_and_users_take_ranges() {
     let desk = Desk::new();
-    let gains = |text: &str, flags: &str| -> Value {
-        desk.write("gains.csv", text);
-        desk.ok(&format!("import --rrh gains.csv {flags} --out drop.json"));
-        column(&read_json(&desk.path("drop.json"))["sites"], "gain_db")
-    };
-    let expected = json!([[-90.5, null, -110.0], [-100.0, -80.25, -120.0]]);
-    for (text, flags) in [
-        ("-90.5,,-110\n-100,-80.25,-120\n", ""),
-        (
-            "\u{FEFF}Gains, dB\r\n\r\nSite;User 0;User 1;User 2\r\nRRH 0;-90,5;;-110,0\r\n;;;\r\nRRH 1;-100;-80,25;-120\r\n",
-            "",
-        ),
-        (",0,1,2\n0,-90.5,NaN,-110.0\n1,-100.0,-80.25,-120.0", ""),
-        ("sep=,\n\"-90,5\",\"\",\"-110\",\n\"-100\",\"-80,25\",\"-120\",\n", ""),
-        ("a\tb\tc\n-90.5 dB\t-Inf\t\u{2212}110\n-1e2\t-80.25\t-120\n", ""),
-        ("  -90.5  NaN  -110\n  -100  -80.25  -120\n", ""),
-        ("90.5,,110\n100,80.25,120\n", "--unit loss-db"),
-        ("user,rrh0,rrh1\nue0,-90.5,-100\nue1,,-80.25\nue2,-110,-120\n", "--layout user,site"),
-    ] {
-        assert_eq!(gains(text, flags), expected, "{text}");
+    desk.write("h.npy", npy(&[2, 3, 8], false, 48));
+    desk.write("g.csv", "-90,-95\n-99,-80\n");
+    let named = "h.npy --layout site,antenna,user --conjugate no";
+    let of_channels =
+        ["--unit db", "--no-path 7", "--frequencies 0,1", "--realisation all", "--batch 0", "--set mbs_antennas=3"];
+    let of_tables =
+        ["--layout sionna", "--conjugate yes", "--total-subcarriers 4", "--covariance estimate", "--subcarrier 0"];
+    for (source, flag) in of_channels.map(|flag| (named, flag)).into_iter().chain(of_tables.map(|flag| ("g.csv", flag)))
+    {
+        let warnings = desk.json(&format!("import --rrh {source} {flag} --out drop.json"))["warnings"].to_string();
+        assert!(
+            warnings.contains(flag.split(' ').next().unwrap()) && warnings.contains("has no effect"),
+            "{flag}: {warnings}"
+        );
     }
-    assert_eq!(gains("1e-9,0\n1e-10,1e-8", ""), json!([[-90.0, null], [-100.0, -80.0]]));
-    gains("site,a,b\nrrh0,-80,\nrrh1,,\nMBS,-100,-100", "");
-    let drop = read_json(&desk.path("drop.json"));
-    assert_eq!(
-        (column(&drop["sites"], "kind"), column(&drop["users"], "serving")),
-        (json!(["rrh", "rrh", "mbs"]), json!([[0], [2]]))
-    );
+    desk.refuses("import --rrh g.csv --subcarrier 2 --out drop.json", &["--subcarrier"]);
+    desk.refuses("import --rrh g.csv:x --out drop.json", &["`:x`"]);
 
-    for (text, words) in [
-        ("90,100\n95,80", &["ambiguous", "--unit"][..]),
-        ("-90,-100\n-95", &["line 2", "1 cells"]),
-        ("-90,-100\n\n-95,oops", &["line 3, cell 2", "oops"]),
-        ("user,rrh0\nue0,-90\nue1,-95", &["--layout user,site"]),
-        ("rrh0,-90,-91\nTotal,-90,-91", &["Total"]),
-        ("#DIV/0!,-90\n-95,-80\n-70,-75", &["line 1, cell 1", "#DIV/0!"]),
-        ("", &["no numbers"]),
-    ] {
-        desk.write("gains.csv", text);
-        desk.refuses("import --rrh gains.csv --out drop.json", words);
+    let [listed, ranged] = ["7,1,2,3,4,6", "7,1-3 --users 4:2:6"].map(|users| {
+        desk.ok(&format!("import --rrh {named} --users {users} --out drop.json"));
+        desk.read("drop.json")
+    });
+    assert_eq!(listed, ranged);
+    desk.refuses(&format!("import --rrh {named} --users 0-8 --out drop.json"), &["--users", "0 to 7"]);
+}
+
+#[test]
+fn cells_nested_past_the_limit_are_refused() {
+    let element = |kind: u32, bytes: &[u8]| {
+        [&kind.to_le_bytes(), &(bytes.len() as u32).to_le_bytes(), bytes, &[0; 8][..bytes.len().wrapping_neg() % 8]]
+            .concat()
+    };
+    let head = |class: u8| {
+        [element(6, &[class, 0, 0, 0, 0, 0, 0, 0]), element(5, &[1, 0, 0, 0, 1, 0, 0, 0]), element(1, b"H")].concat()
+    };
+    let desk = Desk::new();
+    for (depth, is_read) in [(MOST_NESTING, true), (MOST_NESTING + 1, false), (3_000, false)] {
+        let number = element(14, &[head(6), element(9, &2.5_f64.to_le_bytes())].concat());
+        let nested = (0..depth).fold(number, |inner, _| element(14, &[head(1), inner].concat()));
+        desk.write("deep.mat", [format!("{:124}\0\x01IM", "MATLAB 5.0").into_bytes(), nested].concat());
+        match ArrayFile::open(&desk.path("deep.mat")).unwrap().read(Some("H")) {
+            Ok(array) => assert!(is_read && array.get(&vec![0; depth + 2]) == Some(C64::from(2.5))),
+            Err(error) => assert!(!is_read && error.to_string().contains("nested 8 deep at most"), "{error}"),
+        }
     }
-    desk.write("gains.csv", "-1,-3\n-2,-0.5");
-    assert!(
-        desk.json("import --rrh gains.csv --out drop.json")["warnings"][0].as_str().unwrap().contains("normalised")
-    );
 }

@@ -10,11 +10,11 @@ use rayon::prelude::*;
 
 use crate::checks::{method, scenario, solve};
 
-fn data(path: &str) -> PathBuf {
+pub fn data(path: &str) -> PathBuf {
     PathBuf::from(std::env::var_os("HCRAN_DATA").expect("set HCRAN_DATA to the folder of outside data")).join(path)
 }
 
-fn table(path: &str) -> Vec<Vec<String>> {
+pub fn table(path: &str) -> Vec<Vec<String>> {
     std::fs::read_to_string(data(path))
         .unwrap()
         .lines()

@@ -72,7 +72,8 @@ fn run_equals_solve_in_other_units_and_a_given_rho_stays_in_watts() {
 #[test]
 fn arrays_in_other_units_give_the_se_of_si_units() {
     let desk = Desk::new();
-    desk.fetch("tests/inputs", ".");
+    desk.fetch("tests/inputs/scale-dependent", ".");
+    desk.fetch("tests/inputs/early-converged", ".");
     let named = "--layout site,antenna,user --conjugate no";
     let normalised =
         "--layout user,antenna --conjugate yes --set noise_dbm=20 --set bue_pilot_dbm=40 --set coherence=1000";

@@ -1,120 +1,199 @@
-//! MATLAB v6 and v7.
+//! MATLAB v6 and v7, read as a stream, so that nothing but the wanted numbers is ever in memory.
 //!
-//! matfile unpacks a whole file without limit and skips what is not numeric. So the variables are listed here from
-//! their first bytes, and matfile gets only the one that is wanted, cut off at the size that its shape allows.
+//! Every element is a type, a length and its bytes. A matrix is an element that holds its flags, its shape, its name and
+//! then its numbers, cells or fields as further elements.
 
 use std::fs::File;
-use std::io::{self, BufReader, Read, Seek, SeekFrom};
+use std::io::{self, BufReader, Read, Seek, SeekFrom, Take};
 
 use flate2::read::ZlibDecoder;
 use hcran_common::{C64, Invalid};
-use matfile::{MatFile, NumericData};
 
-use super::{Container, Content, Variable, damaged};
+use super::element::{Scalar, ScalarKind};
+use super::{Container, Content, Walk, damaged};
 
+const HEADER_BYTES: u64 = 128;
 const MATRIX: u32 = 14;
 const COMPRESSED: u32 = 15;
-/// Room for a variable's flags, shape and name.
-const PREAMBLE_BYTES: u64 = 1024;
+/// Room for a shape of 64 axes, or for a name.
+const SHORT_BYTES: usize = 256;
+const FIELD_NAME_BYTES: usize = 1 << 20;
 
 pub(super) struct Mat5 {
     file: File,
-    header: [u8; 128],
-    /// Where each variable starts.
-    offsets: Vec<u64>,
+    big_endian: bool,
+    /// Each variable's name, and where it starts.
+    variables: Vec<(String, u64)>,
+    /// Why the list ends before the file does.
+    fault: Option<Invalid>,
+}
+
+struct Head {
+    flags: u32,
+    shape: Vec<usize>,
+    name: String,
 }
 
 impl Mat5 {
     pub fn open(mut file: File) -> Result<Self, Invalid> {
-        let mut header = [0; 128];
+        let mut header = [0; HEADER_BYTES as usize];
         file.read_exact(&mut header).map_err(damaged)?;
-        Ok(Self { file, header, offsets: Vec::new() })
-    }
-
-    fn word(&self, bytes: &[u8], at: usize) -> Option<u32> {
-        let word = *bytes.get(at..)?.first_chunk()?;
-        Some(if self.header[126] == b'I' { u32::from_le_bytes(word) } else { u32::from_be_bytes(word) })
-    }
-
-    /// At most `limit` bytes of the element at `offset`, unpacked; and the offset of the next one.
-    fn element(&self, offset: u64, limit: u64) -> io::Result<(Vec<u8>, u64)> {
-        let (mut file, mut tag, mut bytes) = (BufReader::new(&self.file), [0; 8], Vec::new());
-        file.seek(SeekFrom::Start(offset))?;
-        file.read_exact(&mut tag)?;
-        let length = self.word(&tag, 4).map_or(0, u64::from);
-        if self.word(&tag, 0) == Some(COMPRESSED) {
-            ZlibDecoder::new(file.take(length)).take(limit).read_to_end(&mut bytes)?;
-        } else {
-            tag.chain(file.take(length)).take(limit).read_to_end(&mut bytes)?;
+        let (length, mut offset) = (file.metadata().map_err(damaged)?.len(), HEADER_BYTES);
+        let mut mat = Self { file, big_endian: header[126] == b'M', variables: Vec::new(), fault: None };
+        while offset + 8 <= length && mat.fault.is_none() {
+            match mat.variable_at(offset).and_then(|(mut body, next)| Ok((mat.head(&mut body)?.name, next))) {
+                Ok((name, next)) => {
+                    // MATLAB keeps its own data in a variable without a name.
+                    mat.variables.extend((!name.is_empty()).then_some((name, offset)));
+                    offset = next;
+                }
+                Err(fault) if mat.variables.is_empty() => return Err(fault),
+                Err(fault) => mat.fault = Some(fault),
+            }
         }
-        Ok((bytes, offset + 8 + length))
+        Ok(mat)
     }
 
-    /// The content of the sub-element at `at`, and where the next one starts. A short one shares a word with its type.
-    fn part<'a>(&self, bytes: &'a [u8], at: usize) -> Option<(&'a [u8], usize)> {
-        let (start, length) = match self.word(bytes, at)? >> 16 {
-            0 => (at + 8, self.word(bytes, at + 4)? as usize),
-            short => (at + 4, short as usize),
+    /// The unpacked body of the matrix at `offset`, and the offset of the next one.
+    fn variable_at(&self, offset: u64) -> Result<(Take<Box<dyn Read>>, u64), Invalid> {
+        let mut file = BufReader::new(self.file.try_clone().map_err(damaged)?);
+        file.seek(SeekFrom::Start(offset)).map_err(damaged)?;
+        let (kind, length) = (self.word(&mut file)?, u64::from(self.word(&mut file)?));
+        let body = match kind {
+            MATRIX => (Box::new(file) as Box<dyn Read>).take(length),
+            COMPRESSED => self.matrix_in(Box::new(ZlibDecoder::new(file.take(length))) as Box<dyn Read>)?,
+            _ => return Err(damaged(format_args!("no variable at byte {offset}"))),
         };
-        Some((bytes.get(start..)?.get(..length)?, (start + length).next_multiple_of(8)))
+        Ok((body, offset + 8 + length))
     }
 
-    fn variable(&self, preamble: &[u8]) -> Option<Variable> {
-        let (flags, next) = self.part(preamble, 8).filter(|_| self.word(preamble, 0) == Some(MATRIX))?;
-        let (flags, (shape, next)) = (self.word(flags, 0)?, self.part(preamble, next)?);
+    fn matrix_in<R: Read>(&self, mut reader: R) -> Result<Take<R>, Invalid> {
+        let (kind, length) = (self.word(&mut reader)?, self.word(&mut reader)?);
+        if kind == MATRIX { Ok(reader.take(length.into())) } else { Err(damaged("a matrix is missing")) }
+    }
+
+    fn word(&self, reader: &mut dyn Read) -> Result<u32, Invalid> {
+        let mut bytes = [0; 4];
+        reader.read_exact(&mut bytes).map_err(damaged)?;
+        Ok(if self.big_endian { u32::from_be_bytes(bytes) } else { u32::from_le_bytes(bytes) })
+    }
+
+    /// The type and the bytes of the next element. A short one has its length in the word of its type.
+    fn element(&self, reader: &mut dyn Read, most_bytes: usize) -> Result<(u32, Vec<u8>), Invalid> {
+        let first = self.word(reader)?;
+        let (length, unit) =
+            if first >> 16 == 0 { (self.word(reader)? as usize, 8) } else { ((first >> 16) as usize, 4) };
+        if length > most_bytes {
+            return Err(damaged("an element is longer than its shape allows"));
+        }
+        let mut bytes = Vec::new();
+        reader.take(length.next_multiple_of(unit) as u64).read_to_end(&mut bytes).map_err(damaged)?;
+        if bytes.len() < length {
+            return Err(damaged("it ends within an element"));
+        }
+        bytes.truncate(length);
+        Ok((first & 0xFFFF, bytes))
+    }
+
+    fn words(&self, bytes: &[u8]) -> Result<Vec<u32>, Invalid> {
+        bytes.chunks(4).map(|mut word| self.word(&mut word)).collect()
+    }
+
+    fn head(&self, body: &mut dyn Read) -> Result<Head, Invalid> {
+        const OPAQUE: u32 = 17;
+        let flags = self.word(&mut &self.element(body, 8)?.1[..])?;
+        let shape = if flags & 0xFF == OPAQUE { Vec::new() } else { self.words(&self.element(body, SHORT_BYTES)?.1)? };
+        let name = String::from_utf8_lossy(&self.element(body, 16 * SHORT_BYTES)?.1).into_owned();
+        Ok(Head { flags, shape: shape.into_iter().map(|length| length as usize).collect(), name })
+    }
+
+    fn matrix(&self, body: &mut dyn Read, walk: &mut Walk<'_>) -> Result<(), Invalid> {
+        const LOGICAL: u32 = 0x200;
+        const COMPLEX: u32 = 0x800;
+        let Head { flags, shape, .. } = self.head(body)?;
         let content = match flags & 0xFF {
-            1 => Content::Other("a cell array"),
-            2 => Content::Other("a struct"),
-            4 => Content::Other("text"),
-            5 => Content::Other("a sparse matrix"),
-            6..=15 if flags & 0x200 != 0 => Content::Other("a logical array"),
-            6..=15 if flags & 0x800 != 0 => Content::Complex,
+            1 => return walk.cells(&shape, |walk, _| self.inner(body, |body| self.matrix_or_empty(body, walk))),
+            2 => return self.structs(body, &shape, walk),
+            4 => return walk.other("text"),
+            5 => return walk.other("a sparse matrix; save full(…) of it"),
+            6..=15 if flags & LOGICAL != 0 => Content::Logical,
+            6..=15 if flags & COMPLEX != 0 => Content::Complex,
             6..=15 => Content::Real,
-            _ => Content::Other("an object"),
+            _ => return walk.other("an object; save its numbers alone, or writetable(…) a table"),
         };
-        // An opaque object has its name where the others have their shape.
-        let name = if flags & 0xFF == 17 { shape } else { self.part(preamble, next)?.0 };
-        let shape = (0..shape.len()).step_by(4).filter_map(|at| Some(self.word(shape, at)? as usize)).collect();
-        Some(Variable { name: String::from_utf8_lossy(name).into_owned(), shape, column_major: true, content })
+        let is_complex = content == Content::Complex;
+        walk.numbers((shape, true), content, |entries| {
+            let mut values: Vec<C64> = self.numbers(body, entries)?.map(C64::from).collect();
+            if is_complex {
+                values.iter_mut().zip(self.numbers(body, entries)?).for_each(|(value, part)| value.im = part);
+            }
+            Ok(values)
+        })
+    }
+
+    fn matrix_or_empty(&self, body: &mut Take<&mut dyn Read>, walk: &mut Walk<'_>) -> Result<(), Invalid> {
+        if body.limit() == 0 { Ok(()) } else { self.matrix(body, walk) }
+    }
+
+    /// Shows the next matrix to `visit`, and skips what that leaves of it.
+    fn inner(
+        &self,
+        reader: &mut dyn Read,
+        visit: impl FnOnce(&mut Take<&mut dyn Read>) -> Result<(), Invalid>,
+    ) -> Result<(), Invalid> {
+        let mut body = self.matrix_in(reader)?;
+        visit(&mut body)?;
+        io::copy(&mut body, &mut io::sink()).map(drop).map_err(damaged)
+    }
+
+    fn structs(&self, body: &mut dyn Read, shape: &[usize], walk: &mut Walk<'_>) -> Result<(), Invalid> {
+        let width = self.word(&mut &self.element(body, 4)?.1[..])?.max(1) as usize;
+        let (_, names) = self.element(body, FIELD_NAME_BYTES)?;
+        let mut fields = |walk: &mut Walk<'_>| {
+            names.chunks(width).try_for_each(|name| {
+                let name = String::from_utf8_lossy(name.split(|&byte| byte == 0).next().unwrap_or_default());
+                self.inner(body, |body| walk.member(&name, '.', |walk| self.matrix_or_empty(body, walk)))
+            })
+        };
+        match () {
+            () if names.is_empty() => Ok(()),
+            () if shape.iter().all(|&length| length == 1) => fields(walk),
+            () => walk.cells(shape, |walk, _| fields(walk)),
+        }
+    }
+
+    /// The next element's `entries`, which may be stored in a narrower type than their class.
+    fn numbers(&self, body: &mut dyn Read, entries: usize) -> Result<impl Iterator<Item = f64> + use<>, Invalid> {
+        use ScalarKind::{Float, Signed, Unsigned};
+        let (code, bytes) = self.element(body, 8 * entries)?;
+        let (kind, size) = match code {
+            1..=6 => (if code % 2 == 1 { Signed } else { Unsigned }, 1 << ((code - 1) / 2)),
+            7 => (Float, 4),
+            9 => (Float, 8),
+            12 => (Signed, 8),
+            13 => (Unsigned, 8),
+            _ => return Err(damaged("its numbers are of no known type")),
+        };
+        let scalar = Scalar::new(kind, size, self.big_endian).filter(|_| bytes.len() == entries * size);
+        let scalar = scalar.ok_or_else(|| damaged("its numbers do not fill its shape"))?;
+        Ok((0..entries).map(move |entry| scalar.decode(&bytes[entry * size..])))
     }
 }
 
 impl Container for Mat5 {
-    fn variables(&mut self) -> Result<Vec<Variable>, Invalid> {
-        let (mut variables, mut offset) = (Vec::new(), self.header.len() as u64);
-        while offset + 8 <= self.file.metadata().map_err(damaged)?.len() {
-            let (preamble, next) = self.element(offset, PREAMBLE_BYTES).map_err(damaged)?;
-            let variable =
-                self.variable(&preamble).ok_or_else(|| damaged(format_args!("no variable at byte {offset}")))?;
-            // MATLAB keeps its own data in a variable without a name.
-            if !variable.name.is_empty() {
-                variables.push(variable);
-                self.offsets.push(offset);
-            }
-            offset = next;
-        }
-        Ok(variables)
-    }
-
-    fn values(&mut self, index: usize, entries: usize) -> Result<Vec<C64>, Invalid> {
-        let (mut element, _) =
-            self.element(self.offsets[index], PREAMBLE_BYTES + 16 * entries as u64).map_err(damaged)?;
-        // matfile refuses int32 arrays that MATLAB wrote, but reads the same data as doubles.
-        let class = if self.header[126] == b'I' { 16 } else { 19 };
-        element.get_mut(class).into_iter().filter(|class| **class == 12).for_each(|class| *class = 6);
-        let parsed =
-            MatFile::parse(self.header.chain(&element[..])).map_err(|_| damaged("its numbers cannot be parsed"))?;
-        macro_rules! widen {
-            ($data:expr, $($kind:ident)+) => {
-                match $data {
-                    $(NumericData::$kind { real, imag } => {
-                        let imaginary = |at: usize| imag.as_ref().and_then(|imag| imag.get(at)).map_or(0.0, |&x| x as f64);
-                        real.iter().enumerate().map(|(at, &x)| C64::new(x as f64, imaginary(at))).collect()
-                    })+
+    fn walk(&self, walk: &mut Walk<'_>) -> Result<(), Invalid> {
+        for (name, offset) in &self.variables {
+            walk.member(name, '.', |walk| {
+                let (mut body, _) = self.variable_at(*offset)?;
+                self.matrix(&mut body, walk)?;
+                if walk.reads() {
+                    // The checksum of a compressed variable stands after its last byte.
+                    body.set_limit(body.limit() + 1);
+                    io::copy(&mut body, &mut io::sink()).map_err(damaged)?;
                 }
-            };
+                Ok(())
+            })?;
         }
-        let array = parsed.arrays().first().ok_or_else(|| damaged("its numbers are missing"))?;
-        Ok(widen!(array.data(), Double Single Int8 UInt8 Int16 UInt16 Int32 UInt32 Int64 UInt64))
+        self.fault.iter().try_for_each(|fault| walk.member("the rest", '.', |_| Err(fault.clone())))
     }
 }

@@ -1,243 +1,252 @@
 //! Sites, with their channels and gains, from one array.
 
-use std::path::Path;
-
-use hcran_common::network::{Scenario, SiteKind, limits};
+use hcran_common::network::SiteKind;
 use hcran_common::{C64, Invalid};
 
 use super::axes::{Axes, Axis, Tool};
-use super::{Found, FoundSite, Request};
-use crate::arrays::{Array, ArrayFile};
+use super::paths::{Delays, quadriga};
+use super::samples::{Entries, Samples};
+use super::source::{Found, FoundSite, Reading};
+use super::view::{View, choose};
+use super::{Covariance, Request, cell_free, covariances, doubts, positions};
+use crate::arrays::{Array, ArrayFile, Taken};
 
 /// DeepMIMO's default.
-const TOTAL_SUBCARRIERS: usize = 512;
+pub(super) const TOTAL_SUBCARRIERS: usize = 512;
 
-/// The length and the stride of each axis. An axis that the array lacks has length 1.
-struct View(Vec<(Axis, usize, usize)>);
+/// An array of channels whose axes are known.
+pub(super) struct Channels<'a> {
+    pub file: &'a ArrayFile,
+    pub taken: &'a Taken,
+    pub layout: &'a Axes,
+    pub view: View,
+    pub reading: Reading<'a>,
+}
 
-impl View {
-    fn length(&self, axis: Axis) -> usize {
-        self.0.iter().find(|entry| entry.0 == axis).map_or(1, |entry| entry.1)
-    }
+/// From a file's numbers to h.
+#[derive(Clone, Copy)]
+pub(super) struct Convention {
+    conjugates: bool,
+    /// The factor on amplitudes.
+    pub scale: f64,
+}
 
-    fn stride(&self, axis: Axis) -> usize {
-        self.0.iter().find(|entry| entry.0 == axis).map_or(0, |entry| entry.2)
-    }
-
-    /// The offset of the `chosen` place on `axis`, whose name is also that of its option.
-    fn choose(&self, axis: Axis, chosen: Option<usize>) -> Result<usize, Invalid> {
-        let (length, option) = (self.length(axis), axis.to_string().replace('-', "_"));
-        if chosen.is_none() && length > 1 {
-            return Err(Invalid::new(format_args!(
-                "it is ambiguous which of {length} to take on the {axis} axis; choose with ‹{option}› N"
-            )));
+impl Convention {
+    pub fn new(layout: &Axes, request: &Request, found: &mut Found) -> Result<Self, Invalid> {
+        let conjugates = request.conjugate.or(layout.conjugates()).ok_or_else(|| {
+            Invalid::new("it is ambiguous whether the array follows y = Hx or y = hᴴw; give ‹conjugate› yes for the first, or no")
+        })?;
+        if layout.conjugates().is_some_and(|usual| usual != conjugates) {
+            found.warnings.push(
+                "‹conjugate› overrides this layout's convention; if that is wrong, so are the exported beams"
+                    .to_owned(),
+            );
         }
-        Invalid::unless_within(format_args!("‹{option}›"), chosen.unwrap_or(0), 0..=length - 1)?;
-        Ok(chosen.unwrap_or(0) * self.stride(axis))
+        let is_divided = layout.tool == Some(Tool::DeepMimo) && !layout.has(Axis::Path);
+        let total = request.total_subcarriers.unwrap_or(if is_divided { TOTAL_SUBCARRIERS } else { 1 });
+        Invalid::unless_within("‹total_subcarriers›", total, 1..=1_000_000)?;
+        found.notes.extend((total != 1).then(|| format!("power multiplied by {total} (‹total_subcarriers›)")));
+        found.used.extend(["layout", "conjugate", "total_subcarriers"]);
+        Ok(Self { conjugates, scale: (total as f64).sqrt() })
     }
 
-    /// The offsets of `all` places on `axis`, or else of the `chosen` one, which is the first by default.
-    fn take(&self, axis: Axis, all: bool, chosen: Option<usize>) -> Result<Vec<usize>, Invalid> {
-        match (all, chosen) {
-            (true, Some(_)) => Err(Invalid::field(format_args!("‹{axis}›"), "one and all", "one of the two")),
-            (true, None) => Ok((0..self.length(axis)).map(|index| index * self.stride(axis)).collect()),
-            (false, _) => Ok(vec![self.choose(axis, chosen.or(Some(0)))?]),
+    pub fn channel(self, entry: C64) -> C64 {
+        self.scale * if self.conjugates { entry.conj() } else { entry }
+    }
+
+    pub fn covariance(self, entry: C64) -> C64 {
+        self.scale * self.channel(entry)
+    }
+
+    pub fn words(self) -> &'static str {
+        if self.conjugates { "y = Hx, so h = conj(H)" } else { "y = hᴴw, so not conjugated" }
+    }
+}
+
+pub(super) fn read(file: &ArrayFile, taken: Taken, reading: Reading<'_>) -> Result<Found, Invalid> {
+    let (mut found, matlab) = (Found::default(), file.is_matlab());
+    let mut layout = reading.request.axes.clone().ok_or_else(|| {
+        let settle =
+            "give ‹layout› sionna, deepmimo, quadriga or cell-free, or names such as ‹layout› site,antenna,user";
+        Invalid::new(format_args!("it is ambiguous which axis of {:?} is which; {settle}", taken.array.shape()))
+    })?;
+    let delays = Delays::beside(file, &taken.name);
+    let delay_axes = |layout: &Axes| {
+        Delays::axes(&delays.as_ref()?.1, &View::fit(layout, &taken.array, matlab).ok()?, matlab)
+            .filter(|_| layout.has(Axis::Path))
+    };
+    // Sionna calls the coefficients `a`, so an array beside them is no list of paths.
+    let has_paths = file.beside(&taken.name, &["a"]).is_some();
+    if let Some(of_paths) = layout.of_paths().filter(|of_paths| !has_paths && delay_axes(of_paths).is_some()) {
+        layout = of_paths;
+    }
+    let (view, delay_view) = (View::fit(&layout, &taken.array, matlab)?, delay_axes(&layout));
+    let delays = match (delays, delay_view) {
+        (Some((name, seconds)), Some(delay_view)) => {
+            found.notes.push(format!("its paths have the delays `{name}`"));
+            Some(Delays::new(seconds, delay_view, reading.request)?)
         }
+        (Some((name, seconds)), None) if !has_paths => {
+            let settle = if layout.has(Axis::Path) {
+                ""
+            } else {
+                "; if an axis of the array runs over paths, call it `path` in ‹layout›"
+            };
+            found.warnings.push(format!(
+                "left out the delays `{name}` {:?}, which do not fit this reading{settle}",
+                seconds.shape()
+            ));
+            None
+        }
+        _ => None,
+    };
+    Channels { file, taken: &taken, layout: &layout, view, reading }.sites(delays, found)
+}
+
+pub(super) fn read_quadriga(
+    file: &ArrayFile,
+    taken: Taken,
+    seconds: Array,
+    reading: Reading<'_>,
+) -> Result<Found, Invalid> {
+    let (layout, view) =
+        (Axes { tool: Some(Tool::Quadriga), axes: quadriga::AXES.into() }, View::new(&quadriga::AXES, seconds.axes()));
+    let mut found = Found::default();
+    if reading.request.axes.as_ref().is_some_and(|asked| asked.tool != layout.tool) {
+        found.warnings.push("‹layout› has no effect: QuaDRiGa's variables say which axis is which".to_owned());
+    }
+    let delays = Delays::new(seconds, view.clone(), reading.request)?;
+    Channels { file, taken: &taken, layout: &layout, view, reading }.sites(Some(delays), found)
+}
+
+impl Channels<'_> {
+    fn sites(mut self, delays: Option<Delays>, mut found: Found) -> Result<Found, Invalid> {
+        let (request, shape) = (self.reading.request, self.view.to_string());
+        doubts::of_shape(&self, &mut found)?;
+        self.separate()?;
+        let convention = Convention::new(self.layout, request, &mut found)?;
+        let users = request.chosen_users(self.view.length(Axis::User))?;
+        let samples = self.samples(&users, delays.as_ref(), &mut found)?;
+        let times = places(Axis::Realisation, samples.realisations, request.all_realisations, request.realisation)?;
+        let tones = places(Axis::Subcarrier, samples.subcarriers, request.all_subcarriers, request.subcarrier)?;
+        let taken = Vec::from_iter(
+            times.iter().flat_map(|time| tones.iter().map(move |tone| time * samples.subcarriers + tone)),
+        );
+        let live = samples.live_slices();
+        doubts::of_samples(&self, &samples, [&taken, &live], &mut found)?;
+
+        let mut gains = self.gains(&users, &samples, &live, delays.is_some())?.into_iter();
+        for k in 0..samples.sites {
+            let gain_db =
+                gains.by_ref().take(users.len()).map(|gain| 10.0 * gain.log10() + 20.0 * convention.scale.log10());
+            let channel = Some(samples.series(k, &taken).map(|entry| convention.channel(entry)).collect());
+            found
+                .sites
+                .push(FoundSite { channel, ..FoundSite::new(self.reading.kind, samples.antennas, gain_db.collect()) });
+        }
+        (found.users, found.extent) = (self.view.length(Axis::User), Some([times.len(), tones.len()]));
+        let describe = |all: bool, places: &[usize], axis: Axis, as_what: &str| match all {
+            true => format!("all {axis}s ({}){as_what}", places.len()),
+            false => format!("{axis} {}", places[0]),
+        };
+        found.notes.push(format!(
+            "[{shape}]; took {} and {}; {}",
+            describe(request.all_subcarriers, &tones, Axis::Subcarrier, ""),
+            describe(request.all_realisations, &times, Axis::Realisation, " as slots"),
+            convention.words()
+        ));
+
+        if self.layout.is_over_noise() {
+            cell_free::apply(self.file, &self.taken.name, &users, self.reading, &mut found)?;
+        }
+        if request.covariance == Some(Covariance::Estimate) {
+            let others = Vec::from_iter(live.into_iter().filter(|slice| taken.binary_search(slice).is_err()));
+            covariances::estimate(&samples, &others, convention, &mut found)?;
+        } else {
+            covariances::from_variable(&self, &users, convention, &mut found)?;
+        }
+        positions::apply(self.file, &self.taken.name, &users, &mut found);
+        Ok(found)
     }
 
-    /// Splits a joint axis of sites and antennas. A macro array is one site unless `--set` says otherwise.
-    fn separate(&mut self, kind: SiteKind, request: &Request, scenario: &Scenario) -> Result<(), Invalid> {
-        let (rows, stride) = (self.length(Axis::SiteAntenna), self.stride(Axis::SiteAntenna));
-        let (key, stated) = antennas_key(kind, scenario);
-        let antennas = match kind {
-            _ if stride == 0 => return Ok(()),
-            _ if request.overrides.has(key) => stated,
-            SiteKind::Mbs => rows,
-            SiteKind::Rrh => {
+    /// Splits a joint axis of sites and antennas. A macro array is one site unless something says otherwise.
+    fn separate(&mut self) -> Result<(), Invalid> {
+        let ((key, stated), rows) = (self.reading.antennas(), self.view.length(Axis::SiteAntenna));
+        let users = self.view.length(Axis::User);
+        let sites = || {
+            cell_free::sites(self.file, &self.taken.name, users)
+                .filter(|sites| self.layout.is_over_noise() && rows % sites == 0)
+        };
+        let antennas = match (self.reading.kind, sites()) {
+            _ if !self.view.has(Axis::SiteAntenna) => return Ok(()),
+            _ if self.reading.request.overrides.has(key) => stated,
+            (_, Some(sites)) => rows / sites,
+            (SiteKind::Mbs, None) => rows,
+            (SiteKind::Rrh, None) => {
                 let settle = "say how many antennas each has with ‹set› rrh_antennas=N";
                 return Err(Invalid::new(format_args!(
                     "it is ambiguous how its {rows} rows split into RRHs; {settle}"
                 )));
             }
         };
-        if rows % antennas != 0 {
-            return Err(Invalid::field(
-                "site-antenna axis",
-                format_args!("{rows} rows"),
-                format_args!("a multiple of {key} = {antennas}"),
-            ));
-        }
-        self.0.extend([(Axis::Site, rows / antennas, stride * antennas), (Axis::Antenna, antennas, stride)]);
-        Ok(())
-    }
-}
-
-pub(super) fn read(
-    path: &Path,
-    variable: Option<&str>,
-    kind: SiteKind,
-    request: &Request,
-    scenario: &Scenario,
-) -> Result<Found, Invalid> {
-    let mut file = ArrayFile::open(path)?;
-    let array = file.read(variable)?;
-    let layout = request.axes.as_ref().ok_or_else(|| {
-        let settle = "give ‹layout› sionna, deepmimo or cell-free, or names such as ‹layout› site,antenna,user";
-        Invalid::new(format_args!("it is ambiguous which axis of {:?} is which; {settle}", array.shape()))
-    })?;
-    let axes = layout.of(array.shape(), file.is_matlab())?;
-    let mut view = View(
-        axes.iter()
-            .zip(array.shape())
-            .zip(array.strides())
-            .map(|((&axis, &length), stride)| (axis, length, stride))
-            .collect(),
-    );
-    let shape: Vec<String> = view.0.iter().map(|(axis, length, _)| format!("{axis} {length}")).collect();
-    view.separate(kind, request, scenario)?;
-    let (conjugate, scale) = convention(layout, request)?;
-    let users = request.chosen_users(view.length(Axis::User))?;
-    let times = view.take(Axis::Realisation, request.all_realisations, request.realisation)?;
-    let tones = view.take(Axis::Subcarrier, request.all_subcarriers, request.subcarrier)?;
-    let mut sites = sites(&array, &view, kind, &users, [&times, &tones], request)?;
-    for site in &mut sites {
-        site.gain_db.iter_mut().for_each(|db| *db += 20.0 * scale.log10());
-        site.channel.iter_mut().flatten().for_each(|h| *h = scale * if conjugate { h.conj() } else { *h });
+        self.view.separate(key, antennas)
     }
 
-    let mut notes = vec![format!(
-        "[{}]; took {} and {}; {}",
-        shape.join(", "),
-        if request.all_subcarriers {
-            format!("all subcarriers ({})", tones.len())
-        } else {
-            format!("subcarrier {}", request.subcarrier.unwrap_or(0))
-        },
-        if request.all_realisations {
-            format!("all realisations ({}) as slots", times.len())
-        } else {
-            format!("realisation {}", request.realisation.unwrap_or(0))
-        },
-        if conjugate { "y = Hx, so h = conj(H)" } else { "y = hᴴw, so not conjugated" }
-    )];
-    notes.extend((scale != 1.0).then(|| format!("power multiplied by {:.0} (--total-subcarriers)", scale * scale)));
-    let site_positions_m = positions(&mut file, &["tx_positions", "tx_pos", "APpositions"], sites.len(), &mut notes);
-    sites.iter_mut().zip(site_positions_m.into_iter().flatten()).for_each(|(site, at)| site.position_m = Some(at));
-    let all_users = view.length(Axis::User);
-    let user_positions_m = positions(&mut file, &["rx_positions", "rx_pos", "UEpositions"], all_users, &mut notes);
-    let user_positions_m = user_positions_m.map(|all| users.iter().map(|&m| all[m]).collect());
-    let warnings = doubts(&array, &view, layout, request, antennas_key(kind, scenario));
-    Ok(Found { sites, users: all_users, extent: Some([times.len(), tones.len()]), user_positions_m, notes, warnings })
-}
-
-/// The scenario key for the antennas of a site, and its value.
-fn antennas_key(kind: SiteKind, scenario: &Scenario) -> (&'static str, usize) {
-    match kind {
-        SiteKind::Rrh => ("rrh_antennas", scenario.rrh_antennas),
-        SiteKind::Mbs => ("mbs_antennas", scenario.mbs_antennas),
-    }
-}
-
-/// Readings that are possible, but probably not what was meant.
-fn doubts(array: &Array, view: &View, layout: &Axes, request: &Request, (key, stated): (&str, usize)) -> Vec<String> {
-    let doubts = [
-        (
-            array.values().len() > 1 && array.values().iter().all(|x| x.im == 0.0 && x.re < -1.0),
-            "every entry is real and negative, like gains in dB, but an array holds amplitudes; give gains as a .csv".to_owned(),
-        ),
-        (
-             !view.0.iter().any(|entry| entry.0 == Axis::User),
-            "it has no user axis, so it is read as one user; if its last axis is the users, name the axes with --layout".to_owned(),
-        ),
-        (
-            layout.conjugates().zip(request.conjugate).is_some_and(|(usual, asked)| usual != asked),
-            "--conjugate overrides this layout's convention; if that is wrong, so are the exported beams".to_owned(),
-        ),
-        (
-            request.overrides.has(key) && stated != view.length(Axis::Antenna),
-            format!("{key} = {stated} is ignored: the array has {} antennas per site", view.length(Axis::Antenna)),
-        ),
-    ];
-    doubts.into_iter().filter_map(|(applies, warning)| applies.then_some(warning)).collect()
-}
-
-/// Whether to conjugate, and the factor on amplitudes.
-fn convention(layout: &Axes, request: &Request) -> Result<(bool, f64), Invalid> {
-    let conjugate = request.conjugate.or(layout.conjugates()).ok_or_else(|| {
-        Invalid::new(
-            "it is ambiguous whether the array follows y = Hx or y = hᴴw; give ‹conjugate› yes for the first, or no",
-        )
-    })?;
-    let total =
-        request.total_subcarriers.unwrap_or(if layout.tool == Some(Tool::DeepMimo) { TOTAL_SUBCARRIERS } else { 1 });
-    Invalid::unless_within("‹total_subcarriers›", total, 1..=1_000_000)?;
-    Ok((conjugate, (total as f64).sqrt()))
-}
-
-/// The slices of each site at these offsets in time and frequency, with α as the mean of |H|² over antennas, subcarriers and realisations.
-fn sites(
-    array: &Array,
-    view: &View,
-    kind: SiteKind,
-    users: &[usize],
-    [times, tones]: [&[usize]; 2],
-    request: &Request,
-) -> Result<Vec<FoundSite>, Invalid> {
-    let (count, antennas) = (view.length(Axis::Site), view.length(Axis::Antenna));
-    Invalid::unless_within("antennas per site", antennas, limits::ANTENNAS)?;
-    limits::check_size(users.len(), 1, count, count * antennas)?;
-    let origin = view.choose(Axis::Batch, request.batch)? + view.choose(Axis::UserAntenna, request.user_antenna)?;
-    let along = |axis: Axis| {
-        let stride = view.stride(axis);
-        (0..view.length(axis)).map(move |index| index * stride)
-    };
-    let samples = (antennas * view.length(Axis::Subcarrier) * view.length(Axis::Realisation)) as f64;
-
-    let site = |k: usize| {
-        let (mut gain_db, mut channel) = (Vec::new(), Vec::<C64>::new());
-        let link_of = |m: usize| &array.values()[origin + k * view.stride(Axis::Site) + m * view.stride(Axis::User)..];
-        for &m in users {
-            let link = link_of(m);
-            let slices = along(Axis::Realisation).flat_map(|time| along(Axis::Subcarrier).map(move |tone| time + tone));
-            let energy: f64 = slices
-                .flat_map(|slice| along(Axis::Antenna).map(move |antenna| link[slice + antenna].norm_sqr()))
-                .sum();
-            if !energy.is_finite() {
-                return Err(Invalid::field(
-                    format_args!("site {k}, user {m}"),
-                    "NaN or infinity",
-                    "finite numbers, with 0 for no path",
-                ));
+    fn samples(&self, users: &[usize], delays: Option<&Delays>, found: &mut Found) -> Result<Samples, Invalid> {
+        let (view, request) = (&self.view, self.reading.request);
+        if view.has(Axis::Path) {
+            let wants_others = request.all_subcarriers || request.subcarrier > Some(0);
+            match (delays, &request.frequencies_hz) {
+                (Some(_), None) if wants_others => {
+                    return Err(Invalid::new(
+                        "paths have no subcarriers of their own; give their offsets from the carrier in Hz, as in ‹frequencies› 0:30e3:930e3",
+                    ));
+                }
+                (None, frequencies) if wants_others || frequencies.is_some() => {
+                    return Err(Invalid::new(
+                        "paths without delays give only the carrier; save the delays in seconds beside them, as in np.savez(FILE, a=a, tau=tau)",
+                    ));
+                }
+                (_, None) => found.notes.push(format!("summed its {} paths at the carrier", view.length(Axis::Path))),
+                (_, Some(all)) => found.notes.push(format!(
+                    "summed its {} paths at {} frequencies",
+                    view.length(Axis::Path),
+                    all.len()
+                )),
             }
-            gain_db.push(10.0 * (energy / samples).log10());
+            found.used.extend(["frequencies", "subcarrier"]);
         }
-        for slice in times.iter().flat_map(|time| tones.iter().map(move |tone| time + tone)) {
-            for link in users.iter().map(|&m| link_of(m)) {
-                channel.extend(along(Axis::Antenna).map(|antenna| link[slice + antenna]));
-            }
+        let samples = Entries { array: &self.taken.array, view, request }.gather(users, delays)?;
+        let options = [
+            (Axis::Subcarrier, "subcarrier"),
+            (Axis::Realisation, "realisation"),
+            (Axis::Batch, "batch"),
+            (Axis::UserAntenna, "user_antenna"),
+        ];
+        found.used.extend(
+            options.iter().filter(|(axis, _)| view.has(*axis) || self.layout.has(*axis)).map(|(_, option)| option),
+        );
+        found.used.extend((samples.marked > 0).then_some("no_path"));
+        Ok(samples)
+    }
+
+    /// α per link. Paths with no delays make no band to take the mean over, so theirs is the sum of their powers.
+    fn gains(&self, users: &[usize], samples: &Samples, live: &[usize], has_delays: bool) -> Result<Vec<f64>, Invalid> {
+        if has_delays || !self.view.has(Axis::Path) {
+            return Ok(samples.gains(live).collect());
         }
-        Ok(FoundSite { kind, antennas, gain_db, channel: Some(channel), position_m: None })
-    };
-    (0..count).map(site).collect()
+        let view = self.view.renamed(|axis| if axis == Axis::Path { Axis::Subcarrier } else { axis });
+        let paths =
+            Entries { array: &self.taken.array, view: &view, request: self.reading.request }.gather(users, None)?;
+        Ok(paths.gains(&Vec::from_iter(0..paths.slices())).map(|gain| gain * paths.subcarriers as f64).collect())
+    }
 }
 
-/// The first of `names` that the file has, as `count` points: rows of x, y and perhaps z, or complex numbers x + iy.
-fn positions(file: &mut ArrayFile, names: &[&str], count: usize, notes: &mut Vec<String>) -> Option<Vec<[f64; 2]>> {
-    let name = names.iter().find(|name| file.has(name))?;
-    let points = file.read(Some(name)).ok().and_then(|array| {
-        let point = |row: usize| match *array.shape() {
-            [rows, 2 | 3] if rows == count => Some([array.get(&[row, 0])?.re, array.get(&[row, 1])?.re]),
-            [2 | 3] if count == 1 => Some([array.values()[0].re, array.values()[1].re]),
-            _ if array.values().len() == count => Some([array.values()[row].re, array.values()[row].im]),
-            _ => None,
-        };
-        let usable = |point: &[f64; 2]| point.iter().all(|metres| limits::POSITION_M.contains(metres));
-        (0..count).map(|row| point(row).filter(usable)).collect::<Option<Vec<_>>>()
-    });
-    notes.push(if points.is_some() {
-        format!("positions from `{name}`")
-    } else {
-        format!("left out `{name}`: it is not {count} points")
-    });
-    points
+/// `all` of the `length` places on `axis`, or else the `chosen` one, which is the first by default.
+fn places(axis: Axis, length: usize, all: bool, chosen: Option<usize>) -> Result<Vec<usize>, Invalid> {
+    match (all, chosen) {
+        (true, Some(_)) => Err(Invalid::field(format_args!("‹{axis}›"), "one and all", "one of the two")),
+        (true, None) => Ok((0..length).collect()),
+        (false, _) => Ok(vec![choose(axis, length, chosen.or(Some(0)))?]),
+    }
 }

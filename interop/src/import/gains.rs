@@ -1,15 +1,17 @@
-//! Sites from a table of large-scale gains. Their fading is drawn from the seed.
+//! Sites from large-scale gains, in a table or an array. Their fading is drawn from the seed.
 
-use std::path::Path;
 use std::str::FromStr;
 
 use hcran_common::Invalid;
-use hcran_common::network::{Scenario, SiteKind, limits};
-use hcran_files::text;
+use hcran_common::network::{SiteKind, limits};
 
-use super::axes::Axis;
-use super::table::{Table, begins_with};
-use super::{Found, FoundSite, Request};
+use super::axes::{Axes, Axis};
+use super::doubts::crowded_extreme;
+use super::source::{Found, FoundSite, Reading};
+use super::table::{Table, words};
+use super::view::View;
+use super::{cell_free, positions};
+use crate::arrays::{ArrayFile, Taken};
 
 /// What the numbers of a table are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,13 +41,14 @@ impl FromStr for Unit {
 impl Unit {
     /// Negative numbers can only be dB, and tiny positive ones only linear.
     fn evident(table: &Table) -> Result<Self, Invalid> {
-        let numbers = || table.cells.iter().flatten().flatten().copied();
+        let numbers = || table.numbers();
         let doubtful = match numbers().any(|number| number < 0.0) {
             true => numbers().find(|&number| number >= 0.0).ok_or(Self::Db),
             false => numbers().find(|&number| number > 0.01).ok_or(Self::Linear),
         };
         doubtful.map_or_else(Ok, |number| {
-            let settle = "give ‹unit› db, linear or loss-db, and leave a cell empty for no path";
+            let settle =
+                format_args!("give ‹unit› db, linear or loss-db, or ‹no_path› {number} if that stands for no path");
             Err(Invalid::new(format_args!(
                 "with a value of {number}, it is ambiguous whether the gains are in dB or linear; {settle}"
             )))
@@ -59,78 +62,145 @@ impl Unit {
             Self::LossDb => -number,
         }
     }
-}
 
-const MBS_NAMES: &[&str] = &["mbs", "macro"];
-
-/// A row is a site of the `kind` given, unless its label begins with `mbs` or `macro`.
-pub(super) fn read(path: &Path, kind: SiteKind, request: &Request, scenario: &Scenario) -> Result<Found, Invalid> {
-    text::parse_file(path, |text| {
-        if request
-            .subcarrier
-            .or(request.realisation)
-            .or(request.batch)
-            .or(request.user_antenna)
-            .is_some_and(|index| index > 0)
-        {
-            return Err(Invalid::new(
-                "a table of gains has no subcarrier, realisation, batch or user antenna to choose",
-            ));
+    fn words(self) -> &'static str {
+        match self {
+            Self::Db => "gains in dB",
+            Self::Linear => "linear gains",
+            Self::LossDb => "losses in dB",
         }
-        let table = oriented(Table::parse(text)?, request)?;
-        let unit = request.unit.map_or_else(|| Unit::evident(&table), Ok)?;
-        let all_users = table.column_labels.len();
-        let users = request.chosen_users(all_users)?;
-        let site = |(label, row): (&String, &Vec<Option<f64>>)| {
-            let gain = |&m: &usize| match row[m].map_or(f64::NEG_INFINITY, |number| unit.to_db(number)) {
-                db if db <= *limits::GAIN_DB.end() => Ok(db),
-                _ => Err(Invalid::field(
-                    format_args!("site `{label}`, user {m}"),
-                    row[m].unwrap_or(0.0),
-                    "a gain in the unit of ‹unit›",
-                )),
-            };
-            let kind = if begins_with(label, MBS_NAMES) { SiteKind::Mbs } else { kind };
-            let antennas = if kind == SiteKind::Rrh { scenario.rrh_antennas } else { scenario.mbs_antennas };
-            Ok(FoundSite {
-                kind,
-                antennas,
-                gain_db: users.iter().map(gain).collect::<Result<_, _>>()?,
-                channel: None,
-                position_m: None,
-            })
-        };
-        let sites: Vec<FoundSite> =
-            table.row_labels.iter().zip(&table.cells).map(site).collect::<Result<_, Invalid>>()?;
-        let unit = match unit {
-            Unit::Db => "gains in dB",
-            Unit::Linear => "linear gains",
-            Unit::LossDb => "losses in dB",
-        };
-        let note =
-            format!("{} sites by {all_users} users, {unit}; fading drawn from seed {}", sites.len(), request.seed);
-        Ok(Found {
-            sites,
-            users: all_users,
-            user_positions_m: None,
-            extent: None,
-            notes: vec![note],
-            warnings: table.warnings,
-        })
-    })
-}
-
-/// The table with a row per site.
-fn oriented(table: Table, request: &Request) -> Result<Table, Invalid> {
-    let any = |labels: &[String], names: &[&str]| labels.iter().any(|label| begins_with(label, names));
-    match request.axes.as_ref().map(|layout| &layout.axes[..]) {
-        Some([Axis::User, Axis::Site]) => Ok(table.transposed()),
-        Some([Axis::Site, Axis::User]) => Ok(table),
-        _ if any(&table.row_labels, &["user", "ue"]) || any(&table.column_labels, &["rrh", "site", "mbs", "macro"]) => {
-            Err(Invalid::new(
-                "its labels suggest a row per user, so it is ambiguous which axis is which; give ‹layout› user,site or ‹layout› site,user",
-            ))
-        }
-        _ => Ok(table),
     }
+}
+
+pub(super) fn from_table(mut table: Table, reading: Reading<'_>) -> Result<Found, Invalid> {
+    let mut found = Found::default();
+    let asked = reading.request.axes.as_ref().filter(|layout| layout.is_table()).map(|layout| layout.axes[0]);
+    let rows = match (asked, table.rows_are()) {
+        (_, Some(shown)) if table.is_long => shown,
+        (Some(asked), Some(shown)) if asked != shown => {
+            found.warnings.push(format!("its labels show a row per {shown}, but ‹layout› says a row per {asked}"));
+            asked
+        }
+        (None, None) if table.is_long => {
+            found.warnings.push(
+                "its first column is taken for the sites; ‹layout› user,site or site,user says which it is".to_owned(),
+            );
+            Axis::Site
+        }
+        _ => asked.or(table.rows_are()).unwrap_or(Axis::Site),
+    };
+    found
+        .used
+        .extend((asked == Some(rows) || (asked.is_some() && table.is_long && table.is_named)).then_some("layout"));
+    if rows == Axis::User {
+        found.notes.extend((!table.is_long).then(|| "a row per user".to_owned()));
+        table = table.transposed();
+    }
+    sites(table, reading.request.unit, reading, found)
+}
+
+pub(super) fn from_array(file: &ArrayFile, taken: &Taken, reading: Reading<'_>) -> Result<Found, Invalid> {
+    let (request, mut found) = (reading.request, Found::default());
+    let is_its_own = |layout: &&Axes| !layout.has(Axis::Antenna) && !layout.has(Axis::SiteAntenna);
+    let usual: Axes = if taken.array.shape().len() == 1 { "user" } else { "site,user" }.parse()?;
+    let layout = request.axes.as_ref().filter(is_its_own).inspect(|_| found.used.push("layout"));
+    let view = View::fit(layout.unwrap_or(&usual), &taken.array, file.is_matlab())?;
+    let mut origin = Vec::new();
+    for (axis, option, chosen) in [
+        (Axis::Subcarrier, "subcarrier", request.subcarrier.or(Some(0))),
+        (Axis::Realisation, "realisation", request.realisation.or(Some(0))),
+        (Axis::Batch, "batch", request.batch),
+        (Axis::UserAntenna, "user_antenna", request.user_antenna),
+    ] {
+        if view.has(axis) {
+            origin.push((axis, view.choose(axis, chosen)?));
+            found.used.push(option);
+        }
+    }
+    if view.has(Axis::Part) || view.has(Axis::Path) {
+        return Err(Invalid::new(format_args!(
+            "[{view}] is no table of gains; for a channel, give ‹conjugate› yes or no, and no ‹unit›"
+        )));
+    }
+    let [sites_count, users] = [Axis::Site, Axis::User].map(|axis| view.length(axis));
+    Invalid::unless_within("sites × users", sites_count * users, 0..=limits::GAINS)?;
+    let cell = |k: usize, m: usize| {
+        let number = taken.array.values[view.offset(&origin) + view.offset(&[(Axis::Site, k), (Axis::User, m)])].re;
+        Some(number).filter(|&number| number > f64::NEG_INFINITY)
+    };
+    let cells = (0..sites_count).map(|k| (0..users).map(|m| cell(k, m)).collect()).collect();
+    let taken_at = String::from_iter(origin.iter().map(|(axis, index)| format!("; took {axis} {index}")));
+    found.notes.push(format!("[{view}]{taken_at}"));
+    let is_the_books = request.axes.as_ref().is_some_and(Axes::is_over_noise);
+    let unit = request.unit.or((is_the_books && taken.name.ends_with("dB")).then_some(Unit::Db));
+    let mut found = sites(Table::of_numbers(cells, &taken.name), unit, reading, found)?;
+    let chosen = request.chosen_users(users)?;
+    if is_the_books {
+        cell_free::apply(file, &taken.name, &chosen, reading, &mut found)?;
+    }
+    positions::apply(file, &taken.name, &chosen, &mut found);
+    Ok(found)
+}
+
+/// A row is a site of the kind that is being read, unless its label begins with `mbs` or `macro`.
+fn sites(mut table: Table, unit: Option<Unit>, reading: Reading<'_>, mut found: Found) -> Result<Found, Invalid> {
+    let request = reading.request;
+    for cell in table.cells.iter_mut().flatten().filter(|cell| cell.is_some_and(|number| request.is_no_path(number))) {
+        *cell = None;
+        found.used.extend((found.used.last() != Some(&"no_path")).then_some("no_path"));
+    }
+    found.used.extend(
+        ["unit"]
+            .into_iter()
+            .chain(request.no_path.filter(|mark| mark.is_nan() || *mark == f64::NEG_INFINITY).map(|_| "no_path")),
+    );
+    let unit = unit.map_or_else(|| Unit::evident(&table), Ok)?;
+    found.warnings.extend(doubts(&table, unit));
+    found.warnings.append(&mut table.warnings);
+    found.notes.append(&mut table.notes);
+    found.users = table.column_labels.len();
+    let users = request.chosen_users(found.users)?;
+    for (label, row) in table.row_labels.iter().zip(&table.cells) {
+        let gain = |&m: &usize| match row[m].map_or(f64::NEG_INFINITY, |number| unit.to_db(number)) {
+            db if db <= *limits::GAIN_DB.end() => Ok(db),
+            _ => Err(Invalid::field(
+                format_args!("site `{label}`, user {m}"),
+                row[m].unwrap_or(0.0),
+                "a gain in the unit of ‹unit›, or the value of ‹no_path›",
+            )),
+        };
+        let kind = if words::is_mbs(label) { SiteKind::Mbs } else { reading.kind };
+        let gain_db = users.iter().map(gain).collect::<Result<_, _>>()?;
+        found.sites.push(FoundSite::new(kind, Reading { kind, ..reading }.antennas().1, gain_db));
+    }
+    let (sites, users, unit) = (found.sites.len(), found.users, unit.words());
+    found.notes.push(format!("{sites} sites by {users} users, {unit}; fading drawn from seed {}", request.seed));
+    Ok(found)
+}
+
+fn doubts(table: &Table, unit: Unit) -> Vec<String> {
+    /// No link is this much stronger than the next, unless it is a mark.
+    const WIDEST_GAP_DB: f64 = 50.0;
+    let mut live = Vec::from_iter(table.numbers().filter(|&number| unit.to_db(number) >= *limits::GAIN_DB.start()));
+    live.sort_by(|a, b| unit.to_db(*b).total_cmp(&unit.to_db(*a)));
+    let apart = live.first().map(|&first| (first, live.iter().take_while(|&&number| number == first).count())).filter(
+        |&(first, count)| {
+            live.get(count)
+                .is_some_and(|&next| unit.to_db(first) - unit.to_db(next) > WIDEST_GAP_DB && unit.to_db(first) >= -1.0)
+        },
+    );
+    let mark = apart.or_else(|| crowded_extreme(live.clone())).map(|(number, count)| {
+        format!(
+            "{count} of its cells have the extreme value {number}; if that stands for no path, give ‹no_path› {number}"
+        )
+    });
+    let evident =
+        Unit::evident(table).ok().filter(|&evident| evident != unit && live.iter().any(|&number| number != 0.0));
+    let evident =
+        evident.map(|evident| format!("its numbers look like {}, but ‹unit› says {}", evident.words(), unit.words()));
+    let power = words::is_received_power(&table.quantity).then(|| {
+        "its header speaks of received power, which is the gain plus the sender's power in dBm; subtract that first"
+            .to_owned()
+    });
+    [mark, evident, power].into_iter().flatten().collect()
 }

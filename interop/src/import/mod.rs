@@ -1,60 +1,33 @@
-//! A drop from a user's channel arrays or table of gains.
+//! A drop from a user's channels, covariances or gains.
+//!
+//! `source` sends each file to the reader of its kind, and this file joins their sites into a drop.
 
 mod axes;
+mod cell_free;
 mod channels;
 mod clusters;
+mod covariances;
+mod doubts;
 mod gains;
+mod paths;
+mod positions;
+mod request;
+mod samples;
+mod source;
+mod summary;
 mod table;
+mod view;
 
 pub use axes::Axes;
 pub use gains::Unit;
+pub use request::{Covariance, Request};
+pub(crate) use source::{is_table, split_source};
 pub(crate) use table::delimited_rows;
-
-use std::path::Path;
 
 use hcran_common::network::{GivenChannels, Network, NetworkDrop, Scenario, Site, SiteKind, Timeline, User, limits};
 use hcran_common::{C64, Invalid};
-use hcran_files::Overrides;
 
-/// What to import, and how to read it. The fields are the flags of `hcran import`.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct Request {
-    /// Each is `FILE` or `FILE:VAR`.
-    pub rrhs: Vec<String>,
-    /// Likewise.
-    pub mbss: Vec<String>,
-    /// The order of the arrays' axes.
-    pub axes: Option<Axes>,
-    /// Whether the arrays follow y = Hx. A named layout knows.
-    pub conjugate: Option<bool>,
-    /// The users to take; all by default.
-    pub users: Option<Vec<usize>>,
-    /// The subcarrier to take; 0 by default.
-    pub subcarrier: Option<usize>,
-    /// The realisation to take; 0 by default.
-    pub realisation: Option<usize>,
-    /// Takes every subcarrier, each with its own beams.
-    pub all_subcarriers: bool,
-    /// Takes every realisation, each as a slot.
-    pub all_realisations: bool,
-    /// The batch entry to take, if there are several.
-    pub batch: Option<usize>,
-    /// The user antenna to take, if there are several.
-    pub user_antenna: Option<usize>,
-    /// The count by which DeepMIMO divided the power.
-    pub total_subcarriers: Option<usize>,
-    /// What a table holds, where its values leave doubt.
-    pub unit: Option<Unit>,
-    /// A link whose pilot SNR is below this serves nobody. The default is [`MIN_SNR_DB`].
-    pub min_snr_db: Option<f64>,
-    /// Chooses the strongest clusters with this window, instead of filling every RRH.
-    pub cluster_db: Option<f64>,
-    /// The frame, the powers and the antenna counts.
-    pub overrides: Overrides,
-    /// Of the pilot noise, and of a table's fading.
-    pub seed: u64,
-}
+use source::{Found, FoundSite, Reading};
 
 /// A pilot this far below the noise gives no useful estimate.
 pub const MIN_SNR_DB: f64 = -20.0;
@@ -71,125 +44,110 @@ pub struct Imported {
     pub warnings: Vec<String>,
 }
 
-/// One site as a file gives it.
-struct FoundSite {
-    kind: SiteKind,
-    antennas: usize,
-    gain_db: Vec<f64>,
-    /// `[slot][subcarrier][user][antenna]`.
-    channel: Option<Vec<C64>>,
-    position_m: Option<[f64; 2]>,
-}
-
-/// The sites of one file, for the chosen users.
-#[derive(Default)]
-struct Found {
-    sites: Vec<FoundSite>,
-    /// How many users the file has, chosen or not.
-    users: usize,
-    /// The slots and subcarriers taken, if it has channels.
-    extent: Option<[usize; 2]>,
-    user_positions_m: Option<Vec<[f64; 2]>>,
-    notes: Vec<String>,
-    warnings: Vec<String>,
-}
-
-impl Request {
-    /// The files to read.
-    pub fn paths(&self) -> impl Iterator<Item = &Path> {
-        self.rrhs.iter().chain(&self.mbss).map(|source| split_source(source).0)
-    }
-
-    /// Refuses the keys that only shape a drawn network.
-    fn check_overrides(&self) -> Result<(), Invalid> {
-        let is_used = |key: &str| {
-            key.ends_with("_dbm")
-                || key.ends_with("_antennas")
-                || ["pilots", "coherence", "users_per_rrh", "slots", "slot_ms", "speed_kmh", "carrier_ghz"]
-                    .contains(&key)
-        };
-        match Scenario::KEYS.iter().find(|key| self.overrides.has(key) && !is_used(key)) {
-            Some(key) => Err(Invalid::field(
-                "‹set›",
-                format_args!("`{key}`"),
-                "pilots, coherence, users_per_rrh, noise_dbm, a power, an antenna count or a key of the slots",
-            )),
-            None => Ok(()),
-        }
-    }
-
-    /// The chosen users of a file that has `count`.
-    fn chosen_users(&self, count: usize) -> Result<Vec<usize>, Invalid> {
-        Invalid::unless_within(
-            "number of users (choose some with ‹users›)",
-            self.users.as_ref().map_or(count, Vec::len),
-            limits::USERS,
-        )?;
-        let users = self.users.clone().unwrap_or_else(|| (0..count).collect());
-        let mut seen = std::collections::HashSet::new();
-        match users.iter().find(|&&m| m >= count || !seen.insert(m)) {
-            Some(m) => {
-                Err(Invalid::field("‹users›", m, format_args!("each user once, from 0 to {}", count.saturating_sub(1))))
-            }
-            None => Ok(users),
-        }
-    }
-}
-
 /// Reads the RRHs' files and then the MBSs', and forms the clusters.
 pub fn import(request: &Request) -> Result<Imported, Invalid> {
     request.check_overrides()?;
-    let mut scenario = request.overrides.apply(Scenario::default())?;
+    let scenario = request.overrides.apply(Scenario::default())?;
+    let mut found = read_all(request, &scenario)?;
+    // What looked wrong in a file is most likely why no drop comes of it.
+    let drop = assemble(request, scenario, &mut found).map_err(|error| match found.warnings.first() {
+        Some(warning) => error.within(format_args!("{warning}. As it is read")),
+        None => error,
+    })?;
+    let spell = request.spell.unwrap_or(|name| format!("--{}", name.replace('_', "-")));
+    let spelt = |lines: Vec<String>| lines.iter().map(|line| Invalid::new(line).respell(spell).to_string()).collect();
+    Ok(Imported { drop, notes: spelt(found.notes), warnings: spelt(found.warnings) })
+}
+
+fn assemble(request: &Request, mut scenario: Scenario, found: &mut Found) -> Result<NetworkDrop, Invalid> {
+    found.keys.iter().try_for_each(|&(key, value)| scenario.set(key, value))?;
     let over_noise = request.axes.as_ref().is_some_and(Axes::is_over_noise);
-    if over_noise && !request.overrides.has("noise_dbm") {
-        scenario.noise_dbm = 0.0;
+    if over_noise {
+        scenario.noise_dbm = if request.overrides.has("noise_dbm") { scenario.noise_dbm } else { 0.0 };
+        found.notes.push(format!("gains are over the noise in mW, so noise_dbm is {}", scenario.noise_dbm));
+        found.used.push("layout");
     }
     let min_snr_db = request.min_snr_db.unwrap_or(MIN_SNR_DB);
     Invalid::unless_within("‹min_snr_db›", min_snr_db, -1000.0..=limits::SNR_DB)?;
-    let Found { sites: found, user_positions_m, extent, mut notes, mut warnings, .. } = read_all(request, &scenario)?;
-    if over_noise {
-        notes.push(format!("gains are over the noise in mW, so noise_dbm is {}", scenario.noise_dbm));
-    }
-
-    let draws_fading = found.iter().any(|site| site.channel.is_none());
-    let timeline = timeline(request, &scenario, extent, draws_fading)?;
-    if draws_fading && extent.is_some_and(|extent| extent != [1, 1]) {
-        warnings.push(format!(
+    let draws_fading = found.sites.iter().any(|site| site.channel.is_none());
+    let timeline = timeline(request, &scenario, found.extent, draws_fading)?;
+    if draws_fading && found.extent.is_some_and(|extent| extent != [1, 1]) {
+        found.warnings.push(format!(
             "the sites of a table of gains have the same channel on every subcarrier, and fade at {} km/h \
              (the key speed_kmh) whatever the arrays do",
             timeline.speed_kmh
         ));
     }
-    let (mut sites, mut channels) = (Vec::new(), Vec::new());
-    for FoundSite { kind, antennas, gain_db, channel, position_m } in found {
-        let max_power_dbm = if kind == SiteKind::Rrh { scenario.rrh_power_dbm } else { scenario.mbs_power_dbm };
-        let floored = gain_db.into_iter().map(|db| if db < *limits::GAIN_DB.start() { f64::NEG_INFINITY } else { db });
-        let mut site = Site::new(kind, antennas, max_power_dbm, floored.collect());
-        site.position_m = position_m;
-        sites.push(site);
-        channels.push(channel);
-    }
-    let mut users: Vec<User> = clusters::form(&sites, &scenario, min_snr_db).into_iter().map(User::new).collect();
-    users.iter_mut().zip(user_positions_m.into_iter().flatten()).for_each(|(user, at)| user.position_m = Some(at));
+
+    let given = given_clusters(found);
+    let (sites, channels): (Vec<Site>, Vec<_>) = found.sites.drain(..).map(|site| site_of(site, &scenario)).unzip();
+    let has = |kind: SiteKind| sites.iter().any(|site| site.kind == kind);
+    found.used.extend(["rrh_antennas", "rrh_power_dbm"].into_iter().filter(|_| has(SiteKind::Rrh)));
+    found.used.extend(["mbs_antennas", "mbs_power_dbm"].into_iter().filter(|_| has(SiteKind::Mbs)));
+    found.used.extend(["min_snr_db", "users_per_rrh"].into_iter().filter(|_| given.is_none()));
+    let pilots = found.pilots.take().filter(|_| given.is_some());
+    let serving = given.unwrap_or_else(|| clusters::form(&sites, &scenario, min_snr_db));
+    let mut users: Vec<User> = serving.into_iter().map(User::new).collect();
+    users.iter_mut().zip(found.user_positions_m.iter().flatten()).for_each(|(user, &at)| user.position_m = Some(at));
+    users.iter_mut().zip(pilots.into_iter().flatten()).for_each(|(user, pilot)| user.pilot = Some(pilot));
     let mut layout = scenario.layout(sites, users);
     layout.timeline = timeline;
     if let Some(window_db) = request.cluster_db {
         let is_alive = |k: usize, m: usize| clusters::is_alive(&layout.sites[k], m, &scenario, min_snr_db);
         let clusters = layout.strongest_clusters(window_db, is_alive);
         layout.users.iter_mut().zip(clusters).for_each(|(user, serving)| user.serving = serving);
+    } else if !request.overrides.has("users_per_rrh") {
+        layout.users_per_rrh = layout.implied_users_per_rrh();
     }
+    let unused = request.unused(&found.used)?;
     let network = Network::new(layout).map_err(|error| error.within("the imported drop"))?;
-    notes.extend(describe(&network, &scenario, min_snr_db));
-    warnings.extend(doubts(&network, over_noise));
-    if extent.is_none_or(|extent| extent == [1, 1]) {
-        let given = channels.into_iter().map(|channel| GivenChannels { channel, pilot_noise: None }).collect();
-        return Ok(Imported { drop: NetworkDrop::new(network, given, request.seed)?, notes, warnings });
+    found.notes.extend(summary::describe(&network, &scenario, min_snr_db));
+    let doubts = summary::doubts(&network, over_noise);
+    let drop = drop_of(network, channels, found.extent.is_some_and(|extent| extent != [1, 1]), request.seed)?;
+    found.warnings.extend(doubts.into_iter().chain(unused));
+    Ok(drop)
+}
+
+/// The site, and its channels.
+fn site_of(found: FoundSite, scenario: &Scenario) -> (Site, Option<Vec<C64>>) {
+    let FoundSite { kind, antennas, gain_db, channel, mut covariance, position_m, .. } = found;
+    let max_power_dbm = if kind == SiteKind::Rrh { scenario.rrh_power_dbm } else { scenario.mbs_power_dbm };
+    let mut site = Site::new(kind, antennas, max_power_dbm, gain_db);
+    for (m, db) in
+        site.gain_db.iter_mut().enumerate().filter(|(_, db)| db.is_finite() && **db < *limits::GAIN_DB.start())
+    {
+        *db = f64::NEG_INFINITY;
+        covariance.iter_mut().for_each(|matrices| matrices[m * antennas.pow(2)..][..antennas.pow(2)].fill(C64::ZERO));
     }
-    let mut drop = NetworkDrop::drawn(network, request.seed);
+    (site.position_m, site.covariance) = (position_m, covariance);
+    (site, channel)
+}
+
+/// Each user's serving sites, if the files say so for every site.
+fn given_clusters(found: &mut Found) -> Option<Vec<Vec<usize>>> {
+    let serves: Option<Vec<&Vec<bool>>> = found.sites.iter().map(|site| site.serves.as_ref()).collect();
+    if serves.is_none() && found.sites.iter().any(|site| site.serves.is_some()) {
+        found.warnings.push("`D` and `pilotIndex` are left out after all, since only some sites have them".to_owned());
+    }
+    let (serves, users) = (serves?, found.sites.first()?.gain_db.len());
+    Some((0..users).map(|m| (0..serves.len()).filter(|&k| serves[k][m]).collect()).collect())
+}
+
+fn drop_of(
+    network: Network,
+    channels: Vec<Option<Vec<C64>>>,
+    are_series: bool,
+    seed: u64,
+) -> Result<NetworkDrop, Invalid> {
+    if !are_series {
+        let given = channels.into_iter().map(|channel| GivenChannels { channel, pilot_noise: None }).collect();
+        return NetworkDrop::new(network, given, seed);
+    }
+    let mut drop = NetworkDrop::drawn(network, seed);
     for (site, series) in channels.into_iter().enumerate() {
         series.map_or(Ok(()), |series| drop.set_series(site, series))?;
     }
-    Ok(Imported { drop, notes, warnings })
+    Ok(drop)
 }
 
 /// The scenario's timeline, with the `extent` of the arrays if they have more than one channel per link.
@@ -221,13 +179,7 @@ fn read_all(request: &Request, scenario: &Scenario) -> Result<Found, Invalid> {
     let mut all = Found::default();
     let rrhs = request.rrhs.iter().map(|source| (source, SiteKind::Rrh));
     for (source, kind) in rrhs.chain(request.mbss.iter().map(|source| (source, SiteKind::Mbs))) {
-        let (path, variable) = split_source(source);
-        let found = match is_table(path) {
-            true => gains::read(path, kind, request, scenario)?,
-            false => {
-                channels::read(path, variable, kind, request, scenario).map_err(|error| error.within(path.display()))?
-            }
-        };
+        let found = Reading { request, scenario, kind }.source(source)?;
         if !all.sites.is_empty() && found.users != all.users {
             return Err(Invalid::field(
                 source,
@@ -243,6 +195,15 @@ fn read_all(request: &Request, scenario: &Scenario) -> Result<Found, Invalid> {
         (all.users, all.extent) = (found.users, all.extent.or(found.extent));
         all.sites.extend(found.sites);
         all.user_positions_m = all.user_positions_m.or(found.user_positions_m);
+        all.pilots = all.pilots.or(found.pilots);
+        if let Some((key, value)) =
+            found.keys.iter().find(|own| all.keys.iter().any(|other| other.0 == own.0 && other.1 != own.1))
+        {
+            let expected = format_args!("the same as in the files before it, or ‹set› {key}=…");
+            return Err(Invalid::field(source, format_args!("{key} = {value}"), expected));
+        }
+        all.keys.extend(found.keys);
+        all.used.extend(found.used);
         all.warnings.extend(found.warnings.iter().map(|warning| format!("{source}: {warning}")));
         all.notes.extend(found.notes.iter().map(|note| format!("{source}: {note}")));
     }
@@ -251,74 +212,4 @@ fn read_all(request: &Request, scenario: &Scenario) -> Result<Found, Invalid> {
     } else {
         Ok(all)
     }
-}
-
-pub(crate) fn is_table(path: &Path) -> bool {
-    path.extension().is_some_and(|end| ["csv", "tsv", "txt"].iter().any(|known| end.eq_ignore_ascii_case(known)))
-}
-
-/// `FILE:VAR`, unless the whole of it names a file.
-pub(crate) fn split_source(source: &str) -> (&Path, Option<&str>) {
-    match source.rsplit_once(':') {
-        Some((file, variable)) if !Path::new(source).exists() && !variable.contains(['/', '\\']) => {
-            (Path::new(file), Some(variable))
-        }
-        _ => (Path::new(source), None),
-    }
-}
-
-fn live_gains_db(network: &Network) -> impl Iterator<Item = f64> {
-    network.sites().iter().flat_map(|site| &site.gain_db).copied().filter(|db| db.is_finite())
-}
-
-fn describe(network: &Network, scenario: &Scenario, min_snr_db: f64) -> [String; 4] {
-    let (users, sites) = (network.users().len(), network.sites());
-    let of_kind = |kind: SiteKind| {
-        let of_kind = || sites.iter().filter(move |site| site.kind == kind);
-        (
-            of_kind().count(),
-            of_kind().map(|site| site.antennas).sum::<usize>(),
-            (0..users).filter(|&m| network.tier(m) == Some(kind)).count(),
-        )
-    };
-    let ((rrhs, rrh_antennas, rues), (mbss, mbs_antennas, bues)) = (of_kind(SiteKind::Rrh), of_kind(SiteKind::Mbs));
-    let range = live_gains_db(network).reduce(f64::min).zip(live_gains_db(network).reduce(f64::max));
-    let no_path = users * sites.len() - live_gains_db(network).count();
-    let dead = sites
-        .iter()
-        .map(|site| (0..users).filter(|&m| !clusters::is_alive(site, m, scenario, min_snr_db)).count())
-        .sum::<usize>();
-    let unserved: Vec<usize> = (0..users).filter(|&m| network.tier(m).is_none()).collect();
-    [
-        format!(
-            "sizes: {users} users, {rrhs} RRH ({rrh_antennas} antennas in all), {mbss} MBS ({mbs_antennas} antennas)"
-        ),
-        range.map_or_else(
-            || "gains: no link has a path".to_owned(),
-            |(low, high)| format!("gains: {low:.1} to {high:.1} dB"),
-        ),
-        format!(
-            "dead links: {dead} of {} ({no_path} with no path, {} below {min_snr_db} dB of pilot SNR)",
-            users * sites.len(),
-            dead - no_path
-        ),
-        format!("clusters: {rues} RUE, {bues} BUE, {} unserved {unserved:?}", unserved.len()).replace(" []", ""),
-    ]
-}
-
-fn doubts(network: &Network, over_noise: bool) -> Vec<String> {
-    /// Even a metre of free space loses more.
-    const NORMALISED_DB: f64 = -20.0;
-    let strongest = live_gains_db(network).reduce(f64::max).filter(|&db| db > NORMALISED_DB && !over_noise);
-    let normalised = strongest.map(|db| {
-        format!(
-            "the gains reach {db:.1} dB, so they look normalised, but the noise is {} dBm. Export them with their path \
-             loss, or match the noise with --set noise_dbm=…",
-            network.layout().noise_dbm
-        )
-    });
-    let plan = hcran_common::pilots::schedule(network, &hcran_common::Settings::default(), hcran_common::Key::new(0));
-    let unusable =
-        plan.err().map(|error| format!("this drop cannot run as it is ({error}); use --set coherence=… or --users"));
-    normalised.into_iter().chain(unusable).collect()
 }

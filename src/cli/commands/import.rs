@@ -4,30 +4,33 @@ use std::path::PathBuf;
 
 use clap::builder::BoolishValueParser;
 use hcran_files::Overrides;
-use hcran_interop::import::{Axes, MIN_SNR_DB, Request, Unit, import};
+use hcran_files::scenario::parse_number;
+use hcran_files::text::excerpt;
+use hcran_interop::import::{Axes, Covariance, Request, Unit, import};
+use hcran_study::parse_values;
 
 use crate::cli::flags::{ClusterFlags, JsonFlag};
 use crate::cli::paths::keep_apart;
-use crate::{Clusters, Settings};
+use crate::{Clusters, Invalid, Settings};
 
 #[derive(clap::Args)]
 pub struct Flags {
-    /// The RRHs: channels in .npy, .npz, .mat or HDF5, or gains in .csv, sites by users; may be repeated
+    /// The RRHs: channels, covariances or gains in .npy, .npz, .mat, HDF5, .csv or .xlsx; may be repeated
     #[arg(long, value_name = "FILE[:VAR]", visible_alias = "gains", num_args = 1..)]
     rrh: Vec<String>,
     /// The MBSs, likewise
     #[arg(long, value_name = "FILE[:VAR]", num_args = 1..)]
     mbs: Vec<String>,
-    /// sionna, deepmimo, cell-free, or the axes in order from user, site, antenna, site-antenna, subcarrier,
-    /// realisation, batch and user-antenna
+    /// sionna, deepmimo, quadriga, cell-free, sionna-cir, deepmimo-cir, or the axes in order from user, site, antenna
+    /// (twice for covariances), site-antenna, subcarrier, realisation, path, part, batch and user-antenna
     #[arg(long, value_name = "NAME", visible_alias = "axes")]
     layout: Option<Axes>,
     /// The drop to write: .json, or .npz for the binary form
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
-    /// The users to take, from 0 [default: all]
-    #[arg(long, value_name = "0,3,7", value_delimiter = ',')]
-    users: Option<Vec<usize>>,
+    /// The users to take, from 0; a range is FIRST-LAST, FIRST:LAST or FIRST:STEP:LAST, with both ends [default: all]
+    #[arg(long, value_name = "0,3,7-9")]
+    users: Vec<String>,
     /// The subcarrier to take, or all, each with its own beams [default: 0]
     #[arg(long, value_name = "N|all", value_parser = choice)]
     subcarrier: Option<Choice>,
@@ -46,12 +49,22 @@ pub struct Flags {
     /// The count by which the power was divided [default: 512 for deepmimo, else 1]
     #[arg(long, value_name = "N")]
     total_subcarriers: Option<usize>,
-    /// What a table holds, where its values leave doubt: db, linear or loss-db
+    /// For paths with delays, the subcarriers' offsets from the carrier in Hz [default: 0]
+    #[arg(long, value_name = "FIRST:STEP:LAST", allow_hyphen_values = true)]
+    frequencies: Option<String>,
+    /// The links' covariances: estimate, from the subcarriers and realisations not taken; a variable of each file; or
+    /// none [default: R for cell-free, else none]
+    #[arg(long, value_name = "estimate|VAR|none", visible_alias = "covariances")]
+    covariance: Option<Covariance>,
+    /// What gains are given in, where their values leave doubt: db, linear or loss-db
     #[arg(long)]
     unit: Option<Unit>,
-    /// A link with less pilot SNR is dead, and serves nobody
-    #[arg(long, value_name = "DB", allow_negative_numbers = true, default_value_t = MIN_SNR_DB)]
-    min_snr_db: f64,
+    /// The number that stands for no path
+    #[arg(long, value_name = "VALUE", allow_hyphen_values = true)]
+    no_path: Option<f64>,
+    /// A link with less pilot SNR is dead, and serves nobody [default: -20]
+    #[arg(long, value_name = "DB", allow_negative_numbers = true)]
+    min_snr_db: Option<f64>,
     #[command(flatten)]
     clusters: ClusterFlags,
     /// Sets the frame, the powers, the slots, users_per_rrh or the antennas by their scenario keys; may be repeated
@@ -78,12 +91,26 @@ fn choice(text: &str) -> Result<Choice, &'static str> {
     }
 }
 
+/// Whole numbers and ranges of them, between commas.
+fn indices(text: &str) -> Result<Vec<usize>, Invalid> {
+    let index = |word: &str| {
+        let refuse = |_| Invalid::field("‹users›", excerpt(text), "indices from 0 and ranges, such as 0,3,7-9");
+        word.trim().parse::<u32>().map(f64::from).map_err(refuse)
+    };
+    let indices = parse_values("‹users›", &text.replace('-', ":"), index)?;
+    Ok(indices.into_iter().map(|index| index as usize).collect())
+}
+
 impl Flags {
     pub fn run(self) -> anyhow::Result<()> {
         let mut request = Request::default();
         (request.rrhs, request.mbss, request.axes, request.conjugate) =
             (self.rrh, self.mbs, self.layout, self.conjugate);
-        request.users = self.users;
+        request.users = (!self.users.is_empty()).then(|| indices(&self.users.join(","))).transpose()?;
+        let frequencies =
+            |text: String| parse_values("‹frequencies›", &text, |hz| parse_number("‹frequencies›", hz));
+        (request.frequencies_hz, request.covariance) =
+            (self.frequencies.map(frequencies).transpose()?, self.covariance);
         [(request.subcarrier, request.all_subcarriers), (request.realisation, request.all_realisations)] =
             [self.subcarrier, self.realisation].map(|choice| match choice {
                 Some(Choice::One(index)) => (Some(index), false),
@@ -92,7 +119,8 @@ impl Flags {
             });
         (request.batch, request.user_antenna, request.total_subcarriers) =
             (self.batch, self.user_antenna, self.total_subcarriers);
-        (request.unit, request.min_snr_db, request.seed) = (self.unit, Some(self.min_snr_db), self.seed);
+        (request.unit, request.no_path, request.min_snr_db, request.seed) =
+            (self.unit, self.no_path, self.min_snr_db, self.seed);
         let Settings { clusters, cluster_db, .. } = self.clusters.settings()?;
         request.cluster_db = (clusters == Clusters::Strongest).then_some(cluster_db);
         request.overrides = Overrides::parse(&self.set)?;

@@ -1,0 +1,116 @@
+//! An array in memory.
+
+use hcran_common::{C64, Invalid};
+
+/// The most entries of one array: 1.6 GB in memory. It is checked before anything is unpacked.
+pub const MOST_ENTRIES: usize = 100_000_000;
+
+/// An array of any numeric type, in double precision.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Array {
+    shape: Vec<usize>,
+    /// How far apart in `values` the neighbours along each axis are.
+    strides: Vec<usize>,
+    pub(crate) values: Vec<C64>,
+    /// Whether its type has an imaginary part.
+    pub(crate) is_complex: bool,
+    /// How many of its first axes run over cells or over numbered variables.
+    pub(crate) stacked: usize,
+}
+
+impl Array {
+    /// From its entries with the last axis running fastest.
+    #[doc(hidden)]
+    pub fn new(shape: Vec<usize>, values: Vec<C64>, is_complex: bool) -> Result<Self, Invalid> {
+        Self::ordered(shape, false, values, is_complex)
+    }
+
+    pub(super) fn ordered(
+        shape: Vec<usize>,
+        column_major: bool,
+        values: Vec<C64>,
+        is_complex: bool,
+    ) -> Result<Self, Invalid> {
+        Invalid::unless_length("its numbers", values.len(), entries(&shape)?, "place in its shape")?;
+        let faster = |axis: usize| if column_major { &shape[..axis] } else { &shape[axis + 1..] };
+        let strides = (0..shape.len()).map(|axis| product(faster(axis))).collect();
+        Ok(Self { shape, strides, values, is_complex, stacked: 0 })
+    }
+
+    /// One array of `pieces` of one size, each at its index along the new first axes. A missing piece is 0.
+    pub(super) fn stack(outer: &[usize], mut pieces: Vec<(Vec<usize>, Self)>) -> Result<Self, Invalid> {
+        let Some((_, first)) = pieces.first() else {
+            return Err(Invalid::new("found an empty array, expected a numeric array with entries"));
+        };
+        if outer.is_empty() {
+            return Ok(pieces.swap_remove(0).1);
+        }
+        let (shape, size) = ([outer, &first.shape].concat(), first.values.len());
+        let mut values = vec![C64::ZERO; entries(&shape)?];
+        let steps: Vec<usize> = (0..outer.len()).map(|axis| size * product(&outer[axis + 1..])).collect();
+        for (index, piece) in &pieces {
+            if index.len() != outer.len() || !piece.long_axes().eq(first.long_axes()) {
+                return Err(Invalid::field(
+                    format_args!("its piece {index:?}, from 0"),
+                    format_args!("shape {:?}", piece.shape),
+                    format_args!(
+                        "{:?}, as the first has. Save the sites of each size as a variable of their own",
+                        first.shape
+                    ),
+                ));
+            }
+            let start: usize = index.iter().zip(&steps).map(|(i, step)| i * step).sum();
+            values[start..][..size].copy_from_slice(&piece.values);
+        }
+        let (strides, stacked) = ([&steps[..], &first.strides].concat(), outer.len() + first.stacked);
+        Ok(Self { shape, strides, values, is_complex: pieces.iter().any(|(_, piece)| piece.is_complex), stacked })
+    }
+
+    /// As the program that saved it shows it. The axes of cells come first.
+    pub fn shape(&self) -> &[usize] {
+        &self.shape
+    }
+
+    /// The entry at `index`, whatever the order in the file.
+    pub fn get(&self, index: &[usize]) -> Option<C64> {
+        let inside = index.len() == self.shape.len() && index.iter().zip(&self.shape).all(|(i, length)| i < length);
+        inside.then(|| self.values[index.iter().zip(&self.strides).map(|(i, stride)| i * stride).sum::<usize>()])
+    }
+
+    /// The length and the stride of each axis.
+    pub(crate) fn axes(&self) -> impl Iterator<Item = (usize, usize)> + Clone {
+        self.shape.iter().copied().zip(self.strides.iter().copied())
+    }
+
+    /// Those of the axes that are longer than 1.
+    pub(crate) fn long_axes(&self) -> impl Iterator<Item = (usize, usize)> + Clone {
+        self.axes().filter(|&(length, _)| length > 1)
+    }
+
+    /// The entries, with the last axis running fastest.
+    pub(crate) fn in_c_order(&self) -> Vec<C64> {
+        let along = |offsets: Vec<usize>, (length, stride): (usize, usize)| {
+            offsets.into_iter().flat_map(|offset| (0..length).map(move |i| offset + i * stride)).collect()
+        };
+        self.axes().fold(vec![0], along).into_iter().map(|offset| self.values[offset]).collect()
+    }
+}
+
+pub(super) fn product(shape: &[usize]) -> usize {
+    shape.iter().fold(1, |product, &length| product.saturating_mul(length))
+}
+
+/// The entries of an array of this `shape`, unless they are too many.
+pub(crate) fn entries(shape: &[usize]) -> Result<usize, Invalid> {
+    Some(product(shape))
+        .filter(|&entries| entries <= MOST_ENTRIES)
+        .ok_or_else(|| Invalid::new(format_args!("found shape {shape:?}, expected at most {MOST_ENTRIES} entries")))
+}
+
+/// The entries of an array of this `shape` with the first axis running fastest, from those with the last.
+pub(crate) fn reverse_axes<'a, T: Copy>(values: &[T], shape: impl Iterator<Item = &'a usize> + Clone) -> Vec<T> {
+    let source = |place: usize| {
+        shape.clone().fold((0, place), |(source, rest), length| (source * length + rest % length, rest / length))
+    };
+    (0..values.len()).map(|place| values[source(place).0]).collect()
+}

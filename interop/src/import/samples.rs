@@ -1,0 +1,136 @@
+//! The channels of the chosen users in one order, whatever pieces the file had them in.
+
+use std::f64::consts::TAU;
+
+use hcran_common::network::limits;
+use hcran_common::{C64, Invalid};
+
+use super::Request;
+use super::axes::Axis;
+use super::paths::Delays;
+use super::view::View;
+use crate::arrays::{Array, entries};
+
+/// Every realisation and subcarrier of every link, in the file's scale and convention. One of each is a *slice*.
+pub(super) struct Samples {
+    pub sites: usize,
+    pub users: usize,
+    pub realisations: usize,
+    pub subcarriers: usize,
+    pub antennas: usize,
+    /// `[site][user][realisation][subcarrier][antenna]`.
+    values: Vec<C64>,
+    /// How many entries stood for no path.
+    pub marked: usize,
+}
+
+/// The entries of an array, with their parts joined and the mark of no path taken out.
+pub(super) struct Entries<'a> {
+    pub array: &'a Array,
+    pub view: &'a View,
+    pub request: &'a Request,
+}
+
+impl Entries<'_> {
+    /// `None` is the mark.
+    #[inline]
+    fn at(&self, offset: usize, to_imaginary: usize) -> Option<C64> {
+        let mut entry = self.array.values[offset];
+        if to_imaginary > 0 {
+            entry.im = self.array.values[offset + to_imaginary].re;
+        }
+        let is_mark = |number: f64| self.request.is_no_path(number);
+        (!(is_mark(entry.re) && (entry.im == 0.0 || is_mark(entry.im)))).then_some(entry)
+    }
+
+    /// With paths, H(f) = Σ a·exp(−2πi·f·τ) at each of the `delays`' frequencies, or their plain sum without any.
+    pub fn gather(&self, users: &[usize], delays: Option<&Delays>) -> Result<Samples, Invalid> {
+        let mut samples = self
+            .shaped(users, delays.map_or(self.view.length(Axis::Subcarrier), |delays| delays.frequencies_hz.len()))?;
+        let (view, origin, realisations, antennas) =
+            (self.view, self.origin()?, samples.realisations, samples.antennas);
+        let [to_imaginary, per_antenna, per_tone, per_path] =
+            [Axis::Part, Axis::Antenna, Axis::Subcarrier, Axis::Path].map(|axis| view.stride(axis));
+        let mut spectra = samples.values.chunks_exact_mut(samples.subcarriers * antennas);
+        for (k, &m) in (0..samples.sites).flat_map(|k| users.iter().map(move |m| (k, m))) {
+            for (time, spectrum) in (0..realisations).zip(&mut spectra) {
+                let places = [origin[0], origin[1], (Axis::Site, k), (Axis::User, m), (Axis::Realisation, time)];
+                let (first, first_delay) =
+                    (view.offset(&places), delays.map_or(0, |delays| delays.view.offset(&places)));
+                for (path, antenna) in
+                    (0..view.length(Axis::Path)).flat_map(|path| (0..antennas).map(move |n| (path, n)))
+                {
+                    let first = first + path * per_path + antenna * per_antenna;
+                    let delay_s = delays.map(|delays| delays.of(first_delay, path, antenna));
+                    for (tone, sum) in spectrum[antenna..].iter_mut().step_by(antennas).enumerate() {
+                        let turns = delays.zip(delay_s).map(|(delays, delay_s)| (delays.frequencies_hz[tone], delay_s));
+                        match (self.at(first + tone * per_tone, to_imaginary), turns) {
+                            (None, _) => samples.marked += 1,
+                            // A path that is not there may have any delay, NaN too.
+                            (Some(a), Some((hz, delay_s))) if hz != 0.0 && a != C64::ZERO => {
+                                *sum += a * C64::cis(-TAU * hz * delay_s)
+                            }
+                            (Some(a), _) => *sum += a,
+                        }
+                    }
+                }
+                if spectrum.iter().any(|entry| !entry.norm_sqr().is_finite()) {
+                    let expected =
+                        "finite numbers; if it stands for no path, say so with ‹no_path› nan or ‹no_path› inf";
+                    return Err(Invalid::field(format_args!("site {k}, user {m}"), "NaN or infinity", expected));
+                }
+            }
+        }
+        Ok(samples)
+    }
+
+    fn shaped(&self, users: &[usize], subcarriers: usize) -> Result<Samples, Invalid> {
+        let [sites, realisations, antennas] =
+            [Axis::Site, Axis::Realisation, Axis::Antenna].map(|axis| self.view.length(axis));
+        Invalid::unless_within("antennas per site", antennas, limits::ANTENNAS)?;
+        limits::check_size(users.len(), 1, sites, sites * antennas)?;
+        let values = vec![C64::ZERO; entries(&[sites, users.len(), realisations, subcarriers, antennas])?];
+        Ok(Samples { sites, users: users.len(), realisations, subcarriers, antennas, values, marked: 0 })
+    }
+
+    /// The chosen batch entry and user antenna.
+    fn origin(&self) -> Result<[(Axis, usize); 2], Invalid> {
+        let choose = |axis: Axis, chosen: Option<usize>| Ok::<_, Invalid>((axis, self.view.choose(axis, chosen)?));
+        Ok([choose(Axis::Batch, self.request.batch)?, choose(Axis::UserAntenna, self.request.user_antenna)?])
+    }
+}
+
+impl Samples {
+    pub fn slices(&self) -> usize {
+        self.realisations * self.subcarriers
+    }
+
+    /// Each as `[slice][antenna]`, user after user and site after site.
+    pub fn links(&self) -> impl Iterator<Item = &[C64]> + Clone {
+        self.values.chunks_exact(self.slices() * self.antennas)
+    }
+
+    pub fn slice<'a>(&self, link: &'a [C64], slice: usize) -> &'a [C64] {
+        &link[slice * self.antennas..][..self.antennas]
+    }
+
+    /// The slices in which some link is not 0.
+    pub fn live_slices(&self) -> Vec<usize> {
+        let is_live = |&slice: &usize| self.links().any(|link| self.slice(link, slice).iter().any(|&x| x != C64::ZERO));
+        (0..self.slices()).filter(is_live).collect()
+    }
+
+    /// α = the mean of |H|² over the antennas and these `slices`, per link.
+    pub fn gains(&self, slices: &[usize]) -> impl Iterator<Item = f64> {
+        self.links().map(move |link| {
+            let energy: f64 = slices.iter().flat_map(|&slice| self.slice(link, slice)).map(C64::norm_sqr).sum();
+            energy / (self.antennas * slices.len().max(1)) as f64
+        })
+    }
+
+    /// These `slices` of one site, as `[slice][user][antenna]`.
+    pub fn series(&self, site: usize, slices: &[usize]) -> impl Iterator<Item = C64> {
+        let of_site = self.links().skip(site * self.users).take(self.users);
+        slices.iter().flat_map(move |&slice| of_site.clone().flat_map(move |link| self.slice(link, slice))).copied()
+    }
+}

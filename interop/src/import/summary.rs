@@ -1,0 +1,68 @@
+//! What the import says of the drop that it made.
+
+use hcran_common::network::{Network, Scenario, SiteKind};
+use hcran_common::{Key, Model, Settings, pilots};
+
+use super::clusters;
+
+fn live_gains_db(network: &Network) -> impl Iterator<Item = f64> {
+    network.sites().iter().flat_map(|site| &site.gain_db).copied().filter(|db| db.is_finite())
+}
+
+pub(super) fn describe(network: &Network, scenario: &Scenario, min_snr_db: f64) -> [String; 4] {
+    let (users, sites) = (network.users().len(), network.sites());
+    let of_kind = |kind: SiteKind| {
+        let of_kind = || sites.iter().filter(move |site| site.kind == kind);
+        (
+            of_kind().count(),
+            of_kind().map(|site| site.antennas).sum::<usize>(),
+            (0..users).filter(|&m| network.tier(m) == Some(kind)).count(),
+        )
+    };
+    let ((rrhs, rrh_antennas, rues), (mbss, mbs_antennas, bues)) = (of_kind(SiteKind::Rrh), of_kind(SiteKind::Mbs));
+    let range = live_gains_db(network).reduce(f64::min).zip(live_gains_db(network).reduce(f64::max));
+    let no_path = users * sites.len() - live_gains_db(network).count();
+    let dead = sites
+        .iter()
+        .map(|site| (0..users).filter(|&m| !clusters::is_alive(site, m, scenario, min_snr_db)).count())
+        .sum::<usize>();
+    let unserved: Vec<usize> = (0..users).filter(|&m| network.tier(m).is_none()).collect();
+    [
+        format!(
+            "sizes: {users} users, {rrhs} RRH ({rrh_antennas} antennas in all), {mbss} MBS ({mbs_antennas} antennas)"
+        ),
+        range.map_or_else(
+            || "gains: no link has a path".to_owned(),
+            |(low, high)| format!("gains: {low:.1} to {high:.1} dB"),
+        ),
+        format!(
+            "dead links: {dead} of {} ({no_path} with no path, {} below {min_snr_db} dB of pilot SNR)",
+            users * sites.len(),
+            dead - no_path
+        ),
+        format!("clusters: {rues} RUE, {bues} BUE, {} unserved {unserved:?}", unserved.len()).replace(" []", ""),
+    ]
+}
+
+pub(super) fn doubts(network: &Network, over_noise: bool) -> Vec<String> {
+    /// Even a metre of free space loses more.
+    const NORMALISED_DB: f64 = -20.0;
+    let strongest = live_gains_db(network).reduce(f64::max).filter(|&db| db > NORMALISED_DB && !over_noise);
+    let normalised = strongest.map(|db| {
+        format!(
+            "the gains reach {db:.1} dB, so they look normalised, but the noise is {} dBm. Export them with their path \
+             loss, or match the noise with ‹set› noise_dbm=…",
+            network.layout().noise_dbm
+        )
+    });
+    let mut exact = Settings::default();
+    exact.model = Model::Exact;
+    let refusal = |settings: Settings| pilots::schedule(network, &settings, Key::new(0)).err();
+    let unusable = refusal(Settings::default()).map(|_| match refusal(exact) {
+        Some(error) => format!("this drop cannot run as it is ({error}); use ‹set› coherence=… or ‹users›"),
+        None => {
+            "in its own plan a site serves two users on one pilot; solve it with ‹model› exact, or with a ‹scheduler› or ‹best›".to_owned()
+        }
+    });
+    normalised.into_iter().chain(unusable).collect()
+}
