@@ -14,12 +14,17 @@ class Hcran:
     """The binary, run in the current folder."""
 
     def __init__(self):
-        self.started = []
+        self.binary, self.started = BINARY, []
 
     def __call__(self, words):
         done = subprocess.run([BINARY, *words.split(), "--json"], capture_output=True, text=True, timeout=300)
         assert done.returncode == 0, done.stderr
         return json.loads(done.stdout)
+
+    def refusal(self, words):
+        done = subprocess.run([BINARY, *words.split()], capture_output=True, text=True, timeout=60)
+        assert done.returncode == 2, done.stdout + done.stderr
+        return done.stderr
 
     def start(self, words):
         self.started.append(subprocess.Popen([BINARY, *words.split()], stdout=subprocess.PIPE, text=True))

@@ -19,9 +19,9 @@ def save_as_matlab_73(name, h):
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 
 
-def save_as_hdf5(name, h):
-    with h5py.File(name, "w") as file:
-        file["h"] = h
+def save_as_hdf5(name, h, **storage):
+    with h5py.File(name, "w", libver="latest" if storage else None) as file:
+        file.create_dataset("h", data=h, **storage)
 
 
 WRITERS = {
@@ -34,6 +34,7 @@ WRITERS = {
     "v7.mat": lambda name, h: scipy.io.savemat(name, {"s": {"a": 1}, "h": h}, do_compression=True),
     "v73.mat": save_as_matlab_73,
     "plain.h5": save_as_hdf5,
+    "lzf.h5": lambda name, h: save_as_hdf5(name, h, compression="lzf", shuffle=True),
 }
 
 

@@ -26,6 +26,7 @@ fn a_table_reads_the_same_however_it_was_saved() {
         ("  -90.5  NaN  -110\n  -100  -80.25  -120\n", ""),
         ("user,rrh0,rrh1\nue0,-90.5,-100\nue1,,-80.25\nue2,-110,-120\n", ""),
         ("UE,0,1\n0,-90.5,-100\n1,,-80.25\n2,-110,-120\n", ""),
+        ("site,a,b,c\n,dB,dB,dB\nrrh0,-90.5,,-110\nrrh1,-100,-80.25,-120\n", ""),
         ("AP1,AP2\n-90.5,-100\n,-80.25\n-110,-120\n", ""),
         ("site,17,4,23\n101,-90.5,,-110\n205,-100,-80.25,-120\n", ""),
         ("site,x,y,ue0,ue1,ue2,notes\na,5,-3,-90.5,,-110,on the roof\nb,9,2,-100,-80.25,-120\n", ""),
@@ -62,6 +63,7 @@ fn a_table_reads_the_same_however_it_was_saved() {
         ("ap,ue,a,b\n0,0,-90,1\n0,1,-91,2", &["FILE:COLUMN", "`a`, `b`"]),
         ("ap,ue,re,im\n0,0,1e-5,1e-6\n0,1,1e-5,1e-6", &["real and imaginary", "np.save"]),
         ("site,ue0,ue1\nrrh0,-90,lost\nrrh1,-91,lost", &["line 2, cell 3", "lost"]),
+        ("ap,ue\n0,0\n0,1", &["no column of numbers"]),
         ("-90,0\n-95,-80", &["--no-path 0"]),
         ("rrh0,-90,-91\nTotal,-90,-91", &["Total"]),
         ("#DIV/0!,-90\n-95,-80\n-70,-75", &["line 1, cell 1", "#DIV/0!"]),
@@ -86,6 +88,7 @@ fn a_table_that_may_be_misread_gets_a_warning_that_says_how_to_settle_it() {
         ("user,rrh0,rrh1\nue0,-90,-91\nue1,-92,-93", "--layout site,user", "a row per user"),
         ("site,ue0,ue1,tilt\nrrh0,-90,-91,-6\nrrh1,-92,-93,-8", "", "`tilt`"),
         ("-90,-91,fine\n-92,-93,", "", "column 3"),
+        ("ue1,ue0\n-90,-91", "", "`ue1` stands before `ue0`"),
         ("-90,0\n-92,-93", "--unit db", "--no-path 0"),
         ("1e-9,1e-8\n1e-10,1e-11", "--unit db", "look like linear gains"),
     ] {

@@ -49,6 +49,9 @@ pub(super) fn of_shape(channels: &Channels<'_>, found: &mut Found) -> Result<(),
                 "its {tones} subcarriers are taken for some of {TOTAL_SUBCARRIERS}. If they are all, the gains are {:.1} dB too high; {settle}",
                 10.0 * (TOTAL_SUBCARRIERS as f64 / tones as f64).log10()
             )),
+            Some(2..) if view.has(Axis::Path) => {
+                found.warnings.push("DeepMIMO does not divide the power of paths; leave ‹total_subcarriers› out".to_owned());
+            }
             Some(total) if (2..tones).contains(&total) => found.warnings.push(format!("it has {tones} subcarriers, more than {total}; {settle}")),
             _ => {}
         }
@@ -142,17 +145,17 @@ fn of_paths(channels: &Channels<'_>, samples: &Samples, live: &[usize], found: &
         Some(Tool::Sionna) => {
             (Axis::Realisation, samples.subcarriers, "sionna-cir", request.all_realisations || samples.subcarriers > 1)
         }
-        Some(_) => (Axis::Subcarrier, 1, "deepmimo-cir", request.total_subcarriers.is_some()),
+        Some(_) => (Axis::Subcarrier, 1, "deepmimo-cir", request.total_subcarriers == Some(samples.subcarriers)),
         None => return Ok(()),
     };
     let (last, energy) = (samples.slices() - 1, |slice: &[C64]| slice.iter().map(C64::norm_sqr).sum::<f64>());
     let is_zero = |link: &[C64], slice: usize| energy(samples.slice(link, slice)) == 0.0;
     let is_padded = |link: &[C64]| !is_zero(link, 0) && is_zero(link, last) && is_zero(link, last + 1 - step);
     let settle = format!("If that axis runs over paths, give ‹layout› {name}");
-    // A guard band is 0 for every link alike, and has subcarriers before it that are alike.
+    // A guard band is 0 for every link alike.
     if last >= step && samples.links().any(|link| is_padded(link) && live.iter().any(|&slice| is_zero(link, slice))) {
         let doubt = format!("some links end in zeros along the {axis} axis, as lists of paths do. {settle}");
-        if !is_asked_for && axis == Axis::Subcarrier {
+        if request.total_subcarriers.is_none() && axis == Axis::Subcarrier {
             return Err(Invalid::new(format_args!("{doubt}; if not, give ‹total_subcarriers› N")));
         }
         found.warnings.push(doubt);

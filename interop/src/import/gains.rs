@@ -202,5 +202,15 @@ fn doubts(table: &Table, unit: Unit) -> Vec<String> {
         "its header speaks of received power, which is the gain plus the sender's power in dBm; subtract that first"
             .to_owned()
     });
-    [mark, evident, power].into_iter().flatten().collect()
+    let falls = |pair: &&[String]| {
+        let [(stem, number), (next_stem, next)] = [words::numbered(&pair[0]), words::numbered(&pair[1])];
+        stem == next_stem && words::begins_with_axis(stem) && next.is_some() && next < number
+    };
+    let order = table.column_labels.windows(2).chain(table.row_labels.windows(2)).find(falls).map(|pair| {
+        format!(
+            "`{}` stands before `{}`; the drop numbers its sites and users in the order of the file",
+            pair[0], pair[1]
+        )
+    });
+    [mark, evident, power, order].into_iter().flatten().collect()
 }

@@ -41,6 +41,17 @@ impl View {
                 (None, None) => {}
             }
         }
+        if let (Some(Tool::DeepMimo), 0, [_, (second, _), (third, _), _, _]) = (layout.tool, array.stacked, &all[..])
+            && (*second == 1) == (*third == 1)
+        {
+            let options = |names: [&[Axis]; 2]| Self::new(&names.concat(), all.clone()).as_options(layout);
+            return Err(Invalid::new(format_args!(
+                "it is ambiguous whether {:?} has sites first or time steps last; give {} or {}",
+                array.shape(),
+                options([&[Axis::Site], &layout.axes]),
+                options([&layout.axes, &[Axis::Realisation]])
+            )));
+        }
         let view = fit(&all, array.stacked).ok_or_else(|| {
             let names: Vec<String> = layout.axes.iter().map(Axis::to_string).collect();
             let parts = if array.is_complex { "" } else { ", with `part` for an axis of real and imaginary parts" };
@@ -61,14 +72,18 @@ impl View {
     fn fit_whole(layout: &Axes, extents: &[Extent], mut stacked: usize, matlab: bool) -> Option<Self> {
         let (mut names, mut extents) = (layout.axes.clone(), extents.to_vec());
         let inner: Vec<usize> = extents[stacked..].iter().map(|extent| extent.0).collect();
+        // DeepMIMO's own arrays have the users first and their one antenna second.
         let has_sites = match stacked {
-            0 => extents.len() == names.len() + 1,
-            1 => inner.len() == 4 || matches!(inner[..], [users, 1, _] if users > 1),
+            0 => inner.len() == 6 || (inner.len() == 5 && inner[1] > 1),
+            1 => inner.len() >= 4 || matches!(inner[..], [users, 1, _] if users > 1),
             _ => true,
         };
         match layout.tool {
             Some(Tool::Sionna) if extents.len() == names.len() + 1 => names.insert(0, Axis::Batch),
-            Some(Tool::DeepMimo) if has_sites => names.insert(0, Axis::Site),
+            Some(Tool::DeepMimo) => {
+                names.splice(..0, has_sites.then_some(Axis::Site));
+                names.extend((extents.len() == names.len() + 1).then_some(Axis::Realisation));
+            }
             // `fr()` of one link has no cells around it.
             Some(Tool::Quadriga) if stacked < 2 => {
                 names.drain(stacked..2);

@@ -8,7 +8,9 @@ use crate::arrays::Array;
 
 /// The matrix, if `rows` have a number with an imaginary part. A header and row labels are left out.
 pub fn array(rows: &[Row]) -> Result<Option<Array>, Invalid> {
-    let is_complex = |row: &Row| row.cells.iter().any(|(kind, text)| *kind == Cell::Text && number(text).is_some());
+    let is_complex = |row: &Row| {
+        row.cells.iter().any(|(kind, text)| *kind == Cell::Text && text.contains(['i', 'j']) && number(text).is_some())
+    };
     let rows = Vec::from_iter(rows.iter().filter(|row| row.width() > 0));
     let Some(first) = rows.iter().position(|row| is_complex(row)) else { return Ok(None) };
     // pandas numbers its columns under an empty corner. Any other row of numbers is data.

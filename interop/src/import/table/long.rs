@@ -55,7 +55,7 @@ fn named_keys(header: &Row) -> Option<[usize; 2]> {
         let mut columns = (0..header.width()).filter(|&column| words::key_of(header.text(column)) == Some(axis));
         columns.next().filter(|_| columns.next().is_none())
     };
-    Some([only(Axis::Site)?, only(Axis::User)?]).filter(|_| header.width() > 2)
+    Some([only(Axis::Site)?, only(Axis::User)?])
 }
 
 /// The first two columns after any index, if they hold names or indices of which some repeat.
@@ -97,6 +97,9 @@ fn gain_column(header: Option<&Row>, body: &[&Row], keys: [usize; 2], wanted: Op
     let is_numeric = |&column: &usize| body.iter().any(|row| matches!(row.kind(column), Cell::Number(_)));
     let others = (0..header.width()).filter(|column| !keys.contains(column) && !header.text(*column).is_empty());
     let numeric = Vec::from_iter(others.filter(is_numeric));
+    if numeric.is_empty() {
+        return Err(Invalid::new("found columns of sites and users, and no column of numbers for their gains"));
+    }
     let those = |test: &dyn Fn(&str) -> bool| {
         Vec::from_iter(numeric.iter().copied().filter(|&column| test(header.text(column))))
     };
@@ -139,13 +142,9 @@ fn labels(body: &[&Row], column: usize, warnings: &mut Vec<String>) -> Result<Ve
     }
     let (mut stems, mut labels) = (HashMap::new(), BTreeSet::new());
     for label in body.iter().map(|row| identifier(row, column)) {
-        let (stem, digits) = label.split_at(label.trim_end_matches(|c: char| c.is_ascii_digit()).len());
+        let (stem, number) = words::numbered(&label);
         let next = stems.len();
-        labels.insert((
-            *stems.entry(stem.to_owned()).or_insert(next),
-            digits.parse::<u64>().unwrap_or(0),
-            label.clone(),
-        ));
+        labels.insert((*stems.entry(stem.to_owned()).or_insert(next), number.unwrap_or(0), label.clone()));
     }
     let labels = Vec::from_iter(labels);
     if let Some(pair) =

@@ -13,7 +13,7 @@ pub(super) use rows::text_rows;
 use hcran_common::Invalid;
 
 use super::axes::Axis;
-use rows::Row;
+use rows::{Cell, Row};
 
 /// A rectangle of numbers. `None` is a cell that says "no path".
 #[derive(Default)]
@@ -36,14 +36,27 @@ pub(super) struct Table {
 
 impl Table {
     /// `column` names that of the gains, in a table with a line per link.
-    pub fn new(rows: Vec<Row>, column: Option<&str>) -> Result<Self, Invalid> {
-        match (long::table(&rows, column)?, column) {
-            (Some(table), _) => Ok(table),
-            (None, None) => wide::table(rows),
-            (None, Some(name)) => Err(Invalid::new(format_args!(
-                "`:{name}` has nothing to choose: only a table with a line per link and a header has a column of gains"
-            ))),
+    pub fn new(mut rows: Vec<Row>, column: Option<&str>) -> Result<Self, Invalid> {
+        let is_units = |row: &Row| row.width() > 0 && row.cells.iter().all(|cell| words::is_unit(&cell.1));
+        let head = rows.iter().take_while(|row| !row.has_numbers()).count();
+        let units = (1..head).find(|&at| rows[at - 1].width() > 1 && is_units(&rows[at])).map(|at| rows.remove(at));
+        let mut table = match (long::table(&rows, column)?, column) {
+            (Some(table), _) => table,
+            (None, None) => wide::table(rows)?,
+            (None, Some(name)) => {
+                return Err(Invalid::new(format_args!(
+                    "`:{name}` has nothing to choose: only a table with a line per link and a header has a column of gains"
+                )));
+            }
+        };
+        match units {
+            Some(row) if row.kinds().all(|cell| cell == Cell::Blank) => {
+                table.warnings.push(format!("took line {} for units; give a site with no path a label", row.line));
+            }
+            Some(row) => table.quantity.extend(row.cells.iter().flat_map(|cell| [" ", &cell.1])),
+            None => {}
         }
+        Ok(table)
     }
 
     pub fn of_numbers(cells: Vec<Vec<Option<f64>>>, quantity: &str) -> Self {

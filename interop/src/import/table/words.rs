@@ -123,3 +123,15 @@ pub fn is_part(header: &str) -> bool {
 pub fn is_received_power(text: &str) -> bool {
     words(text).any(|word| ["rssi", "rsrp", "rss", "dbm"].contains(&&*word)) && !text.to_lowercase().contains("gain")
 }
+
+/// Whether `text` can stand in a row of units.
+pub fn is_unit(text: &str) -> bool {
+    let unit = text.trim_matches(['(', ')', '[', ']']).to_lowercase();
+    ["", "-", "db", "dbm", "linear", "m", "unit", "units"].contains(&unit.as_str())
+}
+
+/// A label without its last digits, and their number.
+pub fn numbered(label: &str) -> (&str, Option<u64>) {
+    let (stem, digits) = label.split_at(label.trim_end_matches(|c: char| c.is_ascii_digit()).len());
+    (stem, digits.parse().ok())
+}
