@@ -25,11 +25,14 @@
 //! An input is drawn ([`Input::draw`]), read ([`Input::load`]) or made from your own gains and channels ([`network`]).
 //! Nothing here prints, and a [`Progress`] handle follows or stops any call.
 
+mod amendments;
 #[doc(hidden)]
 pub mod cli;
 mod run;
 mod study;
 
+#[doc(hidden)]
+pub use amendments::Amendments;
 pub use hcran_common::network::Scenario;
 pub use hcran_common::rounds::{Ending, Status};
 pub use hcran_common::{Beams, C64, Clusters, Csi, Invalid, Model, Objective, Protocol, Scheduler, Settings};

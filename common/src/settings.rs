@@ -268,6 +268,27 @@ impl Settings {
         Self { scheduler: Some(Scheduler::Refined), model: Model::Exact, protocol: Protocol::Priced, ..Self::default() }
     }
 
+    /// The paper's method or the `best`, with the parts that are given. The best may track instead, and is otherwise whole.
+    #[doc(hidden)]
+    pub fn of_method(
+        best: bool,
+        scheduler: Option<Scheduler>,
+        model: Option<Model>,
+        protocol: Option<Protocol>,
+    ) -> Result<Self, Invalid> {
+        let mut base = if best { Self::best() } else { Self::default() };
+        base.protocol = protocol.filter(|&protocol| protocol == Protocol::Tracking).unwrap_or(base.protocol);
+        let (model, protocol) = (model.unwrap_or(base.model), protocol.unwrap_or(base.protocol));
+        let settings = Self { scheduler: scheduler.or(base.scheduler), model, protocol, ..base };
+        if best && settings != base {
+            return Err(Invalid::new(
+                "‹best› means ‹scheduler› refined ‹model› exact ‹protocol› priced, and another option contradicts it; \
+                 spell out all three",
+            ));
+        }
+        Ok(settings)
+    }
+
     /// Whether the beams are a linear baseline's.
     #[doc(hidden)]
     pub fn is_baseline(&self) -> bool {

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::path::Path;
 
-use hcran_common::network::{Layout, Network, NetworkDrop, Scenario};
+use hcran_common::network::{GivenChannels, Layout, Network, NetworkDrop, Scenario};
 use hcran_common::{Invalid, Key, Settings};
 
 use crate::drop::{self, DROP, NETWORK, SiteContent, npz};
@@ -50,7 +50,7 @@ impl Input {
             return Ok(Self::draw(&overrides.apply(Scenario::default())?, seed)?.named(None, overrides));
         };
         if npz::is_archive(path) {
-            let input = npz::read(path).and_then(|content| Self::from_content(path, content, overrides, seed));
+            let input = npz::read(path).and_then(|content| Self::from_content(Some(path), content, overrides, seed));
             return input.map_err(|error| error.within(path.display()));
         }
         text::parse_file(path, |text| Self::parse(path, text, overrides, seed))
@@ -58,14 +58,14 @@ impl Input {
 
     fn parse(path: &Path, text: &str, overrides: &Overrides, seed: u64) -> Result<Self, Invalid> {
         if is_json(path, text) {
-            return Self::from_content(path, drop::read(drop::open(text, &[DROP])?.1, &[])?, overrides, seed);
+            return Self::from_content(Some(path), drop::read(drop::open(text, &[DROP])?.1, &[])?, overrides, seed);
         }
         let scenario = overrides.apply(scenario::from_table(&scenario::parse_toml(text)?)?)?;
         Ok(Self::draw(&scenario, seed)?.named(Some(path), overrides))
     }
 
     fn from_content(
-        path: &Path,
+        path: Option<&Path>,
         (mut layout, mut sites): (Layout, Vec<SiteContent>),
         overrides: &Overrides,
         seed: u64,
@@ -82,11 +82,29 @@ impl Input {
         for (site, series) in series.into_iter().enumerate() {
             series.map_or(Ok(()), |series| drop.set_series(site, series))?;
         }
-        Ok(Self::from(drop).named(Some(path), overrides))
+        Ok(Self::from(drop).named(path, overrides))
     }
 
     fn named(self, path: Option<&Path>, overrides: &Overrides) -> Self {
         Self { file: path.map(|path| path.display().to_string()), set: overrides.words.clone(), ..self }
+    }
+
+    /// This input's channels under `layout`, `overrides` and `seed`, as if it had been saved and loaded again. What it
+    /// draws from its own seed is then fixed, unless it is to be drawn anew.
+    #[doc(hidden)]
+    pub fn changed(&self, layout: Layout, overrides: &Overrides, seed: u64, draws_anew: bool) -> Result<Self, Invalid> {
+        let content = |site: usize| {
+            let first = if draws_anew {
+                self.drop.given(site).cloned().unwrap_or_default()
+            } else {
+                let air = self.drop.site_channels(site, self.drop.most_pilots());
+                GivenChannels { channel: Some(air.channel.into()), pilot_noise: Some(air.pilot_noise.into()) }
+            };
+            SiteContent { first, series: self.drop.series(site).map(<[_]>::to_vec), key: None }
+        };
+        let sites = (0..self.drop.network().sites().len()).map(content).collect();
+        let changed = Self::from_content(None, (layout, sites), overrides, seed)?;
+        Ok(Self { file: self.file.clone(), set: [&self.set[..], &overrides.words].concat(), ..changed })
     }
 
     /// This input with the clusters that `settings` ask for.
@@ -135,7 +153,7 @@ impl Schedulable {
             }
             let mut file = match drop::open(text, &[DROP, NETWORK])? {
                 (DROP, object) => {
-                    return Input::from_content(path, drop::read(object, &[])?, overrides, seed.unwrap_or(0))
+                    return Input::from_content(Some(path), drop::read(object, &[])?, overrides, seed.unwrap_or(0))
                         .map(Self::Whole);
                 }
                 (_, object) => NetworkFile::from_object(object)?,

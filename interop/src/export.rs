@@ -170,6 +170,12 @@ impl Export {
         Ok(target.paths())
     }
 
+    /// The shape of W, and its entries with the first axis running fastest.
+    #[doc(hidden)]
+    pub fn into_weights(self) -> (Vec<usize>, Vec<C64>) {
+        (self.extent.into_iter().flatten().chain([self.rows.len(), self.users]).collect(), self.weights)
+    }
+
     /// W whole, and its rows of each kind alone, since most tools keep RRHs and macro in two arrays; then the estimates.
     fn complex_variables(&self) -> Vec<Variable<C64>> {
         let of_kind = |kind| {

@@ -99,18 +99,7 @@ pub struct KnowledgeFlags {
 impl KnowledgeFlags {
     /// The settings under `protocol`, unchecked.
     pub fn settings(&self, protocol: Option<Protocol>) -> Result<Settings, Invalid> {
-        let mut base = if self.best { Settings::best() } else { Settings::default() };
-        base.protocol = protocol.filter(|&protocol| protocol == Protocol::Tracking).unwrap_or(base.protocol);
-        let mut settings = base;
-        settings.scheduler = self.scheduler.or(base.scheduler);
-        settings.model = self.model.unwrap_or(base.model);
-        settings.protocol = protocol.unwrap_or(base.protocol);
-        if self.best && settings != base {
-            let meaning = "--scheduler refined --model exact --protocol priced";
-            return Err(Invalid::new(format_args!(
-                "--best means {meaning}, and another flag contradicts it; spell out all three"
-            )));
-        }
+        let mut settings = Settings::of_method(self.best, self.scheduler, self.model, protocol)?;
         (settings.csi, settings.objective, settings.alpha) = (self.csi, self.objective, self.alpha);
         (settings.clusters, settings.cluster_db) = (self.clusters.clusters, self.clusters.cluster_db);
         Ok(settings)

@@ -2,14 +2,17 @@
 
 mod commands;
 mod flags;
-mod output;
+pub mod output;
 mod paths;
 mod progress;
 mod service;
-mod summary;
+pub mod summary;
 
+use std::ffi::OsString;
 use std::io::Write;
+use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::OnceLock;
 
 use clap::{Parser, ValueEnum};
 use tracing::level_filters::LevelFilter;
@@ -19,6 +22,8 @@ use tracing_subscriber::prelude::*;
 use crate::run::child;
 use crate::{Error, Invalid, Progress};
 use commands::Command;
+
+static INTERPRETER: OnceLock<Option<(PathBuf, Vec<OsString>)>> = OnceLock::new();
 
 /// Pilot scheduling and robust beamforming for a heterogeneous cloud RAN, run as a distributed system.
 #[derive(Parser)]
@@ -65,7 +70,14 @@ impl ProcessFlags {
 
 /// Runs the command of this process's arguments.
 pub fn main() -> ExitCode {
-    let Cli { command, process } = Cli::parse();
+    main_in(std::env::args_os(), None).into()
+}
+
+/// Runs the command of `arguments`, and returns its exit status. An `interpreter` is the program and the arguments
+/// that start this command again.
+pub fn main_in(arguments: impl IntoIterator<Item = OsString>, interpreter: Option<(PathBuf, Vec<OsString>)>) -> u8 {
+    let Cli { command, process } = Cli::parse_from(arguments);
+    INTERPRETER.get_or_init(|| interpreter);
     let progress = Progress::default();
     let usual_level = if process.child { LevelFilter::WARN } else { command.log_level() };
     start_logging(process.log_level.unwrap_or(usual_level), process);
@@ -75,7 +87,7 @@ pub fn main() -> ExitCode {
         progress::show(progress.clone(), process.log_format == LogFormat::Text);
     }
     let Err(error) = start_threads(process.threads).and_then(|()| command.run(process, &progress)) else {
-        return ExitCode::SUCCESS;
+        return 0;
     };
     progress::hide();
     let (message, status) = explain(&error);
@@ -84,7 +96,12 @@ pub fn main() -> ExitCode {
         LogFormat::Json => serde_json::json!({"level": "ERROR", "fields": {"message": message}}).to_string(),
     };
     writeln!(std::io::stderr(), "{line}").unwrap_or_default();
-    ExitCode::from(status)
+    status
+}
+
+/// The program and the arguments that start this command.
+fn launcher() -> std::io::Result<(PathBuf, Vec<OsString>)> {
+    INTERPRETER.get().cloned().flatten().map_or_else(|| Ok((std::env::current_exe()?, Vec::new())), Ok)
 }
 
 /// The message, with options spelt as flags, and the exit status: 2 for bad input, 3 when a node fails, 1 otherwise.

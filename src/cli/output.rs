@@ -17,7 +17,7 @@ use crate::{Input, Invalid, Options, Outcome, Progress};
 
 #[derive(Args)]
 #[command(next_help_heading = "Output")]
-pub struct OutputFlags {
+pub(super) struct OutputFlags {
     /// Print the result as JSON, and nothing else on standard output
     #[arg(long)]
     json: bool,
@@ -55,7 +55,7 @@ pub fn write_log(outcome: &Outcome, path: Option<&Path>) -> anyhow::Result<()> {
 
 #[derive(Args)]
 #[command(next_help_heading = "Output")]
-pub struct DrawsFlag {
+pub(super) struct DrawsFlag {
     /// Channel draws for the sampled SE; 0 skips it
     #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(0..=*limits::DRAWS.end() as i64))]
     pub draws: u32,
@@ -64,7 +64,7 @@ pub struct DrawsFlag {
 /// The flags of `run` and `solve`, which hold the whole drop.
 #[derive(Args)]
 #[command(next_help_heading = "Output")]
-pub struct EvaluationFlags {
+pub(super) struct EvaluationFlags {
     #[command(flatten)]
     draws: DrawsFlag,
     /// Quantise the RRHs' weights as O-RAN block floating point, and report the SE that remains
@@ -102,25 +102,27 @@ impl EvaluationFlags {
     /// As [`OutputFlags::emit`].
     pub fn emit(&self, outcome: &Outcome, input: &Input) -> anyhow::Result<()> {
         let emitted = self.output.emit(outcome);
-        let exported = self.export(outcome, input);
+        let exported = export(outcome, &self.export, self.estimates.then_some(input));
         emitted.and(exported).and(self.pcap.as_ref().map_or(Ok(()), |path| capture(outcome, input, path)))
-    }
-
-    fn export(&self, outcome: &Outcome, input: &Input) -> anyhow::Result<()> {
-        if self.export.is_empty() {
-            return Ok(());
-        }
-        let mut export = Export::new(outcome)?;
-        if let Some(settings) = outcome.settings.as_ref().filter(|_| self.estimates) {
-            let (plan, slots) = (plan_of(outcome, input.drop.network())?, outcome.slots.len().max(1));
-            export = export.with_estimates(estimates_of(&input.drop, &plan, settings.method.csi, slots)?);
-        }
-        let written: Vec<_> = self.export.iter().map(|target| export.write(target).map(drop)).collect();
-        Ok(written.into_iter().collect::<Result<(), _>>()?)
     }
 }
 
-fn capture(outcome: &Outcome, input: &Input, path: &Path) -> anyhow::Result<()> {
+/// Writes the result to each of `targets`, with the estimates of the input that it came from if that is given.
+pub fn export(outcome: &Outcome, targets: &[Target], estimates: Option<&Input>) -> anyhow::Result<()> {
+    if targets.is_empty() {
+        return Ok(());
+    }
+    let mut export = Export::new(outcome)?;
+    if let Some((settings, input)) = outcome.settings.as_ref().zip(estimates) {
+        let (plan, slots) = (plan_of(outcome, input.drop.network())?, outcome.slots.len().max(1));
+        export = export.with_estimates(estimates_of(&input.drop, &plan, settings.method.csi, slots)?);
+    }
+    let written: Vec<_> = targets.iter().map(|target| export.write(target).map(drop)).collect();
+    Ok(written.into_iter().collect::<Result<(), _>>()?)
+}
+
+/// Writes the RRHs' weights as O-RAN frames.
+pub fn capture(outcome: &Outcome, input: &Input, path: &Path) -> anyhow::Result<()> {
     let capture = Capture::of(outcome, input.drop.network());
     let capture = capture.map_err(|error| error.within(path.display()))?;
     Ok(atomic::write(path, |out| capture.write(out))?)

@@ -74,7 +74,7 @@ impl Child {
         write_file: impl FnOnce(&mut dyn Write) -> io::Result<()>,
     ) -> io::Result<Self> {
         let mut command = Command::new(&processes.program);
-        command.args([subcommand, "-", "--child"]).args(arguments).args(&processes.arguments);
+        command.args(&processes.launch).args([subcommand, "-", "--child"]).args(arguments).args(&processes.arguments);
         // In a group of its own, a child does not get Ctrl-C, and the kernel hangs up on it if it is left frozen.
         #[cfg(unix)]
         std::os::unix::process::CommandExt::process_group(&mut command, 0);

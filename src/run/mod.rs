@@ -26,6 +26,9 @@ const MOST_NODES: usize = 128;
 pub struct Processes {
     /// The `hcran` command, of this library's version. By default it is looked up on the `PATH`.
     pub program: PathBuf,
+    /// The arguments that make `program` the `hcran` command, if it is an interpreter.
+    #[doc(hidden)]
+    pub launch: Vec<std::ffi::OsString>,
     /// Further arguments for every process, such as its log level.
     pub arguments: Vec<String>,
     /// How long to wait for a process that makes no progress; 10 s by default.
@@ -43,6 +46,7 @@ impl Default for Processes {
         let timeout = Duration::from_secs(10);
         Self {
             program: "hcran".into(),
+            launch: Vec::new(),
             arguments: Vec::new(),
             timeout,
             fronthaul: false,

@@ -237,3 +237,15 @@ fn a_table_of_gains_beside_arrays_fades_at_the_given_speed_and_says_so() {
     assert!(desk.json(&format!("{import} --mbs macro.csv"))["warnings"].to_string().contains("90 km/h"));
     desk.refuses(import, &["speed_kmh", "no effect"]);
 }
+
+#[test]
+fn the_threads_that_share_a_stack_of_slots_change_no_number() {
+    let desk = Desk::new();
+    let [one, three] = [1, 3].map(|threads| {
+        desk.json(&format!(
+            "solve --best --set slots=500 --set users=4 --set speed_kmh=60 --backhaul-delay 1ms --threads {threads}"
+        ))
+    });
+    assert_eq!(one["slots"].as_array().unwrap().len(), 500);
+    assert!(["slots", "users", "sites", "iterations"].iter().all(|field| one[field] == three[field]));
+}

@@ -115,6 +115,12 @@ pub(super) fn read_quadriga(
     if reading.request.axes.as_ref().is_some_and(|asked| asked.tool != layout.tool) {
         found.warnings.push("‹layout› has no effect: QuaDRiGa's variables say which axis is which".to_owned());
     }
+    if view.length(Axis::User) == 1 && view.length(Axis::Site) > 1 {
+        found.warnings.push(
+            "its links are one row, so they are read as one user's; if not, save reshape(c, l.no_rx, l.no_tx)"
+                .to_owned(),
+        );
+    }
     let delays = Delays::new(seconds, view.clone(), reading.request)?;
     Channels { file, taken: &taken, layout: &layout, view, reading }.sites(Some(delays), found)
 }

@@ -55,7 +55,7 @@ pub struct Request {
     pub overrides: Overrides,
     /// Of the pilot noise, and of a table's fading.
     pub seed: u64,
-    /// Arrays in memory, each set under the name of the source that it stands for. Its first array is the one to read.
+    /// Arrays in memory, each set under the name of the source that it stands for. One named `array` is the one to read.
     #[doc(hidden)]
     pub held: Vec<(String, Held)>,
     /// How notes and warnings spell an option; as a flag by default.

@@ -69,8 +69,8 @@ impl Reading<'_> {
 
     pub fn source(self, source: &str) -> Result<Found, Invalid> {
         if let Some((_, held)) = self.request.held.iter().find(|(name, _)| name == source) {
-            let name = held.first().map(|(name, _)| name.as_str());
-            return self.arrays(&ArrayFile::holding(held.clone()), name, false).map_err(|error| error.within(source));
+            let name = held.iter().map(|(name, _)| name.as_str()).find(|&name| name == "array");
+            return self.arrays(&ArrayFile::holding(held.clone()), name).map_err(|error| error.within(source));
         }
         let (path, variable) = split_source(source);
         if is_table(path) {
@@ -78,7 +78,7 @@ impl Reading<'_> {
         }
         let found = match has_extension(path, &["xlsx", "xlsm"]) {
             true => table::workbook::read(path, variable).and_then(|table| gains::from_table(table, self)),
-            false => ArrayFile::open(path).and_then(|file| self.arrays(&file, variable, true)),
+            false => ArrayFile::open(path).and_then(|file| self.arrays(&file, variable)),
         };
         found.map_err(|error| error.within(path.display()))
     }
@@ -87,13 +87,13 @@ impl Reading<'_> {
         let rows = table::text_rows(text)?;
         match table::complex::array(&rows)? {
             Some(array) if column.is_none() => {
-                self.arrays(&ArrayFile::holding([("table".to_owned(), array)].into()), None, false)
+                self.arrays(&ArrayFile::holding([("array".to_owned(), array)].into()), None)
             }
             _ => gains::from_table(Table::new(rows, column)?, self),
         }
     }
 
-    fn arrays(self, file: &ArrayFile, name: Option<&str>, has_names: bool) -> Result<Found, Invalid> {
+    fn arrays(self, file: &ArrayFile, name: Option<&str>) -> Result<Found, Invalid> {
         let layout = self.request.axes.as_ref();
         let names_gains = self.request.unit.is_some() || layout.is_some_and(|layout| layout.is_table());
         let name =
@@ -105,7 +105,8 @@ impl Reading<'_> {
             let taken = file.take(name, names_gains)?;
             (taken.origin.clone(), self.array(file, taken))
         };
-        if !has_names || origin == "variable `array`" {
+        // A file of one array has no name for it.
+        if origin == "variable `array`" {
             return found;
         }
         let mut found = found.map_err(|error| error.within(&origin))?;

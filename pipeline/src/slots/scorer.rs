@@ -14,7 +14,7 @@ use crate::{Error, Options, Progress};
 pub(crate) const MOST_KEPT_ENTRIES: usize = 100_000_000;
 
 /// Refuses to keep a number for every slot, subcarrier, antenna and user if they are too many.
-pub(crate) fn check_kept_entries(network: &Network) -> Result<(), Invalid> {
+pub fn check_kept_entries(network: &Network) -> Result<(), Invalid> {
     let (timeline, antennas) = (network.timeline(), network.sites().iter().map(|site| site.antennas).sum());
     let entries = [timeline.slots, timeline.subcarriers, antennas, network.users().len()]
         .into_iter()

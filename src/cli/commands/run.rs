@@ -31,8 +31,10 @@ impl Flags {
     pub fn run(self, process: ProcessFlags, progress: &Progress) -> anyhow::Result<()> {
         keep_apart(&self.input.input, self.evaluation.paths().chain(self.trace.clone()))?;
         let options = self.evaluation.options(&self.method, &self.timing, progress)?;
+        let (program, launch) = crate::cli::launcher()?;
         let processes = Processes {
-            program: std::env::current_exe()?,
+            program,
+            launch,
             arguments: process.arguments(),
             timeout: self.timing.pace.pace()?.timeout(),
             fronthaul: self.fronthaul,

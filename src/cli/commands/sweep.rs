@@ -4,11 +4,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use hcran_common::Invalid;
-use hcran_files::{Input, Overrides, scenario, text};
-use hcran_study::{Row, Scheme, Shard, Study, Summary, parse_values};
+use hcran_files::{Overrides, text};
+use hcran_study::{Row, Shard, Study, Summary};
 
 use crate::cli::flags::{JsonFlag, MethodFlags, duration};
-use crate::{Progress, Settings, sweep};
+use crate::{Amendments, Progress, sweep};
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -67,86 +67,26 @@ impl Flags {
 
     fn study(&self) -> Result<Study, Invalid> {
         let settings = self.method.unchecked()?;
-        let is_drop = |path: &Path| {
-            path.extension().is_some_and(|end| ["json", "npz"].iter().any(|known| end.eq_ignore_ascii_case(known)))
+        let (study, warning) =
+            self.scenario.as_deref().map(|path| Amendments::base(path, &settings)).transpose()?.unzip();
+        warning.flatten().inspect(|warning| tracing::warn!("{warning}"));
+        let varied = |word: &String| {
+            let refuse = || Invalid::field("‹vary›", text::excerpt(word), "KEY=A,B,…");
+            word.split_once('=').map(|(key, values)| (key.to_owned(), values.to_owned())).ok_or_else(refuse)
         };
-        let mut study = match self.scenario.as_deref() {
-            None => Study::default(),
-            Some(path) if is_drop(path) => over_fading(path)?,
-            Some(path) => text::parse_file(path, |text| Study::parse(text, &settings))?,
+        let amendments = Amendments {
+            settings,
+            overrides: Overrides::parse(&self.set)?,
+            vary: self.vary.iter().map(varied).collect::<Result<_, _>>()?,
+            schemes: self.scheme.clone(),
+            plots: self.plot.clone(),
+            backhaul_delay: self.backhaul_delay,
+            drops: self.drops,
+            draws: self.draws,
+            seed: self.seed,
+            stage1_only: self.stage1_only,
         };
-        let overrides = Overrides::parse(&self.set)?;
-        study.apply(&overrides)?;
-        self.backhaul_delay.into_iter().for_each(|delay| study.set_backhaul_delay(delay));
-        let mut keys = Vec::new();
-        for word in &self.vary {
-            let (key, values) =
-                word.split_once('=').ok_or_else(|| Invalid::field("--vary", text::excerpt(word), "KEY=A,B,…"))?;
-            if Settings::KEYS.iter().any(|(setting, _)| *setting == key.replace('-', "_")) {
-                return Err(Invalid::field(
-                    "--vary",
-                    format_args!("`{key}`"),
-                    "a scenario key; compare methods with --scheme",
-                ));
-            }
-            let key = Study::varied_key(key).map_err(|error| error.within("--vary"))?;
-            let is_delay = key == "backhaul_delay_ms";
-            if keys.contains(&key) || overrides.has(&key) || (is_delay && self.backhaul_delay.is_some()) {
-                return Err(Invalid::field(
-                    "--vary",
-                    format_args!("`{key}` twice"),
-                    "all its values in one list, and none in another flag",
-                ));
-            }
-            let number = |text: &str| match duration(text) {
-                Ok(delay) if is_delay => Ok(delay.as_nanos() as f64 / 1e6),
-                _ => scenario::parse_number(&key, text),
-            };
-            let values = parse_values(&key, values, number);
-            values.and_then(|values| study.vary(&key, values)).map_err(|error| error.within("--vary"))?;
-            keys.push(key);
-        }
-        if !self.scheme.is_empty() {
-            study.schemes = self.scheme.iter().map(|text| Scheme::parse(text, &settings)).collect::<Result<_, _>>()?;
-        } else if study.schemes.is_empty() {
-            study.schemes = vec![Scheme::named_after(settings)];
-        }
-        refuse_unused(settings, &study.schemes)?;
-        if !self.plot.is_empty() {
-            study.plots.clone_from(&self.plot);
-        }
-        study.drops = self.drops.unwrap_or(study.drops);
-        study.draws = self.draws.unwrap_or(study.draws);
-        study.seed = self.seed.unwrap_or(study.seed);
-        study.stage1_only |= self.stage1_only;
-        Ok(study)
-    }
-}
-
-fn over_fading(path: &Path) -> Result<Study, Invalid> {
-    let input = Input::load(Some(path), &Overrides::default(), 0)?;
-    if (0..input.drop.network().sites().len())
-        .any(|site| input.drop.given(site).is_some_and(|given| given.channel.is_some()))
-    {
-        tracing::warn!(
-            "{}: a sweep draws new fading from its gains, and does not use its channels; `solve` does",
-            path.display()
-        );
-    }
-    Study::over_fading(&input)
-}
-
-/// Refuses a flag of the method that no scheme has a use for.
-fn refuse_unused(flags: Settings, schemes: &[Scheme]) -> Result<(), Invalid> {
-    let json = |settings: Settings| serde_json::to_value(settings).unwrap_or_default();
-    let (given, lent): (_, Vec<_>) =
-        (json(flags), schemes.iter().map(|scheme| json(flags.lent_to(&scheme.settings))).collect());
-    let mut numbers = Settings::KEYS.iter().filter(|(_, words)| words.is_empty()).map(|&(key, _)| key);
-    match numbers.find(|key| lent.iter().all(|settings| settings[key] != given[key])) {
-        Some(key) => {
-            Err(Invalid::new(format_args!("‹{key}› makes no sense with these schemes: none has a use for it")))
-        }
-        None => Ok(()),
+        amendments.apply(study.unwrap_or_default())
     }
 }
 
