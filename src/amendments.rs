@@ -9,6 +9,7 @@ use hcran_study::parse_values;
 use crate::{Input, Invalid, Overrides, Scheme, Settings, Study};
 
 /// The options of a sweep, as the command and Python take them.
+#[expect(missing_docs, reason = "each field is the flag of its name")]
 pub struct Amendments {
     /// Unchecked, since the schemes may yet make sense of them.
     pub settings: Settings,
@@ -45,6 +46,7 @@ impl Amendments {
         Ok((Study::over_fading(input)?, warning))
     }
 
+    /// `study` as these options change it.
     pub fn apply(self, mut study: Study) -> Result<Study, Invalid> {
         study.apply(&self.overrides)?;
         self.backhaul_delay.into_iter().for_each(|delay| study.set_backhaul_delay(delay));

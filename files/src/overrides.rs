@@ -28,6 +28,11 @@ impl Overrides {
         Ok(Self { entries, words: words.to_vec() })
     }
 
+    /// Whether they change nothing.
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
     /// Whether `key` is among them.
     pub fn has(&self, key: &str) -> bool {
         self.entries.iter().any(|(set, _)| set == key)

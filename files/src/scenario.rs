@@ -25,7 +25,8 @@ pub fn parse_toml(text: &str) -> Result<Table, Invalid> {
 }
 
 /// The paper's scenario with the keys of `table` changed.
-pub(crate) fn from_table(table: &Table) -> Result<Scenario, Invalid> {
+#[doc(hidden)]
+pub fn from_table(table: &Table) -> Result<Scenario, Invalid> {
     if ["vary", "schemes"].iter().any(|key| table.contains_key(*key)) {
         return Err(Invalid::new("found a study, expected a scenario; `hcran sweep` runs it"));
     }

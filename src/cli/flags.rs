@@ -8,8 +8,10 @@ use std::time::Duration;
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use hcran_common::{Beams, Clusters, Csi, Invalid, Model, Objective, Protocol, Scheduler, Settings, quantise};
+use hcran_files::text::excerpt;
 use hcran_files::{Input, Overrides};
 use hcran_proto::{Credentials, Pace, Role};
+use hcran_study::parse_values;
 
 /// A parser that lists `names` in the help and in completions.
 fn one_of<T: FromStr<Err = Invalid> + Clone + Send + Sync + 'static>(
@@ -25,6 +27,16 @@ pub fn weight_bits() -> impl TypedValueParser<Value = u32> {
 /// Reads `2s`, `5ms`, `0.5s` or a bare `0`.
 pub fn duration(text: &str) -> Result<Duration, String> {
     humantime::parse_duration(text).map_err(|error| format!("{error}; write it like 2s or 5ms"))
+}
+
+/// Users and ranges of them, between commas.
+pub fn indices(text: &str) -> Result<Vec<usize>, Invalid> {
+    let index = |word: &str| {
+        let refuse = |_| Invalid::field("‹users›", excerpt(text), "indices from 0 and ranges, such as 0,3,7-9");
+        word.trim().parse::<u32>().map(f64::from).map_err(refuse)
+    };
+    let indices = parse_values("‹users›", &text.replace('-', ":"), index)?;
+    Ok(indices.into_iter().map(|index| index as usize).collect())
 }
 
 #[derive(Args)]

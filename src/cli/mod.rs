@@ -22,6 +22,7 @@ use tracing_subscriber::prelude::*;
 use crate::run::child;
 use crate::{Error, Invalid, Progress};
 use commands::Command;
+pub use flags::indices;
 
 static INTERPRETER: OnceLock<Option<(PathBuf, Vec<OsString>)>> = OnceLock::new();
 

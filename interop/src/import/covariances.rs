@@ -135,7 +135,7 @@ pub(super) fn estimate(
         let (purity, share) = (mean.iter().map(|entry| (entry / trace).norm_sqr()).sum::<f64>(), 1.0 / n as f64);
         let shrinkage = (1.0 - purity * share) / ((count - share) * (purity - share));
         let shrinkage = if (0.0..1.0).contains(&shrinkage) { shrinkage.max(LEAST_SHRINKAGE) } else { 1.0 };
-        let identity = move |at: usize| if at % (n + 1) == 0 { trace * share } else { 0.0 };
+        let identity = move |at: usize| if at.is_multiple_of(n + 1) { trace * share } else { 0.0 };
         mean.into_iter()
             .enumerate()
             .map(move |(at, entry)| convention.covariance(entry * (1.0 - shrinkage) + shrinkage * identity(at)))

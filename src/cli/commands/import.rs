@@ -5,13 +5,12 @@ use std::path::PathBuf;
 use clap::builder::BoolishValueParser;
 use hcran_files::Overrides;
 use hcran_files::scenario::parse_number;
-use hcran_files::text::excerpt;
 use hcran_interop::import::{Axes, Covariance, Request, Unit, import};
 use hcran_study::parse_values;
 
-use crate::cli::flags::{ClusterFlags, JsonFlag};
+use crate::cli::flags::{ClusterFlags, JsonFlag, indices};
 use crate::cli::paths::keep_apart;
-use crate::{Clusters, Invalid, Settings};
+use crate::{Clusters, Settings};
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -89,16 +88,6 @@ fn choice(text: &str) -> Result<Choice, &'static str> {
     } else {
         text.parse().map(Choice::One).or(Err("expected an index from 0, or `all`"))
     }
-}
-
-/// Whole numbers and ranges of them, between commas.
-fn indices(text: &str) -> Result<Vec<usize>, Invalid> {
-    let index = |word: &str| {
-        let refuse = |_| Invalid::field("‹users›", excerpt(text), "indices from 0 and ranges, such as 0,3,7-9");
-        word.trim().parse::<u32>().map(f64::from).map_err(refuse)
-    };
-    let indices = parse_values("‹users›", &text.replace('-', ":"), index)?;
-    Ok(indices.into_iter().map(|index| index as usize).collect())
 }
 
 impl Flags {

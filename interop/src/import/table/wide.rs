@@ -75,13 +75,7 @@ fn columns(header: Option<&Row>, body: &[Row], table: &mut Table) -> Result<(Opt
         let names_one = words::axis_of(name(column)).is_some() && name(column).contains(|c: char| c.is_ascii_digit());
         if !words::is_note(name(column)) && (has_numbers || !is_prose || names_one) {
             columns.push(column);
-        } else if texts().count() == body.len()
-            && texts().all(|text| words::begins_with_axis(text))
-            && labels.is_none_or(|labels| {
-                !body.iter().any(|row| words::is_mbs(row.text(labels)))
-                    && (texts().any(words::is_mbs) || !body.iter().any(|row| words::begins_with_axis(row.text(labels))))
-            })
-        {
+        } else if telling(body, column) > labels.map_or(0, |labels| telling(body, labels)) {
             labels = Some(column);
         } else if name(column).is_empty() {
             table.warnings.push(format!("left out column {}, which has only text", column + 1));
@@ -114,6 +108,13 @@ fn columns(header: Option<&Row>, body: &[Row], table: &mut Table) -> Result<(Opt
         ));
     }
     Ok((labels, columns))
+}
+
+/// How much `column` tells as labels: 0 unless each row names a site or a user, and most if one names an MBS.
+fn telling(body: &[Row], column: usize) -> usize {
+    let labels = || body.iter().map(|row| row.text(column));
+    let are_names = labels().all(words::begins_with_axis);
+    usize::from(are_names) + usize::from(are_names && labels().any(words::is_mbs))
 }
 
 /// Names or running numbers over the columns, with perhaps a word at either end.

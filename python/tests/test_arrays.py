@@ -1,0 +1,102 @@
+"""Arrays in and out."""
+
+import copy
+import pickle
+
+import hcran
+import numpy as np
+import pytest
+
+NAMED = dict(layout="site,antenna,user", conjugate=False)
+H = (1e-5 * np.random.default_rng(0).normal(size=(3, 2, 5, 2)) @ [1, 1j]).astype(np.complex64)
+
+
+class Tensor:
+    def __array__(self, dtype=None, copy=None):
+        return H
+
+
+def unaligned(h):
+    return np.frombuffer(b"\0" + h.astype(complex).tobytes(), complex, offset=1).reshape(h.shape)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        *(H, H.astype(np.clongdouble), H.astype(">c16"), H.astype(object), unaligned(H), np.ma.array(H)),
+        *(np.asfortranarray(H), H[::-1].copy()[::-1], H.tolist(), list(H), Tensor(), (H.real, H.imag)),
+        {"H_re": H.real, "H_im": H.imag, "note": "text", "snr": 3},
+    ],
+    ids=lambda given: type(given).__name__,
+)
+def test_any_form_of_an_array_is_that_array(given):
+    assert np.array_equal(hcran.Drop.from_channels(given, **NAMED).channel, H.reshape(6, 5))
+
+
+def test_sites_of_several_sizes_are_a_list():
+    drop = hcran.Drop.from_channels(rrh=[H[0], H[1, :1]], mbs=H[2], layout="antenna,user", conjugate=True)
+    assert drop.site_of_row.tolist() == [0, 0, 1, 2, 2] and drop.is_mbs.tolist() == [False, False, True]
+    assert np.array_equal(drop.channel, np.delete(H.reshape(6, 5), 3, axis=0).conj())
+
+
+def test_a_stack_is_solved_in_one_call_and_its_weights_fit_the_users_own_array():
+    stack = 1e-5 * np.random.default_rng(1).normal(size=(40, 5, 3, 2, 2)) @ [1, 1j]
+    drop = hcran.Drop.from_channels(stack, layout="realisation,user,site,antenna", conjugate=True, realisation="all")
+    result = hcran.solve(drop, best=True)
+    power = abs(stack.reshape(40, 1, 5, 6) @ result.w) ** 2
+    signal = np.diagonal(power, axis1=2, axis2=3)
+    se = (1 - result.pilots / 50) * np.log2(1 + signal / (power.sum(axis=3) - signal + drop.noise_w))
+    assert np.allclose(se.sum(axis=(1, 2)), result.slot_se_realised, rtol=1e-9)
+
+    drops = [hcran.Scenario(users=4).draw(seed) for seed in range(5)]
+    assert [one.users for one in hcran.solve(drops, best=True)] == [hcran.solve(one, best=True).users for one in drops]
+    with pytest.raises(ValueError, match="keep_beams"):
+        _ = hcran.solve(drop, keep_beams=False).w
+
+
+def test_gains_covariances_and_paths():
+    gains = np.array([[-80, -95, np.nan], [-99, -85, -90]], dtype=np.float16)
+    drop = hcran.Drop.from_gains(gains, mbs=[1e-9, 1e-10, 1e-11], rrh_antennas=2)
+    assert drop.gain_db.tolist() == [[-80, -95, -np.inf], [-99, -85, -90], [-90, -100, -110]]
+    assert drop.channel.shape == (14, 3)
+
+    drawn = hcran.Scenario(angular_spread_deg=10, rrhs=3).draw()
+    rrh, mbs = np.array(drawn.covariance[:3]), np.array(drawn.covariance[3:])
+    again = hcran.Drop.from_covariances(rrh, mbs)
+    assert np.array_equal(again.covariance[1], rrh[1]) and np.allclose(again.gain_db, drawn.gain_db)
+    both = hcran.Drop.from_channels(drawn.channel[:12].reshape(3, 4, 10), covariance=rrh, **NAMED)
+    assert np.array_equal(both.covariance[2], rrh[2])
+
+    paths = dict(layout="site,user,path", conjugate=False, frequencies=[-1e6, 1e6], subcarrier=1)
+    delays = np.broadcast_to(np.arange(5) * 1e-7, H.shape)
+    expected = (H * np.exp(-2j * np.pi * 1e6 * delays)).sum(axis=2)
+    assert np.allclose(hcran.Drop.from_channels(H, delays=delays, **paths).channel, expected, rtol=1e-12, atol=0)
+
+
+def test_a_changed_drop_keeps_its_channels():
+    drop = hcran.Scenario(users=3, rrhs=2).draw(1)
+    changed = drop.replace(weight=[1, 2, 3], serving=np.eye(3), pilot=[0, 1, 0], seed=5, coherence=100)
+    result = hcran.solve(changed, objective="max-min", model="exact")
+    assert np.array_equal(changed.channel, drop.channel) and result.pilot.tolist() == [0, 1, 0]
+    assert np.allclose(result.se_bound / [1, 2, 3], result.ceiling, rtol=2e-3)
+    with pytest.raises(ValueError, match="read-only"):
+        drop.weight[0] = 2
+    with pytest.raises(AttributeError, match="replace"):
+        drop.weight = [1, 1, 1]
+
+
+@pytest.mark.parametrize("keys", [{}, dict(slots=3, angular_spread_deg=30)])
+def test_everything_pickles_and_prints_briefly(keys):
+    scenario = hcran.Scenario(users=4, **keys)
+    scenario.draw(3).save("drop.npz")
+    for drop in scenario.draw(3), hcran.Drop.load("drop.npz"):
+        result, sweep = hcran.solve(drop), hcran.sweep(scenario, drops=2)
+        things = scenario, drop, result, hcran.estimate(drop), hcran.NodeError("lost", "mbs-0", 2), sweep
+        twins = pickle.loads(pickle.dumps(things))
+        assert [repr(thing) for thing in things] == [repr(twin) for twin in twins]
+        assert all(len(repr(thing)) < 130 for thing in things[:-1])
+        assert twins[0] == scenario == eval(f"hcran.{scenario!r}") and twins[4].round == 2
+        assert hcran.solve(twins[1]).users == hcran.solve(copy.deepcopy(drop)).users == result.users
+        assert twins[2].to_dict() == result.to_dict() and np.array_equal(twins[2].w, result.w)
+        assert twins[2]._repr_html_() == result._repr_html_() and "&lt;svg" in result._repr_html_()
+        assert list(twins[5].per_drop) == list(sweep.per_drop)
