@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
 
-    Variable = tuple[str, NDArray[np.complex128], bool]
+    _Variable = tuple[str, NDArray[np.complex128], bool]
 
 MOST_ENTRIES = 100_000_000
 
@@ -40,12 +40,12 @@ def complex_array(keyword: str, value: object) -> NDArray[np.complex128]:
     return np.require(numbers(keyword, value), np.complex128, ["C", "A"])
 
 
-def variable(keyword: str, name: str, value: object) -> Variable:
+def variable(keyword: str, name: str, value: object) -> _Variable:
     array = numbers(keyword, value)
     return name, complex_array(keyword, array), array.dtype.kind == "c"
 
 
-def variables(keyword: str, value: object) -> list[Variable]:
+def variables(keyword: str, value: object) -> list[_Variable]:
     """One array, or those of a mapping, which stands for a file."""
     if not isinstance(value, Mapping):
         return [variable(keyword, "array", value)]

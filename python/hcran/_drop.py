@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from hcran._options import Changes, Clustering, Path, Reading
 
-    Sites = ArrayLike | Path | Mapping[str, ArrayLike] | list[Path] | list[Mapping[str, ArrayLike]] | None
+    _Sites = ArrayLike | Path | Mapping[str, ArrayLike] | list[Path] | list[Mapping[str, ArrayLike]] | None
 
 # The annotations are texts, or references that hold them.
 _WHOLE_KEYS = {key for key, kind in ScenarioKeys.__annotations__.items() if "int" in str(kind)}
@@ -123,8 +123,8 @@ class Drop:
     @classmethod
     def from_channels(
         cls,
-        rrh: Sites = None,
-        mbs: Sites = None,
+        rrh: _Sites = None,
+        mbs: _Sites = None,
         *,
         covariance: ArrayLike | None = None,
         delays: ArrayLike | None = None,
@@ -151,7 +151,7 @@ class Drop:
         return cls._import(rrh, mbs, beside, keywords)
 
     @classmethod
-    def from_gains(cls, rrh: Sites = None, mbs: Sites = None, **options: Unpack[Reading]) -> Drop:
+    def from_gains(cls, rrh: _Sites = None, mbs: _Sites = None, **options: Unpack[Reading]) -> Drop:
         """A drop from large-scale power gains as `[site, user]`. Its fading is drawn from `seed`.
 
         Negative numbers are dB, and tiny ones linear; anything else needs `unit`. NaN and -inf are no path.
@@ -160,7 +160,7 @@ class Drop:
         return cls._import(rrh, mbs, {}, dict(options), is_real=True)
 
     @classmethod
-    def from_covariances(cls, rrh: Sites = None, mbs: Sites = None, **options: Unpack[Reading]) -> Drop:
+    def from_covariances(cls, rrh: _Sites = None, mbs: _Sites = None, **options: Unpack[Reading]) -> Drop:
         """A drop from R = E{hhᴴ} with y = hᴴw, as `[site, user, antenna, antenna]`. Its fading is drawn from `seed`.
 
         The trace of R is N times the link's power gain. `layout` may give another order, with "antenna" twice.
@@ -172,7 +172,7 @@ class Drop:
 
     @classmethod
     def _import(
-        cls, rrh: Sites, mbs: Sites, beside: Mapping[str, object], keywords: dict[str, Any], is_real: bool = False
+        cls, rrh: _Sites, mbs: _Sites, beside: Mapping[str, object], keywords: dict[str, Any], is_real: bool = False
     ) -> Drop:
         names: dict[str, list[str]] = {"rrh": [], "mbs": []}
         held = []

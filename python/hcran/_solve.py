@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 
     from hcran._options import Method, Path, Running, Scheduling, Scoring, Solving
 
-    Source = Drop | Scenario | Path | None
-    Stack = list[Drop] | tuple[Drop, ...]
+    _Source = Drop | Scenario | Path | None
+    _Stack = list[Drop] | tuple[Drop, ...]
 
 _PAPERS = Scenario()
 _OF_ANY = ("out", "report")
@@ -26,10 +26,10 @@ _OF_BEAMS = (*_OF_ANY, "export", "pcap")
 
 
 @overload
-def solve(drop: Source = None, **options: Unpack[Solving]) -> Result: ...
+def solve(drop: _Source = None, **options: Unpack[Solving]) -> Result: ...
 @overload
-def solve(drop: Stack, **options: Unpack[Solving]) -> list[Result]: ...
-def solve(drop: Source | Stack = None, **options: Unpack[Solving]) -> Result | list[Result]:
+def solve(drop: _Stack, **options: Unpack[Solving]) -> list[Result]: ...
+def solve(drop: _Source | _Stack = None, **options: Unpack[Solving]) -> Result | list[Result]:
     """Schedules the pilots and designs the beams, in this process and without the GIL.
 
     Args:
@@ -52,10 +52,10 @@ def solve(drop: Source | Stack = None, **options: Unpack[Solving]) -> Result | l
 
 
 @overload
-def run(drop: Source = None, **options: Unpack[Running]) -> Result: ...
+def run(drop: _Source = None, **options: Unpack[Running]) -> Result: ...
 @overload
-def run(drop: Stack, **options: Unpack[Running]) -> list[Result]: ...
-def run(drop: Source | Stack = None, **options: Unpack[Running]) -> Result | list[Result]:
+def run(drop: _Stack, **options: Unpack[Running]) -> list[Result]: ...
+def run(drop: _Source | _Stack = None, **options: Unpack[Running]) -> Result | list[Result]:
     """The numbers of `solve`, from a gRPC process for each node. `messages` is the ledger of what they sent.
 
     Args:
@@ -78,15 +78,15 @@ def run(drop: Source | Stack = None, **options: Unpack[Running]) -> Result | lis
 
 
 @overload
-def schedule(drop: Source = None, **options: Unpack[Scheduling]) -> Result: ...
+def schedule(drop: _Source = None, **options: Unpack[Scheduling]) -> Result: ...
 @overload
-def schedule(drop: Stack, **options: Unpack[Scheduling]) -> list[Result]: ...
-def schedule(drop: Source | Stack = None, **options: Unpack[Scheduling]) -> Result | list[Result]:
+def schedule(drop: _Stack, **options: Unpack[Scheduling]) -> list[Result]: ...
+def schedule(drop: _Source | _Stack = None, **options: Unpack[Scheduling]) -> Result | list[Result]:
     """Stage I alone: a result with `pilot`, `pilots` and `sum_mse`. It takes the method's keywords of `solve`."""
     return _each(_core.schedule, drop, options, _OF_ANY)
 
 
-def estimate(drop: Source = None, **options: Unpack[Method]) -> Estimates:
+def estimate(drop: _Source = None, **options: Unpack[Method]) -> Estimates:
     """Schedules the pilots and sends them, and returns what the sites then know.
 
     With the same keywords, `solve` starts from these estimates, and `evaluate` scores your weights on them.
@@ -94,7 +94,7 @@ def estimate(drop: Source = None, **options: Unpack[Method]) -> Estimates:
     return Estimates(**_core.estimate(source_of(drop), dict(options)))
 
 
-def evaluate(drop: Source, weights: ArrayLike | Result | Path, **options: Unpack[Scoring]) -> Result:
+def evaluate(drop: _Source, weights: ArrayLike | Result | Path, **options: Unpack[Scoring]) -> Result:
     """Scores your own weights by the three rates, as they are. `violations` lists the limits that they break.
 
     Args:

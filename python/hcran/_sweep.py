@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
     from hcran._options import Path, Sweeping
-    from hcran._solve import Source
+    from hcran._solve import _Source
 
 _TEXTS = {"scheme", "baseline", "metric", "error", "trace", "user_se"}
 _MOST_SHOWN = 12
@@ -47,7 +47,7 @@ class Sweep(Table):
 
 
 def sweep(
-    scenario: Source = None,
+    scenario: _Source = None,
     *,
     vary: Mapping[str, Iterable[float] | str] | None = None,
     scheme: Iterable[str] | str = (),

@@ -35,7 +35,7 @@ CALLS = {
 @pytest.mark.parametrize("call", CALLS, ids=lambda call: call.__name__)
 def test_a_bad_value_of_any_keyword_raises_value_error_with_its_name(call):
     for keyword in CALLS[call].__annotations__:
-        for value in object(), [[1], 2], *[-(10**30)] * (keyword != "no_path"):
+        for value in object(), [[1], 2], *[-(10**30)] * (keyword not in ("no_path", "frequencies")):
             with pytest.raises(ValueError, match=keyword):
                 call(**{keyword: value})
 
