@@ -1,23 +1,25 @@
 //! Between the BBU pool's numbers and those on its fronthaul.
 
-use hcran_common::network::{Network, NodeId, limits};
+use hcran_common::network::{Network, limits};
 use hcran_common::pilots::Plan;
 use hcran_common::{C64, Invalid, quantise};
+use hcran_files::NodeFile;
 use hcran_proto::convert::{pack, unpack};
 use hcran_proto::v1;
 
 /// Each RRH's part of the node's `beams`.
 pub(crate) fn weights(
-    network: &Network,
+    file: &NodeFile,
     beams: &[C64],
     bits: Option<u32>,
 ) -> Result<Vec<v1::GetWeightsResponse>, Invalid> {
+    let network = &file.network;
     let (mut at_site, mut rest) = (vec![Vec::new(); network.sites().len()], beams);
-    for (site, span) in network.roster().users_of(NodeId::BBU_POOL).iter().flat_map(|&m| network.beam_spans(m)) {
+    for (site, span) in network.roster().users_of(file.node()).iter().flat_map(|&m| network.beam_spans(m)) {
         at_site[site].extend(rest.split_off(..span.len()));
     }
     let response = |&site: &usize| {
-        let users = network.served_by(site).iter().map(|&m| m as u32).collect();
+        let users = network.served_by(site).iter().map(|&m| network.user_index(m) as u32).collect();
         let Some(bits) = bits else {
             return Ok(v1::GetWeightsResponse {
                 users,
@@ -33,7 +35,7 @@ pub(crate) fn weights(
             w: vec![],
         })
     };
-    network.roster().sites_of(NodeId::BBU_POOL).iter().map(response).collect()
+    network.roster().sites_of(file.node()).iter().map(response).collect()
 }
 
 /// One RRH's received pilots on one subcarrier, checked, with 0 in the rows that nobody sends.

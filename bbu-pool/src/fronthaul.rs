@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use hcran_common::network::NodeId;
 use hcran_common::{C64, Csi, Invalid, Protocol};
 use hcran_files::NodeFile;
 use hcran_node::{Radio, Run, SlotRadio};
@@ -48,20 +47,20 @@ impl Fronthaul {
         Self { file, feeds: Feeds::default(), exchanges: watch::Sender::default() }
     }
 
-    fn sites(&self) -> &[usize] {
-        self.file.network.roster().sites_of(NodeId::BBU_POOL)
+    pub fn sites(&self) -> &[usize] {
+        self.file.network.roster().sites_of(self.file.node())
     }
 
-    /// The calling RRH's site, and its place among the active ones.
+    /// The calling RRH's index in the whole network, and its place among the active ones.
     pub fn caller<T>(&self, request: &Request<T>, site: Option<u32>) -> Result<(usize, usize), Status> {
-        Role::Rrh.require(request)?;
+        Role::Rrh.require_of(self.file.node().rrhs_name(), request)?;
         if !self.file.needs_fronthaul() {
             return Err(Status::failed_precondition(
                 "this BBU pool has its channels in its file; split the drop for a fronthaul",
             ));
         }
         let site = required("site", site).map_err(invalid)? as usize;
-        let place = self.sites().binary_search(&site);
+        let place = self.sites().binary_search_by_key(&site, |&own| self.file.index_of(own));
         place.map(|place| (site, place)).map_err(|_| invalid(Invalid::field("site", site, "an RRH that serves a user")))
     }
 
@@ -88,7 +87,10 @@ impl Fronthaul {
         let all_done = |exchanges: &[Exchange]| {
             let rrhs = &exchanges.iter().find(|exchange| exchange.run_id == run.id)?.rrhs;
             run.set_awaited(
-                rrhs.iter().zip(self.sites()).filter(|(rrh, _)| !done(rrh)).map(|(_, &site)| Party::Rrh(site)),
+                rrhs.iter()
+                    .zip(self.sites())
+                    .filter(|(rrh, _)| !done(rrh))
+                    .map(|(_, &site)| Party::Rrh(self.file.index_of(site))),
             );
             rrhs.iter().all(&done).then_some(())
         };
@@ -123,13 +125,13 @@ impl Radio for Fronthaul {
     }
 
     async fn slots(&self, run: &Arc<Run>) -> Result<Box<dyn SlotRadio>, Status> {
-        let feed = Feed::new(self.file.network.clone(), run, &self.feeds);
+        let feed = Feed::new(self.file.clone(), run, &self.feeds);
         self.receive(run).await?;
         Ok(Box::new(feed))
     }
 
     async fn transmit(&self, run: &Run, beams: &[C64]) -> Result<(), Status> {
-        let weights = convert::weights(&self.file.network, beams, run.weight_bits).map_err(invalid)?;
+        let weights = convert::weights(&self.file, beams, run.weight_bits).map_err(invalid)?;
         self.update(run.id, |exchange| {
             exchange.rrhs.iter_mut().zip(weights).for_each(|(rrh, weights)| rrh.weights = Some(weights))
         })?;
@@ -178,7 +180,8 @@ impl FronthaulService for Fronthaul {
         let request = request.into_inner();
         let store = |exchange: &mut Exchange| {
             let run = exchange.run.upgrade().ok_or_else(|| not_open(request.run_id))?;
-            let received = convert::pilots(&self.file.network, &run.plan, site, &request.received).map_err(invalid)?;
+            let received = convert::pilots(&self.file.network, &run.plan, self.sites()[place], &request.received)
+                .map_err(invalid)?;
             let stored = &mut exchange.rrhs[place].received;
             run.ledger.arrived(Kind::Pilots, Party::Rrh(site), request.encoded_len(), stored.is_some());
             stored.get_or_insert(received);

@@ -10,7 +10,6 @@ pub use rrh::{Rrhs, Weights};
 use std::sync::Arc;
 
 use hcran_common::Invalid;
-use hcran_common::network::NodeId;
 use hcran_files::{Holder, NodeFile};
 use hcran_node::{Metrics, NodeService, OwnAntennas, Radio};
 use hcran_proto::v1::fronthaul_service_server::{self, FronthaulServiceServer};
@@ -31,8 +30,8 @@ pub const SERVICES: &[&str] = &[
 
 /// The gRPC services of the BBU pool. If its file has no channels, the received pilots come over the fronthaul.
 pub fn routes(file: NodeFile, dialer: Arc<dyn Dialer>, metrics: Metrics) -> Result<Routes, Invalid> {
-    if file.holder != Holder::Node(NodeId::BBU_POOL) {
-        return Err(Invalid::field("node", format_args!("`{}`", file.holder), "`bbu-pool`, the file of the BBU pool"));
+    if file.holder == Holder::Rrhs || file.node().pool().is_none() {
+        return Err(Invalid::field("node", format_args!("`{}`", file.name()), "`bbu-pool`, the file of a BBU pool"));
     }
     let file = Arc::new(file);
     let fronthaul = Arc::new(Fronthaul::new(file.clone()));

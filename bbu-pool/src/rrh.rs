@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::ControlFlow;
 
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
-use hcran_common::network::NodeId;
 use hcran_common::pilots::Plan;
 use hcran_common::quantise::BlockFloat;
 use hcran_common::{C64, Csi, Invalid, Protocol};
@@ -14,7 +13,7 @@ use hcran_proto::convert::{invalid, pack, unpack, unpack_plan};
 use hcran_proto::server::check_health;
 use hcran_proto::v1::fronthaul_service_client::FronthaulServiceClient;
 use hcran_proto::v1::slot_fronthaul_service_client::SlotFronthaulServiceClient;
-use hcran_proto::{Caller, LARGEST_REPLY, Pace, Wire, metadata, v1};
+use hcran_proto::{Caller, Dialer, LARGEST_REPLY, Pace, Wire, metadata, v1};
 use tokio::time::{sleep, timeout};
 use tonic::{Code, Response, Status};
 
@@ -50,12 +49,18 @@ impl Rrhs {
         if file.holder != Holder::Rrhs {
             return Err(Invalid::field(
                 "node",
-                format_args!("`{}`", file.holder),
+                format_args!("`{}`", file.name()),
                 "`rrhs`; `hcran split` with ‹fronthaul› writes it",
             ));
         }
         let client = FronthaulServiceClient::new(wire.clone()).max_decoding_message_size(LARGEST_REPLY);
         Ok(Self { file, client, caller: Caller::new(pace), wire, pace })
+    }
+
+    /// As [`new`](Self::new), with a wire of `dialer` to their pool at `url`.
+    pub fn dial(file: NodeFile, dialer: &dyn Dialer, url: &str, pace: Pace) -> Result<Self, Invalid> {
+        let wire = dialer.dial_node(url, file.node(), pace)?;
+        Ok(Self { caller: Caller::over(dialer, pace), ..Self::new(file, wire, pace)? })
     }
 
     /// Takes part in every run, and gives `each_run` the weights of those that reach their end, until it says to stop.
@@ -80,7 +85,7 @@ impl Rrhs {
 
     /// An RRH joins a new run while it still waits for an older one, whose coordinator may be dead.
     async fn take_part<T>(&self, mut each_run: impl FnMut(Vec<Weights>) -> ControlFlow<T>) -> Result<T, Status> {
-        let sites = self.file.network.roster().sites_of(NodeId::BBU_POOL);
+        let sites = self.file.network.roster().sites_of(self.file.node());
         // The latest runs, with the RRHs that have their weights.
         let mut runs: VecDeque<(u64, BTreeMap<usize, Weights>)> = VecDeque::new();
         let of_site = |(place, &site): (usize, &usize)| {
@@ -108,7 +113,8 @@ impl Rrhs {
 
     /// Fetches the next pilot plan and sends what the RRH receives under it. Returns the run.
     async fn join(&self, place: usize, site: usize) -> Result<Joined, Status> {
-        let (site, Fingerprint { drop_id, network_hash, .. }) = (Some(site as u32), &self.file.fingerprint);
+        let (site, Fingerprint { drop_id, network_hash, .. }) =
+            (Some(self.file.index_of(site) as u32), &self.file.fingerprint);
         let get_plan = async |request, _| {
             let offer = self.client.clone().get_pilot_plan(request).await?;
             if offer.get_ref().drop_id != *drop_id {
@@ -116,7 +122,8 @@ impl Rrhs {
             }
             if metadata::network_hash(offer.metadata()).is_some_and(|hash| hash != network_hash) {
                 return Err(Status::failed_precondition(
-                    "this file and the BBU pool's state different networks: one was edited; split the drop again",
+                    "this file and the BBU pool's state different networks: it is another pool, or one was edited; split \
+                     the drop again",
                 ));
             }
             let settings = metadata::settings(offer.metadata()).map_err(invalid)?;
@@ -126,7 +133,7 @@ impl Rrhs {
         let plan = unpack_plan(&self.file.network, offer.pilots, &offer.pilot_of_user).map_err(invalid)?;
         let received = pack(&self.file.observe(place, &plan, Csi::Estimated).map_err(invalid)?);
         // All RRHs share the link.
-        let bytes = size_of_val(&received[..]) * self.file.network.roster().sites_of(NodeId::BBU_POOL).len();
+        let bytes = size_of_val(&received[..]) * self.file.network.roster().sites_of(self.file.node()).len();
         let send_pilots = async |request, _| self.client.clone().send_pilots(request).await;
         let request = v1::SendPilotsRequest { run_id: offer.run_id, site, received };
         self.caller.persist_sized(request, bytes, &send_pilots).await?;
@@ -139,8 +146,10 @@ impl Rrhs {
             return Ok((run_id, self.track(&run, place, site).await?));
         }
         let get_weights = async |request, _| self.client.clone().get_weights(request).await;
-        let response =
-            self.caller.persist(v1::GetWeightsRequest { run_id, site: Some(site as u32) }, &get_weights).await?;
+        let response = self
+            .caller
+            .persist(v1::GetWeightsRequest { run_id, site: Some(self.file.index_of(site) as u32) }, &get_weights)
+            .await?;
         Ok((run_id, self.decode(site, &response).map_err(invalid)?))
     }
 
@@ -150,7 +159,7 @@ impl Rrhs {
         let client = SlotFronthaulServiceClient::new(self.wire.clone()).max_decoding_message_size(LARGEST_REPLY);
         let exchange = async |request, _| client.clone().exchange_slot(request).await;
         let mut air = self.file.air(place..place + 1).map_err(invalid)?;
-        let (mut slot, mut last) = (0, Weights { site, users: Vec::new() });
+        let (mut slot, mut last) = (0, Weights { site: self.file.index_of(site), users: Vec::new() });
         while slot < timeline.slots {
             let mut received = Vec::new();
             for subcarrier in 0..timeline.subcarriers {
@@ -158,9 +167,13 @@ impl Rrhs {
                 air.listen(network, &run.plan, Csi::Estimated).map_err(invalid)?;
                 received.extend(pack(&air.observed()[0]));
             }
-            let bytes = size_of_val(&received[..]) * network.roster().sites_of(NodeId::BBU_POOL).len();
-            let request =
-                v1::ExchangeSlotRequest { run_id: run.id, site: Some(site as u32), slot: Some(slot as u32), received };
+            let bytes = size_of_val(&received[..]) * network.roster().sites_of(self.file.node()).len();
+            let request = v1::ExchangeSlotRequest {
+                run_id: run.id,
+                site: Some(self.file.index_of(site) as u32),
+                slot: Some(slot as u32),
+                received,
+            };
             let response = self.caller.persist_sized(request, bytes, &exchange).await?;
             for weights in response.weights.iter().rev() {
                 last = self.decode(site, weights).map_err(invalid)?;
@@ -181,6 +194,7 @@ impl Rrhs {
             }
         };
         Invalid::unless_length("weights", weights.len(), users.len() * antennas, "user and antenna")?;
-        Ok(Weights { site, users: users.iter().copied().zip(weights.chunks(antennas).map(<[C64]>::to_vec)).collect() })
+        let users = users.iter().map(|&m| network.user_index(m)).zip(weights.chunks(antennas).map(<[C64]>::to_vec));
+        Ok(Weights { site: self.file.index_of(site), users: users.collect() })
     }
 }

@@ -2,8 +2,8 @@
 
 use std::sync::{Arc, Mutex, Weak};
 
-use hcran_common::network::{Network, NodeId};
 use hcran_common::{C64, Invalid};
+use hcran_files::NodeFile;
 use hcran_node::{Run, SlotRadio};
 use hcran_proto::convert::{invalid, required};
 use hcran_proto::v1::slot_fronthaul_service_server::SlotFronthaulService;
@@ -40,7 +40,7 @@ struct Rrh {
 
 /// The pool's radio in one run.
 pub(crate) struct Feed {
-    network: Arc<Network>,
+    file: Arc<NodeFile>,
     run: Arc<Run>,
     exchanges: Arc<Watched<Exchanges>>,
     /// Per RRH in the present slot: its pilots if they came, and its weights so far.
@@ -50,8 +50,8 @@ pub(crate) struct Feed {
 }
 
 impl Feed {
-    pub fn new(network: Arc<Network>, run: &Arc<Run>, feeds: &Feeds) -> Self {
-        let sites = network.roster().sites_of(NodeId::BBU_POOL);
+    pub fn new(file: Arc<NodeFile>, run: &Arc<Run>, feeds: &Feeds) -> Self {
+        let (network, sites) = (&file.network, file.network.roster().sites_of(file.node()));
         let exchanges = Arc::new(Watched::<Exchanges>::default());
         exchanges.update(|exchanges| exchanges.rrhs = vec![Rrh { is_present: true, ..Rrh::default() }; sites.len()]);
         let mut feeds = lock(feeds);
@@ -59,18 +59,11 @@ impl Feed {
         feeds.push((run.id, Arc::downgrade(run), exchanges.clone()));
         let observed =
             sites.iter().map(|&k| vec![C64::ZERO; run.plan.pilots() * network.sites()[k].antennas]).collect();
-        Self {
-            pilots: Vec::new(),
-            weights: vec![Vec::new(); sites.len()],
-            observed,
-            network,
-            run: run.clone(),
-            exchanges,
-        }
+        Self { pilots: Vec::new(), weights: vec![Vec::new(); sites.len()], observed, file, run: run.clone(), exchanges }
     }
 
     fn sites(&self) -> &[usize] {
-        self.network.roster().sites_of(NodeId::BBU_POOL)
+        self.file.network.roster().sites_of(self.file.node())
     }
 }
 
@@ -91,7 +84,7 @@ impl SlotRadio for Feed {
         let all_have_come = self.exchanges.wait(|exchanges| {
             let is_awaited = |rrh: &Rrh| rrh.pilots.is_none() && (rrh.is_present || until.is_none());
             let awaited = exchanges.rrhs.iter().zip(self.sites()).filter(|(rrh, _)| is_awaited(rrh));
-            self.run.set_awaited(awaited.map(|(_, &site)| Party::Rrh(site)));
+            self.run.set_awaited(awaited.map(|(_, &site)| Party::Rrh(self.file.index_of(site))));
             (!exchanges.rrhs.iter().any(is_awaited)).then_some(())
         });
         match until {
@@ -117,13 +110,13 @@ impl SlotRadio for Feed {
     }
 
     fn transmit(&mut self, beams: &[C64]) -> Result<(), Invalid> {
-        let weights = convert::weights(&self.network, beams, self.run.weight_bits)?;
+        let weights = convert::weights(&self.file, beams, self.run.weight_bits)?;
         self.weights.iter_mut().zip(weights).for_each(|(so_far, weights)| so_far.push(weights));
         Ok(())
     }
 
     fn close(&mut self, slot: usize) {
-        let (sites, pilots) = (self.network.roster().sites_of(NodeId::BBU_POOL), std::mem::take(&mut self.pilots));
+        let (sites, pilots) = (self.file.network.roster().sites_of(self.file.node()), std::mem::take(&mut self.pilots));
         self.exchanges.update(|exchanges| {
             exchanges.wanted = slot + 1;
             for (place, rrh) in exchanges.rrhs.iter_mut().enumerate() {
@@ -131,7 +124,7 @@ impl SlotRadio for Feed {
                 rrh.pilots = None;
                 if pilots.get(place).is_some_and(Option::is_some) {
                     let response = v1::ExchangeSlotResponse { weights, next_slot: slot as u32 + 1 };
-                    let to = Party::Rrh(sites[place]);
+                    let to = Party::Rrh(self.file.index_of(sites[place]));
                     self.run.ledger.sent(Kind::SlotWeights, to, slot as u32 + 1, response.encoded_len(), false);
                     rrh.weights = Some((slot, response.weights));
                 }
@@ -147,7 +140,7 @@ impl SlotFronthaulService for Fronthaul {
         request: Request<v1::ExchangeSlotRequest>,
     ) -> Result<Response<v1::ExchangeSlotResponse>, Status> {
         let ((site, place), network) = (self.caller(&request, request.get_ref().site)?, &self.file.network);
-        let request = request.into_inner();
+        let (request, own) = (request.into_inner(), self.sites()[place]);
         let slot = required("slot", request.slot).map_err(invalid)? as usize;
         Invalid::unless_within("slot", slot, 0..=network.timeline().slots - 1).map_err(invalid)?;
         let feed = lock(&self.feeds).iter().find(|feed| feed.0 == request.run_id).cloned();
@@ -155,7 +148,7 @@ impl SlotFronthaulService for Fronthaul {
 
         if let Some(run) = run.upgrade() {
             let (subcarriers, length) =
-                (network.timeline().subcarriers, 2 * run.plan.pilots() * network.sites()[site].antennas);
+                (network.timeline().subcarriers, 2 * run.plan.pilots() * network.sites()[own].antennas);
             Invalid::unless_length(
                 "received",
                 request.received.len(),
@@ -163,7 +156,7 @@ impl SlotFronthaulService for Fronthaul {
                 "subcarrier, pilot, antenna and part",
             )
             .map_err(invalid)?;
-            let pilots = request.received.chunks(length).map(|parts| convert::pilots(network, &run.plan, site, parts));
+            let pilots = request.received.chunks(length).map(|parts| convert::pilots(network, &run.plan, own, parts));
             let pilots = pilots.collect::<Result<_, _>>().map_err(invalid)?;
             exchanges.update(|exchanges| {
                 if slot > exchanges.wanted {

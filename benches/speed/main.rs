@@ -16,12 +16,13 @@ use hcran_common::network::Scenario;
 use hcran_common::rounds::{self, Design};
 use hcran_common::{Key, Settings, pilots};
 
-const PARTS: [(&str, fn()); 9] = [
+const PARTS: [(&str, fn()); 10] = [
     ("clarabel", clarabel::compare),
     ("covariances", clarabel::with_covariances),
     ("clusters", clusters::growth),
     ("threads", scale::threads),
     ("cells", scale::cells),
+    ("city", scale::city),
     ("grpc", grpc::iteration),
     ("delay", grpc::delay),
     ("slot", slots::work),

@@ -1,7 +1,10 @@
 //! More threads, and more cells.
 
+use std::process::Stdio;
 use std::time::Instant;
 
+use hcran::Input;
+use hcran_common::network::NetworkDrop;
 use hcran_common::{Key, Settings, pilots, rounds};
 
 use crate::support::processes::{Desk, proc_kilobytes, stdout};
@@ -39,12 +42,12 @@ pub fn threads() {
 }
 
 /// Seconds for Stage I, for Stage II, and per iteration.
-fn stages(cells: usize, settings: &Settings, seed: u64) -> [f64; 3] {
-    let drop = with_cells(cells).draw(seed).unwrap();
+fn stages(drop: &NetworkDrop, settings: &Settings) -> [f64; 3] {
+    let seed = drop.seed();
     let (plan, stage1) = timed(|| pilots::schedule(drop.network(), settings, Key::new(seed)).unwrap());
     let mut first_round = None;
     let note_time = || first_round.get_or_insert_with(Instant::now).elapsed().as_secs() > 600;
-    let (design, stage2) = timed(|| rounds::solve(&drop, &plan, settings, Key::new(seed), note_time).unwrap());
+    let (design, stage2) = timed(|| rounds::solve(drop, &plan, settings, Key::new(seed), note_time).unwrap());
     [stage1, stage2, first_round.unwrap().elapsed().as_secs_f64() / design.trace.len() as f64]
 }
 
@@ -52,8 +55,11 @@ pub fn cells() {
     for (name, settings, threads) in
         [("default", Settings::default(), 1), ("default", Settings::default(), 2), ("--best", Settings::best(), 2)]
     {
-        let runs: Vec<_> =
-            on_threads(threads, || (0..9).map(|seed| [10, 100].map(|cells| stages(cells, &settings, seed))).collect());
+        let runs: Vec<_> = on_threads(threads, || {
+            (0..9)
+                .map(|seed| [10, 100].map(|cells| stages(&with_cells(cells).draw(seed).unwrap(), &settings)))
+                .collect()
+        });
         let [small, large] =
             [0, 1].map(|size| [0, 1, 2].map(|stage| 1e3 * median(runs.iter().map(|run| run[size][stage]).collect())));
         println!(
@@ -67,18 +73,43 @@ pub fn cells() {
         );
     }
     for flags in ["", "--best"] {
-        let desk = Desk::new();
-        let mut command = desk.command(&format!("solve --set cells=100 --set coherence=200 {flags}"));
-        let (mut child, mut peak_kb, began) = (command.spawn().unwrap(), 0, Instant::now());
-        while child.try_wait().unwrap().is_none() {
-            peak_kb = proc_kilobytes(child.id(), "VmHWM").unwrap_or(peak_kb);
-            std::thread::sleep(std::time::Duration::from_millis(5));
+        whole_command(&format!("solve --set cells=100 --set coherence=200 {flags}"));
+    }
+}
+
+fn whole_command(words: &str) {
+    let desk = Desk::new();
+    let (mut child, mut peak_kb, began) =
+        (desk.command(words).stdout(Stdio::null()).spawn().unwrap(), 0, Instant::now());
+    while child.try_wait().unwrap().is_none() {
+        peak_kb = proc_kilobytes(child.id(), "VmHWM").unwrap_or(peak_kb);
+        std::thread::sleep(std::time::Duration::from_millis(5));
+    }
+    assert!(child.wait().unwrap().success());
+    println!("hcran {words}: {:.1?}, peak memory {} MB", began.elapsed(), peak_kb / 1000);
+}
+
+/// From 100 to 1,000 cells with neighbours. The two sizes take turns, so that a slow spell hits both.
+pub fn city() {
+    let mut settings = Settings::best();
+    settings.neighbour_db = Some(10.0);
+    for cells_per_pool in [0, 7] {
+        let of_seed = |seed: u64| {
+            let drops = [100, 1_000].map(|cells| {
+                let mut scenario = with_cells(cells);
+                scenario.cells_per_pool = cells_per_pool;
+                Input::draw(&scenario, seed).unwrap().clustered(&settings).unwrap().into_owned().drop
+            });
+            Vec::from_iter((0..5).map(|_| drops.each_ref().map(|drop| stages(drop, &settings))))
+        };
+        let runs: Vec<_> = (0..5).flat_map(of_seed).collect();
+        for (stage, name) in [(0, "Stage I"), (2, "a round")] {
+            let [small, large] = [0, 1].map(|size| 1e3 * median(runs.iter().map(|run| run[size][stage]).collect()));
+            let growth = median(runs.iter().map(|[small, large]| large[stage] / small[stage]).collect());
+            println!("cells_per_pool = {cells_per_pool}: {name} {small:.1} ms, then {large:.0} ms; {growth:.1} times");
         }
-        assert!(child.wait().unwrap().success());
-        println!(
-            "hcran solve {flags} at 100 cells, with 1,000 draws: {:.1?}, peak memory {} MB",
-            began.elapsed(),
-            peak_kb / 1000
-        );
+    }
+    for cells in [100, 1_000] {
+        whole_command(&format!("solve --best --neighbour-db 10 --draws 0 --set coherence=200 --set cells={cells}"));
     }
 }

@@ -260,6 +260,10 @@ settings! {
     /// With the strongest clusters, how far below a user's best RRH another may be and still serve it.
     #[serde(skip_serializing_if = "is_usual::cluster_db")]
     cluster_db: f64 = 15.0;
+    /// Links a site and a user only if the site serves it, or at full power reaches it this far above the noise. The
+    /// rest counts as noise, and a node talks only to the peers that its links reach. `None` keeps every link.
+    #[serde(skip_serializing_if = "is_usual::neighbour_db")]
+    neighbour_db: Option<f64> = None;
 }
 
 impl Settings {
@@ -372,6 +376,13 @@ impl Settings {
         Invalid::unless_within("‹exchange_every›", self.exchange_every, 1..=1_000_000_000)?;
         Invalid::unless_within("‹alpha› (its limit is max-min)", self.alpha, 0.0..=LARGEST_ALPHA)?;
         Invalid::unless_within("‹cluster_db›", self.cluster_db, 0.0..=1_000.0)?;
+        self.neighbour_db.map_or(Ok(()), |db| Invalid::unless_within("‹neighbour_db›", db, -1_000.0..=1_000.0))?;
+        if self.objective == Objective::MaxMin && self.neighbour_db.is_some() {
+            return Err(Invalid::new(
+                "max-min makes no sense with ‹neighbour_db›: all nodes must agree on one rate in every round, so each \
+                 must hear every other; ‹objective› alpha-fair needs only the neighbours",
+            ));
+        }
         if let Some(reason) = { *self }.reset_idle_settings() {
             return Err(Invalid::new(reason));
         }
@@ -404,13 +415,13 @@ impl Settings {
     }
 
     /// [`sends_leaks`](Self::sends_leaks) in `network`. A peer cannot work out the interference from powers alone if
-    /// it has a direction.
+    /// it has a direction, nor if it does not know the sender's sites.
     #[doc(hidden)]
     pub fn sends_leaks_in(&self, network: &Network) -> bool {
-        self.sends_leaks() || network.is_correlated()
+        self.sends_leaks() || network.is_correlated() || network.is_sparse()
     }
 
-    /// Whether the second exchange of a round carries leaks. With covariances it always does.
+    /// Whether the second exchange of a round carries leaks. With covariances or neighbours it always does.
     pub fn sends_leaks(&self) -> bool {
         self.knows_every_user() || self.protocol_in_force() != Protocol::Paper
     }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use hcran_common::network::{Network, NodeId};
+use hcran_common::network::Network;
 use hcran_common::pilots::Plan;
 use hcran_common::rates::Bound;
 use hcran_common::rounds::Ending;
@@ -13,6 +13,7 @@ use hcran_pipeline::slots::{Scored, Tally};
 use hcran_proto::v1;
 use serde::{Deserialize, Serialize};
 
+use crate::view::View;
 use crate::{Failure, Job};
 
 /// One slot's beams, for a caller that has the channels to score them on.
@@ -34,16 +35,15 @@ pub enum Update<'a> {
 }
 
 /// The numbers of a report's `w`, `signals` and `leaks`.
-pub(crate) fn lengths(network: &Network, node: NodeId) -> [usize; 3] {
-    let roster = network.roster();
+pub(crate) fn lengths(View { network, node, .. }: &View<'_>) -> [usize; 3] {
+    let (roster, node) = (network.roster(), *node);
     [2 * network.node_beam_length(node), roster.users_of(node).len(), roster.users().len()]
         .map(|length| length * network.timeline().subcarriers)
 }
 
 /// Refuses reports that are not those of `batch`. In real time some may be missing.
 pub(crate) fn check(
-    network: &Network,
-    node: NodeId,
+    view: &View<'_>,
     batch: Range<usize>,
     realtime: bool,
     reports: &[v1::SlotReport],
@@ -55,14 +55,14 @@ pub(crate) fn check(
     {
         return Err(Invalid::field("slots", format_args!("{:?}", Vec::from_iter(slots())), format_args!("{batch:?}")));
     }
-    let lengths = lengths(network, node);
+    let lengths = lengths(view);
     for report in reports {
         let lists = [("w", &report.w, f64::MIN), ("signals", &report.signals, 0.0), ("leaks", &report.leaks, 0.0)];
         for ((field, values, least), length) in lists.into_iter().zip(lengths) {
             Invalid::unless_length(field, values.len(), length, "entry of each subcarrier")?;
             values.iter().try_for_each(|&value| Invalid::unless_within(field, value, least..=f64::MAX))?;
         }
-        Invalid::unless_length("news_age", report.news_age.len(), network.roster().nodes().len(), "node")?;
+        Invalid::unless_length("news_age", report.news_age.len(), view.network.roster().nodes().len(), "node")?;
         Invalid::unless_within("work_us", report.work_us, 0.0..=f32::MAX)?;
     }
     Ok(())
@@ -71,6 +71,7 @@ pub(crate) fn check(
 /// The slots so far.
 pub(crate) struct Collected<'a> {
     network: &'a Network,
+    views: &'a [View<'a>],
     plan: &'a Plan,
     job: &'a Job,
     tell: &'a (dyn Fn(Update<'_>) + Sync),
@@ -79,8 +80,14 @@ pub(crate) struct Collected<'a> {
 }
 
 impl<'a> Collected<'a> {
-    pub fn new(network: &'a Network, plan: &'a Plan, job: &'a Job, tell: &'a (dyn Fn(Update<'_>) + Sync)) -> Self {
-        Self { network, plan, job, tell, tally: Tally::new(network, false), nodes: Vec::new() }
+    pub fn new(
+        network: &'a Network,
+        views: &'a [View<'a>],
+        plan: &'a Plan,
+        job: &'a Job,
+        tell: &'a (dyn Fn(Update<'_>) + Sync),
+    ) -> Self {
+        Self { network, views, plan, job, tell, tally: Tally::new(network, false), nodes: Vec::new() }
     }
 
     pub fn slots(&self) -> usize {
@@ -112,10 +119,11 @@ impl<'a> Collected<'a> {
             let part =
                 |list: &'_ [f64]| list[list.len() / subcarriers * subcarrier..][..list.len() / subcarriers].to_vec();
             let (mut bound, mut weights) = (Bound::new(network), Vec::new());
-            for (node, report) in network.roster().nodes().zip(reports) {
+            for (&View { node, ref places, .. }, report) in self.views.iter().zip(reports) {
                 match report {
                     Some(report) => {
-                        bound.add(network, node, part(&report.signals).into_iter(), &part(&report.leaks));
+                        let leaks_w = places.iter().copied().zip(part(&report.leaks));
+                        bound.add(network, node, part(&report.signals).into_iter(), leaks_w);
                         weights.extend_from_slice(part(&report.w).as_chunks().0);
                     }
                     None => weights.resize(weights.len() + network.node_beam_length(node), [0.0; 2]),
@@ -134,9 +142,12 @@ impl<'a> Collected<'a> {
     /// Puts the slots into `outcome`.
     pub fn write(mut self, outcome: &mut Outcome) -> Result<(), Failure> {
         let (network, job) = (self.network, self.job);
-        for (id, node) in network.roster().nodes().zip(&mut self.nodes) {
-            node.node = id.to_string();
-            node.news.iter_mut().enumerate().for_each(|(peer, news)| news.peer = NodeId(peer).to_string());
+        for (view, node) in self.views.iter().zip(&mut self.nodes) {
+            node.node = view.node.to_string();
+            node.news
+                .iter_mut()
+                .zip(view.network.roster().nodes())
+                .for_each(|(news, peer)| news.peer = peer.to_string());
             node.news.retain(|news| news.age_slots.count > 0);
         }
         outcome.iterations = Some(Cadence::new(network, &job.settings, job.pace.delay()).exchanges(self.tally.slots()));

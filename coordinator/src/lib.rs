@@ -7,6 +7,7 @@ mod collected;
 mod failure;
 mod link;
 mod traffic;
+mod view;
 mod watchdog;
 
 #[doc(hidden)]
@@ -15,7 +16,6 @@ pub use failure::Failure;
 
 use std::time::Duration;
 
-use hcran_common::network::NodeId;
 use hcran_common::pilots::Plan;
 use hcran_common::{Invalid, Protocol, Settings};
 use hcran_files::{NetworkFile, Outcome};
@@ -27,6 +27,7 @@ use tracing::Instrument;
 use attempt::Attempt;
 use collected::Collected;
 use failure::Fault;
+use view::View;
 
 /// How often a run is begun before a node that keeps losing it counts as failed.
 const MOST_ATTEMPTS: u32 = 8;
@@ -39,6 +40,9 @@ pub struct Job {
     pub settings: Settings,
     /// The URL of the BBU pool.
     pub bbu_pool: String,
+    /// Those of any other pools. With the first, they may come in any order.
+    #[serde(default)]
+    pub other_pools: Vec<String>,
     /// The URLs of the MBSs, in any order.
     pub mbss: Vec<String>,
     /// The time-out and the artificial delay.
@@ -62,6 +66,7 @@ impl Job {
         Self {
             settings,
             bbu_pool,
+            other_pools: Vec::new(),
             mbss,
             pace,
             deadline: None,
@@ -91,18 +96,22 @@ pub async fn coordinate_telling(
     tell: &(dyn Fn(Update<'_>) + Sync),
 ) -> Result<(Outcome, Vec<v1::Event>), Failure> {
     slots::check_distributed(&file.network, &job.settings, job.realtime)?;
-    let mbss = file.network.roster().nodes().filter(|&node| node != NodeId::BBU_POOL).count();
-    Invalid::unless_length("‹mbs›", job.mbss.len(), mbss, "MBS of the network")?;
+    let (roster, mut job) = (file.network.roster(), job.clone());
+    Invalid::unless_length("‹bbu_pool›", 1 + job.other_pools.len(), roster.pools(), "BBU pool of the network")?;
+    Invalid::unless_length("‹mbs›", job.mbss.len(), roster.nodes().len() - roster.pools(), "MBS of the network")?;
+    job.settings.neighbour_db = job.settings.neighbour_db.or(file.network.neighbour_db());
+    let (job, views) = (&job, View::of_all(file)?);
     let (plan, mut outcome) = stage1(file, job).await?;
 
     let tracks = job.settings.protocol == Protocol::Tracking;
     if tracks {
         tell(Update::Scheduled(&outcome));
     }
-    let (mut deadline, mut attempts, mut collected) = (None, 0, Collected::new(&file.network, &plan, job, tell));
+    let (mut deadline, mut attempts, mut collected) =
+        (None, 0, Collected::new(&file.network, &views, &plan, job, tell));
     loop {
         attempts += 1;
-        let mut attempt = Attempt::new(file, job, &plan, dialer)?;
+        let mut attempt = Attempt::new(file, &views, job, &plan, dialer)?;
         let span = tracing::info_span!("run", id = %format_args!("{:016x}", attempt.id()));
         match attempt.run(&mut deadline, &mut collected, &mut outcome).instrument(span.clone()).await {
             Ok(trace) => {

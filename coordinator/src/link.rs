@@ -14,8 +14,10 @@ use crate::failure::{Failure, Fault};
 pub(crate) type Client = ControlServiceClient<Wire>;
 
 pub(crate) struct Link {
-    /// Until the node has described itself, the place of its URL in the job.
+    /// Until the node has described itself, the one in the place of its URL in the job.
     pub node: NodeId,
+    /// That node's, in node order.
+    pub index: usize,
     pub url: String,
     pub wire: Wire,
     pub client: Client,
@@ -24,10 +26,25 @@ pub(crate) struct Link {
 }
 
 impl Link {
-    pub fn dial(dialer: &dyn Dialer, node: NodeId, url: &str, pace: Pace) -> Result<Self, Invalid> {
-        let wire = dialer.dial_paced(url, Role::of(node), pace)?;
-        let client = Client::new(wire.clone()).max_decoding_message_size(LARGEST_REPLY);
-        Ok(Self { node, url: url.to_owned(), wire, client, caller: Caller::new(pace), pending: AtomicBool::new(false) })
+    /// A link to any node of the role of `node`.
+    pub fn dial(dialer: &dyn Dialer, (index, node): (usize, NodeId), url: &str, pace: Pace) -> Result<Self, Invalid> {
+        let (wire, caller) = (dialer.dial_paced(url, Role::of(node), pace)?, Caller::over(dialer, pace));
+        Ok(Self {
+            node,
+            index,
+            url: url.to_owned(),
+            client: client(&wire),
+            wire,
+            caller,
+            pending: AtomicBool::new(false),
+        })
+    }
+
+    /// From now on the other end must prove that it is the `node` that it has said.
+    pub fn pin(&mut self, dialer: &dyn Dialer, (index, node): (usize, NodeId), pace: Pace) -> Result<(), Invalid> {
+        self.wire = dialer.dial_node(&self.url, node, pace)?;
+        (self.index, self.node, self.client) = (index, node, client(&self.wire));
+        Ok(())
     }
 
     /// Makes a call until it is answered or refused, and counts it. The watchdog bounds the time.
@@ -69,4 +86,8 @@ impl Link {
     pub fn failure(&self, round: u32, cause: impl ToString) -> Failure {
         Failure::Node { node: self.name(), round, cause: cause.to_string() }
     }
+}
+
+fn client(wire: &Wire) -> Client {
+    Client::new(wire.clone()).max_decoding_message_size(LARGEST_REPLY)
 }

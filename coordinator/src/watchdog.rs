@@ -32,6 +32,9 @@ impl Watchdog<'_> {
         let (kind, round) = self.step;
         let (mut give_up, mut probed) = (Instant::now() + self.pace.patience(), Vec::new());
         let (mut last_proof, mut work) = (Instant::now(), vec![0; self.links.len()]);
+        let mut pending = self.links.len();
+        // What a probe shows may have happened as early as the one before.
+        let renewed = || Instant::now() + self.pace.patience() - (self.pace.attempt() - 4 * self.pace.delay());
         loop {
             let probing = async {
                 sleep(self.pace.attempt()).await;
@@ -57,6 +60,11 @@ impl Watchdog<'_> {
                     (last_proof, *work) = (Instant::now(), *count);
                 }
             }
+            // On a busy machine the answers come one by one.
+            let still_pending = self.links.iter().filter(|link| link.is_pending()).count();
+            if still_pending < std::mem::replace(&mut pending, still_pending) {
+                give_up = renewed();
+            }
             let is_computing = |answer: &Probed| answer.as_ref().is_ok_and(|(answer, _)| answer.computing);
             if let Some((link, _)) = self.links.iter().zip(&probed).find(|(_, answer)| is_computing(answer)) {
                 let longest = UNPROVEN_TIMEOUTS * self.pace.timeout();
@@ -64,7 +72,7 @@ impl Watchdog<'_> {
                     let cause = format!("it says that it is computing, but has shown no progress for {longest:?}");
                     return Fault::Fatal(link.failure(round, cause));
                 }
-                give_up = Instant::now() + self.pace.patience();
+                give_up = renewed();
             }
         }
     }
@@ -83,7 +91,7 @@ impl Watchdog<'_> {
 
     fn blame(&self, probed: &[Probed]) -> Failure {
         let (round, waited) = (self.step.1, format!("no progress for {:?}", self.pace.timeout()));
-        let answer = |link: &Link| probed.get(link.node.0).and_then(|answer| Some(&answer.as_ref().ok()?.0));
+        let answer = |link: &Link| probed.get(link.index).and_then(|answer| Some(&answer.as_ref().ok()?.0));
         let direct = |link: &Link| {
             link.failure(round, format!("{waited} ({})", link.caller.trouble().as_deref().unwrap_or("no answer")))
         };

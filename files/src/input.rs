@@ -93,6 +93,7 @@ impl Input {
     /// draws from its own seed is then fixed, unless it is to be drawn anew.
     #[doc(hidden)]
     pub fn changed(&self, layout: Layout, overrides: &Overrides, seed: u64, draws_anew: bool) -> Result<Self, Invalid> {
+        self.drop.network().check_stored()?;
         let content = |site: usize| {
             let first = if draws_anew {
                 self.drop.given(site).cloned().unwrap_or_default()
@@ -107,15 +108,15 @@ impl Input {
         Ok(Self { file: self.file.clone(), set: [&self.set[..], &overrides.words].concat(), ..changed })
     }
 
-    /// This input with the clusters that `settings` ask for.
+    /// This input with the clusters and the links that `settings` ask for.
     pub fn clustered(&self, settings: &Settings) -> Result<Cow<'_, Self>, Invalid> {
         let (network, named) = (self.drop.network(), |error: Invalid| error.within(self.name()));
+        if let (None, Ok(overrides)) = (self.scenario, Overrides::parse(&self.set)) {
+            overrides.check_used_on_drop(settings).map_err(named)?;
+        }
         if let Some(network) = network.reclustered(settings).map_err(named)? {
             let (drop, file, set) = (self.drop.under(network), self.file.clone(), self.set.clone());
             return Ok(Cow::Owned(Self { drop, scenario: self.scenario, file, set }));
-        }
-        if let (None, Ok(overrides)) = (self.scenario, Overrides::parse(&self.set)) {
-            overrides.check_used_on_drop(settings).map_err(named)?;
         }
         Ok(Cow::Borrowed(self))
     }

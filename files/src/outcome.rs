@@ -47,6 +47,9 @@ pub struct Outcome {
     /// The pairs of an RRH and a user that it serves.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fronthaul_links: Option<usize>,
+    /// With a threshold: the pairs of a site and a user that are linked.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub links: Option<usize>,
     /// Of Theorem 1's bounds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sum_se_bound: Option<f64>,
@@ -166,6 +169,9 @@ pub struct UserOutcome {
 pub struct SiteOutcome {
     /// RRH or MBS.
     pub kind: SiteKind,
+    /// The BBU pool of an RRH, if there are several.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pool: Option<usize>,
     /// N.
     pub antennas: usize,
     /// Its power limit.
@@ -233,6 +239,7 @@ impl Outcome {
         });
         let sites = network.sites().iter().enumerate().map(|(k, site)| SiteOutcome {
             kind: site.kind,
+            pool: (site.kind == SiteKind::Rrh && network.roster().pools() > 1).then_some(site.pool),
             antennas: site.antennas,
             max_power_w: network.max_power_w(k),
             power_w: None,
@@ -246,6 +253,7 @@ impl Outcome {
             pilots: plan.pilots(),
             sum_mse: plan.sum_mse(network, settings.csi),
             fronthaul_links: Some(network.fronthaul_links()),
+            links: network.is_sparse().then(|| network.sites().iter().map(|site| site.gain_db.len()).sum()),
             users: users.collect(),
             sites: sites.collect(),
             ..Self::default()

@@ -57,6 +57,11 @@ impl Overrides {
     pub(crate) fn apply_to_drop(&self, layout: &mut Layout, sites: &mut [SiteContent]) -> Result<(), Invalid> {
         for &(ref key, value) in &self.entries {
             match key.as_str() {
+                _ if layout.neighbours.is_some() && (key.ends_with("_dbm") || key == "users_per_rrh") => {
+                    return Err(Invalid::new(format_args!(
+                        "‹set› {key} would change which links this network has; set it when the drop is split"
+                    )));
+                }
                 "pilots" => layout.pilots = value as usize,
                 "coherence" => layout.coherence = value as usize,
                 "users_per_rrh" => layout.users_per_rrh = value as usize,

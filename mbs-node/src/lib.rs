@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use hcran_common::Invalid;
-use hcran_common::network::NodeId;
 use hcran_files::NodeFile;
 use hcran_node::{Metrics, NodeService, OwnAntennas};
 use hcran_proto::Dialer;
@@ -14,8 +13,8 @@ pub const SERVICES: &[&str] = &[NodeService::NAMES[0], NodeService::NAMES[1], No
 
 /// The gRPC services of the MBS whose file this is.
 pub fn routes(file: NodeFile, dialer: Arc<dyn Dialer>, metrics: Metrics) -> Result<Routes, Invalid> {
-    if file.holder.node() == NodeId::BBU_POOL {
-        return Err(Invalid::field("node", format_args!("`{}`", file.holder), "`mbs-N`, the file of an MBS"));
+    if file.node().pool().is_some() {
+        return Err(Invalid::field("node", format_args!("`{}`", file.name()), "`mbs-N`, the file of an MBS"));
     }
     let file = Arc::new(file);
     Ok(NodeService::new(file.clone(), Arc::new(OwnAntennas(file)), dialer, metrics).routes())

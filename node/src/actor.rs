@@ -83,6 +83,7 @@ impl Actor {
                     let arrival = session.deliver(from, round, message);
                     if arrival == Ok(Arrival::First) {
                         self.run.ledger.received(kind, Party::Node(from), bytes);
+                        self.run.computation.advance();
                     }
                     answer(reply, arrival.map(drop).map_err(refused));
                 }
@@ -162,7 +163,7 @@ impl Actor {
                 run.ledger.sent(kind, Party::Node(to), round, bytes, retry);
                 metrics.count_message(kind, bytes, retry);
             };
-            if let Some(peer) = &run.peers[to.0] { peer.send(request, count).await } else { Ok(()) }
+            if let Some(peer) = run.peers.get(&to) { peer.send(request, count).await } else { Ok(()) }
         };
         self.sends.spawn(sending.in_current_span());
     }

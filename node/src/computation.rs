@@ -33,7 +33,7 @@ impl Computation {
         done.map_err(|error| Status::aborted(format!("the computation failed: {error}")))
     }
 
-    /// Notes progress that the solver has not seen, such as a finished slot.
+    /// Notes progress that the solver has not seen, such as a finished slot or a peer's message.
     pub fn advance(&self) {
         self.work.fetch_add(1, Ordering::Relaxed);
     }

@@ -79,13 +79,13 @@ impl Metrics {
     }
 
     /// Counts a slot that was designed, after `missed` that were not.
-    pub(crate) fn count_slot(&self, report: &v1::SlotReport, missed: usize) {
+    pub(crate) fn count_slot(&self, report: &v1::SlotReport, nodes: impl Iterator<Item = NodeId>, missed: usize) {
         self.0.slots.inc();
         self.0.late_slots.inc_by(report.late.into());
         self.0.missed_slots.inc_by(missed as u64);
         self.0.slot_seconds.0.observe(f64::from(report.work_us) / 1e6);
-        for (peer, &age) in report.news_age.iter().enumerate().filter(|(_, age)| **age >= 0) {
-            self.0.news_age.get_or_create(&[("peer", NodeId(peer).to_string())]).set(age.into());
+        for (peer, &age) in nodes.zip(&report.news_age).filter(|(_, age)| **age >= 0) {
+            self.0.news_age.get_or_create(&[("peer", peer.to_string())]).set(age.into());
         }
     }
 

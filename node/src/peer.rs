@@ -5,7 +5,7 @@ use hcran_common::network::NodeId;
 use hcran_proto::convert::PeerRequest;
 use hcran_proto::v1::backhaul_service_client::BackhaulServiceClient;
 use hcran_proto::v1::tracking_service_client::TrackingServiceClient;
-use hcran_proto::{Caller, Dialer, Kind, Pace, Role, Wire, describe_status, is_transient, v1};
+use hcran_proto::{Caller, Dialer, Kind, Pace, Wire, describe_status, is_transient, v1};
 use prost::Message;
 use tonic::{Code, Request, Response, Status};
 
@@ -14,17 +14,16 @@ pub(crate) struct Peer {
     client: BackhaulServiceClient<Wire>,
     tracking: TrackingServiceClient<Wire>,
     caller: Caller,
-    pace: Pace,
 }
 
 impl Peer {
     pub fn dial(dialer: &dyn Dialer, id: NodeId, url: &str, pace: Pace) -> Result<Self, Invalid> {
-        let wire = dialer.dial_paced(url, Role::of(id), pace)?;
+        let wire = dialer.dial_node(url, id, pace)?;
         let (client, tracking) = (BackhaulServiceClient::new(wire.clone()), TrackingServiceClient::new(wire));
-        Ok(Self { id, client, tracking, caller: Caller::new(pace), pace })
+        Ok(Self { id, client, tracking, caller: Caller::over(dialer, pace) })
     }
 
-    /// Sends until the peer answers or the time-out passes, and calls `count` for each attempt with whether it is a
+    /// Sends until the peer answers or the run ends, and calls `count` for each attempt with whether it is a
     /// retry. Only a refusal of the message itself is an error. Silence, or a peer that has lost the run, is left to
     /// the coordinator, which sees that the round does not end.
     pub async fn send(&self, message: PeerRequest, count: impl Fn(bool)) -> Result<(), Status> {
@@ -66,16 +65,15 @@ impl Peer {
         bytes: usize,
         sending: impl Future<Output = Result<(), Status>>,
     ) -> Result<(), Status> {
-        match tokio::time::timeout(self.pace.patience(), sending).await {
-            Ok(Ok(())) => {}
-            Ok(Err(status)) if matches!(status.code(), Code::NotFound | Code::FailedPrecondition) => {
+        match sending.await {
+            Ok(()) => {}
+            Err(status) if matches!(status.code(), Code::NotFound | Code::FailedPrecondition) => {
                 tracing::debug!(peer = %self.id, cause = describe_status(&status), "message out of turn");
             }
-            Ok(Err(status)) => {
+            Err(status) => {
                 let (peer, kind, cause) = (self.id, kind.name(), describe_status(&status));
                 return Err(Status::aborted(format!("{peer} refused its {kind} of {bytes} bytes: {cause}")));
             }
-            Err(_) => tracing::warn!(peer = %self.id, cause = self.caller.trouble(), "gave up sending"),
         }
         Ok(())
     }

@@ -53,12 +53,12 @@ pub struct OwnAntennas(pub Arc<NodeFile>);
 #[tonic::async_trait]
 impl Radio for OwnAntennas {
     async fn receive(&self, run: &Arc<Run>) -> Result<Vec<Vec<C64>>, Status> {
-        let sites = self.0.network.roster().sites_of(self.0.holder.node()).len();
+        let sites = self.0.network.roster().sites_of(self.0.node()).len();
         (0..sites).map(|index| self.0.observe(index, &run.plan, run.settings.csi).map_err(invalid)).collect()
     }
 
     async fn slots(&self, run: &Arc<Run>) -> Result<Box<dyn SlotRadio>, Status> {
-        let sites = self.0.network.roster().sites_of(self.0.holder.node()).len();
+        let sites = self.0.network.roster().sites_of(self.0.node()).len();
         let mut air = self.0.air(0..sites).map_err(invalid)?;
         air.listen(&self.0.network, &run.plan, run.settings.csi).map_err(invalid)?;
         Ok(Box::new(OwnAir { air, file: self.0.clone(), run: run.clone() }))

@@ -1,5 +1,6 @@
 //! An open run: its terms, checked, and what can be said of it while its actor is busy.
 
+use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::time::Duration;
 
@@ -32,8 +33,7 @@ pub struct Run {
     pub(crate) node: NodeId,
     pub(crate) key: Key,
     pub(crate) pace: Pace,
-    /// By node; `None` in the node's own place.
-    pub(crate) peers: Vec<Option<Peer>>,
+    pub(crate) peers: BTreeMap<NodeId, Peer>,
     pub(crate) computation: Computation,
     /// Only a tracking run has one.
     pub(crate) board: Option<Board>,
@@ -50,7 +50,7 @@ impl Run {
         file: &NodeFile,
         dialer: &dyn Dialer,
     ) -> Result<Self, Invalid> {
-        let (node, nodes) = (file.holder.node(), file.network.roster().nodes());
+        let (node, nodes) = (file.node(), file.network.roster().nodes());
         Invalid::unless_within("run_id", request.run_id, 1..=u64::MAX)?;
         Invalid::unless_length("urls", request.urls.len(), nodes.len(), "node")?;
         let (of_method, key) = required("method", request.method.clone())?.try_into()?;
@@ -60,14 +60,20 @@ impl Run {
         if !tracks && !file.network.timeline().is_single() {
             return Err(Invalid::field("protocol", settings.protocol, "tracking, since this drop has slots"));
         }
+        if settings.neighbour_db.is_some_and(|db| file.network.neighbour_db() != Some(db)) {
+            return Err(Invalid::new("its file was not split with this ‹neighbour_db›"));
+        }
         let weight_bits = Some(request.weight_bits).filter(|&bits| bits > 0);
         weight_bits.map_or(Ok(()), |bits| Invalid::unless_within("weight_bits", bits, quantise::BITS))?;
-        let peer =
-            |(peer, url): (NodeId, &String)| (peer != node).then(|| Peer::dial(dialer, peer, url, pace)).transpose();
+        let peer = |(peer, url): (NodeId, &String)| Ok((peer, Peer::dial(dialer, peer, url, pace)?));
         Ok(Self {
             id: request.run_id,
             plan: unpack_plan(&file.network, request.pilots, &request.pilot_of_user)?,
-            peers: nodes.zip(&request.urls).map(peer).collect::<Result<_, _>>()?,
+            peers: nodes
+                .zip(&request.urls)
+                .filter(|(peer, _)| *peer != node)
+                .map(peer)
+                .collect::<Result<_, Invalid>>()?,
             ledger: Ledger::new(Party::Node(node), request.trace),
             computation: Computation::default(),
             awaited: Mutex::default(),
@@ -93,7 +99,7 @@ impl Run {
         v1::ProbeResponse {
             computing: self.computation.is_getting_on(),
             awaited: lock(&self.awaited).iter().map(Party::to_string).collect(),
-            trouble: self.peers.iter().flatten().find_map(Peer::trouble).unwrap_or_default(),
+            trouble: self.peers.values().find_map(Peer::trouble).unwrap_or_default(),
         }
     }
 

@@ -59,7 +59,7 @@ impl NodeService {
     fn identity(&self) -> v1::Identity {
         let fingerprint = self.0.file.fingerprint.clone();
         v1::Identity {
-            node: self.0.file.holder.node().0 as u32,
+            node: self.0.file.node().0 as u32,
             drop_id: fingerprint.drop_id,
             network_hash: fingerprint.network_hash,
         }
@@ -151,7 +151,7 @@ impl NodeService {
         let (kind, bytes) = message.measure();
         let (header, message): (v1::Header, _) = message.try_into().map_err(invalid)?;
         let from = NodeId(required("sender", header.sender).map_err(invalid)? as usize);
-        Role::of(from).require(&Request::from_parts(headers, extensions, ()))?;
+        Role::of(from).require_of(from, &Request::from_parts(headers, extensions, ()))?;
         let handle = lock(&self.0.runs).get(header.run_id)?;
         handle.ask(|reply| Command::Deliver { from, round: header.round, message, kind, bytes, reply }).await?;
         Ok(Response::new(A::default()))
@@ -235,7 +235,7 @@ impl TrackingService for NodeService {
     async fn news(&self, request: Request<v1::NewsRequest>) -> Answer<v1::NewsResponse> {
         let header = required("header", request.get_ref().header).map_err(invalid)?;
         let from = NodeId(required("sender", header.sender).map_err(invalid)? as usize);
-        Role::of(from).require(&request)?;
+        Role::of(from).require_of(from, &request)?;
         let (run, bytes) = (lock(&self.0.runs).get(header.run_id)?.run, request.get_ref().encoded_len());
         if tracking::board_of(&run)?.post(from, header.round, request.into_inner())? == Arrival::First {
             run.ledger.received(Kind::News, Party::Node(from), bytes);

@@ -24,14 +24,14 @@ pub fn estimates_of(drop: &NetworkDrop, plan: &Plan, csi: Csi, slots: usize) -> 
     let (users, subcarriers) = (network.users().len(), network.timeline().subcarriers);
     check_kept_entries(network)?;
     let sites: Vec<usize> = (0..network.sites().len()).collect();
-    let estimators: Vec<Estimator> = sites.iter().map(|&k| Estimator::new(network, plan, csi, k)).collect();
+    let estimators: Vec<Estimator> = sites.iter().map(|&k| Estimator::of_all_links(network, plan, csi, k)).collect();
     let mut air = Air::new(network, &sites, sites.iter().map(|&k| drop.source(k, plan.pilots())))?;
     for (slot, subcarrier) in (0..slots).flat_map(|slot| (0..subcarriers).map(move |subcarrier| (slot, subcarrier))) {
         air.tune(network, slot, subcarrier);
         air.listen(network, plan, csi)?;
         for (k, site) in network.sites().iter().enumerate() {
-            let channel =
-                if csi == Csi::Perfect { air.channel(k).to_vec() } else { estimators[k].estimates(&air.observed()[k]) };
+            let is_known = csi == Csi::Perfect && !network.is_sparse();
+            let channel = if is_known { air.channel(k).to_vec() } else { estimators[k].estimates(&air.observed()[k]) };
             estimates.channel.extend((0..site.antennas).flat_map(|n| channel[n..].iter().step_by(site.antennas)));
         }
     }

@@ -42,6 +42,10 @@ pub fn evaluate(input: &Input, weights: &Weights, options: &Options) -> Result<O
     outcome.violations = Some(violations);
     let mut drop = Cow::Borrowed(&input.drop);
     if !network.users().iter().map(|user| &user.serving).eq(&serving) {
+        if network.is_sparse() {
+            let cause = "the weights leave the clusters, on which the links of ‹neighbour_db› rest; leave that out";
+            return Err(Invalid::new(cause).into());
+        }
         outcome.users.iter_mut().zip(&serving).for_each(|(user, serving)| user.serving.clone_from(serving));
         drop = Cow::Owned(input.drop.under(network.widened(serving)?));
         (plan, outcome.fronthaul_links) = (plan.widened(drop.network()), Some(drop.network().fronthaul_links()));

@@ -81,7 +81,7 @@ pub fn conclude(mut outcome: Outcome, input: &Input, options: &Options) -> Resul
     options.progress.check().map(|()| outcome)
 }
 
-/// Checks the options, and gives the input their clusters.
+/// Checks the options, and gives the input their clusters and links.
 #[doc(hidden)]
 pub fn prepare<'a>(input: &'a Input, options: &Options) -> Result<Cow<'a, Input>, Invalid> {
     options.check().and_then(|()| input.clustered(&options.settings))

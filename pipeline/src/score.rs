@@ -33,7 +33,7 @@ pub(crate) struct Moment<'a, F> {
     pub channel_of: F,
 }
 
-impl<'a, F: Fn(usize) -> Cow<'a, [C64]>> Moment<'a, F> {
+impl<'a, F: Fn(usize) -> Cow<'a, [C64]> + Sync> Moment<'a, F> {
     /// The three rates of `beams`, after quantising them if the options say so. `bound` may be known already.
     pub fn score(
         &self,
@@ -45,7 +45,7 @@ impl<'a, F: Fn(usize) -> Cow<'a, [C64]>> Moment<'a, F> {
     ) -> Result<Scored, Invalid> {
         let Self { network, plan, observed, .. } = *self;
         let bound_of = |beams: &[Vec<C64>]| rates::bound_given(network, plan, &options.settings, observed, beams);
-        let realised_of = |beams: &[Vec<C64>]| rates::realised_on(network, plan, &self.channel_of, beams);
+        let realised_of = |beams: &[Vec<C64>]| rates::realised_on(network, plan, &self.channel_of, beams, watcher);
         let (mut bound, mut quantised) = (bound.map_or_else(|| bound_of(&beams), Ok)?, None);
         if let Some(bits) = options.weight_bits {
             let mut before = Quantisation::default();

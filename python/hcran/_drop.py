@@ -88,7 +88,7 @@ class Drop:
     Attributes:
         gain_db: `[site, user]`, the large-scale power gain per antenna; -inf is no path.
         serving: `[site, user]`, whether the site serves the user.
-        is_mbs, max_power_w: per site.
+        is_mbs, pool, max_power_w: per site. `pool` is an RRH's BBU pool, and 0 for an MBS.
         site_of_row: the site of each row of `channel`.
         weight: per user, in the objective.
         noise_w: the noise power.
@@ -100,6 +100,7 @@ class Drop:
     gain_db: NDArray[np.float64]
     serving: NDArray[np.bool_]
     is_mbs: NDArray[np.bool_]
+    pool: NDArray[np.int64]
     max_power_w: NDArray[np.float64]
     site_of_row: NDArray[np.int64]
     weight: NDArray[np.float64]
@@ -213,6 +214,7 @@ class Drop:
         weight: ArrayLike | None = None,
         serving: ArrayLike | None = None,
         pilot: ArrayLike | None = None,
+        pool: ArrayLike | None = None,
         **options: Unpack[Changes],
     ) -> Drop:
         """A copy with the same channels, and these changed.
@@ -221,19 +223,18 @@ class Drop:
             weight: per user, in the objective.
             serving: `[site, user]`, true where the site serves the user.
             pilot: per user, a fixed pilot from 0, or -1 for none.
+            pool: per site, an RRH's BBU pool from 0. A user keeps the RRHs in the pool of its strongest.
         """
         core = _core.Drop(self._inner, dict(options))
-        if weight is None and serving is None and pilot is None:
+        if weight is None and serving is None and pilot is None and pool is None:
             return self._of(core)
         sites, users = self.gain_db.shape
         weights = None if weight is None else _shaped("weight", weight, (users,), "biuf").astype(float).tolist()
         pilots = None if pilot is None else _shaped("pilot", pilot, (users,), "iu").astype("int64").tolist()
+        pools = None if pool is None else _shaped("pool", pool, (sites,), "iu").astype("int64").tolist()
         links = None if serving is None else _shaped("serving", serving, (sites, users), "biuf")
-        return self._of(
-            core.with_users(
-                weights, None if links is None else [user.nonzero()[0].tolist() for user in links.T], pilots
-            )
-        )
+        clusters = None if links is None else [user.nonzero()[0].tolist() for user in links.T]
+        return self._of(core.with_users(weights, clusters, pilots, pools))
 
     @property
     def channel(self) -> NDArray[np.complex128]:

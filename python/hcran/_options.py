@@ -46,6 +46,7 @@ class ScenarioKeys(SiteKeys, total=False):
     loss_exponent: float
     shadowing_db: float
     angular_spread_deg: float
+    cells_per_pool: int
 
 
 class Clustering(TypedDict, total=False):
@@ -92,6 +93,7 @@ class Knowledge(Drawing, total=False):
     csi: Literal["estimated", "perfect"]
     objective: Literal["sum", "proportional-fair", "alpha-fair", "max-min"]
     alpha: float
+    neighbour_db: float
 
 
 class Method(Knowledge, total=False):

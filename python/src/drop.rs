@@ -65,6 +65,7 @@ impl Drop {
         weight: Option<Vec<f64>>,
         serving: Option<Vec<Vec<usize>>>,
         pilot: Option<Vec<i64>>,
+        pool: Option<Vec<i64>>,
     ) -> Result<Self> {
         let mut layout = self.input.drop.network().layout().clone();
         for (name, length) in [
@@ -83,6 +84,10 @@ impl Drop {
             .iter_mut()
             .zip(pilot.into_iter().flatten())
             .for_each(|(user, pilot)| user.pilot = pilot.try_into().ok());
+        if let Some(pools) = pool {
+            let pool = |&pool: &i64| pool.try_into().map_err(|_| Invalid::field("‹pool›", pool, "a number from 0"));
+            layout.set_pools(&pools.iter().map(pool).collect::<std::result::Result<Vec<_>, _>>()?)?;
+        }
         let input = self.input.changed(layout, &Overrides::default(), self.input.drop.seed(), self.is_file)?;
         Ok(Self { input: input.into(), is_file: self.is_file })
     }
@@ -107,6 +112,7 @@ impl Drop {
             array(py, &shape, links.map(|(k, user)| user.serving.binary_search(&k).is_ok()).collect())?,
         )?;
         fields.set_item("is_mbs", vector(py, sites.iter().map(|site| site.kind == SiteKind::Mbs)))?;
+        fields.set_item("pool", vector(py, sites.iter().map(|site| site.pool as i64)))?;
         fields.set_item("max_power_w", vector(py, (0..sites.len()).map(|k| network.max_power_w(k))))?;
         fields.set_item("site_of_row", site_of_row(py, sites.iter().map(|site| site.antennas)))?;
         fields.set_item("weight", vector(py, users.iter().map(|user| user.weight)))?;
@@ -149,7 +155,6 @@ impl Drop {
     }
 
     /// What [`restore`](Self::restore) takes.
-    #[expect(clippy::type_complexity, reason = "it is a pickle's arguments")]
     fn state<'py>(&self, py: Python<'py>) -> Result<(Header, Given<Bound<'py, PyAny>>, Option<Scenario>)> {
         let (drop, numbers) =
             (&self.input.drop, |entries: Option<&[C64]>| entries.map(|entries| vector(py, entries.iter().copied())));

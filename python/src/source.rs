@@ -35,7 +35,6 @@ impl Scenario {
 }
 
 #[derive(Clone, FromPyObject)]
-#[expect(clippy::large_enum_variant, reason = "most calls have one")]
 pub enum Source {
     Drop(Drop),
     Scenario(Scenario),

@@ -52,11 +52,12 @@ pub struct InputFlags {
 }
 
 impl InputFlags {
-    /// The input, with the clusters of `settings`.
+    /// The input, with the clusters and the links of `settings`.
     pub fn load(&self, settings: &Settings) -> Result<Input, Invalid> {
         let input = Input::load(self.input.as_deref(), &Overrides::parse(&self.set)?, self.seed.unwrap_or(0))?;
         let Cow::Owned(clustered) = input.clustered(settings)? else { return Ok(input) };
-        if settings.scheduler.is_none() && input.drop.network().users().iter().any(|user| user.pilot.is_some()) {
+        let has_pilots = |input: &Input| input.drop.network().users().iter().any(|user| user.pilot.is_some());
+        if settings.scheduler.is_none() && has_pilots(&input) && !has_pilots(&clustered) {
             tracing::warn!("{}: its pilots belong to its own clusters, and are scheduled anew", input.name());
         }
         Ok(clustered)
@@ -80,6 +81,14 @@ impl ClusterFlags {
         (settings.clusters, settings.cluster_db) = (self.clusters, self.cluster_db);
         settings.check().map(|()| settings)
     }
+}
+
+#[derive(Args)]
+pub struct NeighbourFlag {
+    /// Link a site and a user only if the site at full power reaches it this far above the noise; the rest counts as
+    /// noise, and nodes talk only to their neighbours [default: every link]
+    #[arg(long, value_name = "DB", allow_negative_numbers = true)]
+    pub neighbour_db: Option<f64>,
 }
 
 /// The flags on which the pilots and the rates of given beams depend.
@@ -106,6 +115,8 @@ pub struct KnowledgeFlags {
     alpha: f64,
     #[command(flatten)]
     clusters: ClusterFlags,
+    #[command(flatten)]
+    neighbours: NeighbourFlag,
 }
 
 impl KnowledgeFlags {
@@ -114,6 +125,7 @@ impl KnowledgeFlags {
         let mut settings = Settings::of_method(self.best, self.scheduler, self.model, protocol)?;
         (settings.csi, settings.objective, settings.alpha) = (self.csi, self.objective, self.alpha);
         (settings.clusters, settings.cluster_db) = (self.clusters.clusters, self.clusters.cluster_db);
+        settings.neighbour_db = self.neighbours.neighbour_db;
         Ok(settings)
     }
 }
@@ -196,8 +208,12 @@ pub struct TlsFlag {
 }
 
 impl TlsFlag {
-    pub fn credentials(&self, role: Role) -> Result<Option<Credentials>, Invalid> {
-        self.tls.as_deref().map(|folder| Credentials::read(folder, role)).transpose()
+    /// Those of the process of this `name`, or else of its `role`.
+    pub fn credentials(&self, role: Role, name: Option<&str>) -> Result<Option<Credentials>, Invalid> {
+        let read = |folder| {
+            name.map_or_else(|| Credentials::read(folder, role), |name| Credentials::read_own(folder, role, name))
+        };
+        self.tls.as_deref().map(read).transpose()
     }
 
     /// The files in its folder.

@@ -1,6 +1,7 @@
 //! The `hcran` command: flags and printing.
 
 mod commands;
+mod compose;
 mod flags;
 pub mod output;
 mod paths;

@@ -108,8 +108,8 @@ impl NodeFlags {
     ) -> anyhow::Result<()> {
         let file = NodeFile::read(&self.file)?;
 
-        let (credentials, metrics) = (self.tls.credentials(role)?, Metrics::default());
-        let listen = self.listen.unwrap_or(([127, 0, 0, 1], 50_051 + file.holder.node().0 as u16).into());
+        let (credentials, metrics) = (self.tls.credentials(role, Some(&file.name()))?, Metrics::default());
+        let listen = self.listen.unwrap_or(([127, 0, 0, 1], 50_051_u16.saturating_add(file.node().0 as u16)).into());
         let bind =
             async |address| TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"));
         block_on(async {

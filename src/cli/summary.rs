@@ -34,7 +34,18 @@ impl Summary<'_> {
         let users = |name| outcome.users.iter().filter(|user| outcome.tier_name(user) == name).count();
         let (rrhs, mbss, rues, bues) = (sites(SiteKind::Rrh), sites(SiteKind::Mbs), users("RUE"), users("BUE"));
         let links = outcome.fronthaul_links.map(|links| format!(", {links} fronthaul links")).unwrap_or_default();
-        writeln!(f, "Network   {} users ({rues} RUE, {bues} BUE), {rrhs} RRH, {mbss} MBS{links}", outcome.users.len())?;
+        let pools = std::collections::BTreeSet::from_iter(outcome.sites.iter().filter_map(|site| site.pool)).len();
+        let pools = if pools > 1 { format!(" in {pools} pools") } else { String::new() };
+        writeln!(
+            f,
+            "Network   {} users ({rues} RUE, {bues} BUE), {rrhs} RRH{pools}, {mbss} MBS{links}",
+            outcome.users.len()
+        )?;
+        let threshold_db = outcome.settings.as_ref().and_then(|settings| settings.method.neighbour_db);
+        if let Some((links, db)) = outcome.links.zip(threshold_db) {
+            let each = links as f64 / outcome.users.len() as f64;
+            writeln!(f, "Links     {each:.1} a user, from {db} dB above the noise; the rest counts as noise")?;
+        }
         let scheduler = outcome.settings.as_ref().and_then(|settings| settings.method.scheduler);
         let origin = scheduler.map(|scheduler| format!(" by {scheduler}")).unwrap_or_default();
         let error = if outcome.sum_mse > 0.0 {
@@ -101,9 +112,10 @@ impl Summary<'_> {
             _ => "sum",
         };
         let when = if self.0.quantisation.is_some() { ", unquantised" } else { "" };
+        let links = if method.neighbour_db.is_some() { ", with the links left out at their usual power" } else { "" };
         let last = self.0.trace.iter().flatten().last();
         last.map_or(Ok(()), |last| {
-            write!(f, ": the weighted {meaning} of the bounds is {:.3} bit/s/Hz{when}", last.objective)
+            write!(f, ": the weighted {meaning} of the bounds is {:.3} bit/s/Hz{when}{links}", last.objective)
         })
     }
 

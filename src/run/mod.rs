@@ -19,6 +19,8 @@ use coordinator::Coordinator;
 
 /// Every node connects to every other, and a process may usually have 1,024 descriptors.
 const MOST_NODES: usize = 128;
+/// With neighbours, one pool may still have two connections to every MBS.
+const MOST_SPARSE_NODES: usize = 400;
 
 /// How [`run`] starts its processes.
 #[derive(Clone, Debug)]
@@ -33,7 +35,7 @@ pub struct Processes {
     pub arguments: Vec<String>,
     /// How long to wait for a process that makes no progress; 10 s by default.
     pub timeout: Duration,
-    /// Emulates the RRHs as one more process, so that the BBU pool holds only what came over the fronthaul.
+    /// Emulates each pool's RRHs as one more process, so that the pool holds only what came over the fronthaul.
     pub fronthaul: bool,
     /// In tracking, lets the slots follow the clock. The numbers then depend on timing, and are not those of `solve`.
     pub realtime: bool,
@@ -67,27 +69,29 @@ pub fn run(input: &Input, options: &Options, processes: &Processes) -> Result<Ou
         );
     }
     hcran_pipeline::slots::check_distributed(input.drop.network(), &options.settings, processes.realtime)?;
-    let nodes = input.drop.network().roster().nodes();
-    Invalid::unless_within("nodes on one machine (`solve` has no such limit)", nodes.len(), 1..=MOST_NODES)?;
+    let (nodes, pools) = (input.drop.network().roster().nodes(), input.drop.network().roster().pools());
+    let most = if options.settings.neighbour_db.is_some() { MOST_SPARSE_NODES } else { MOST_NODES };
+    Invalid::unless_within("nodes on one machine (`solve` has no such limit)", nodes.len(), 1..=most)?;
     let split = Split::new(&input.drop, Key::new(input.drop.seed()), processes.fronthaul);
 
     let start_node = |node: NodeId| {
-        let command = if node == NodeId::BBU_POOL { "bbu-pool" } else { "mbs-node" };
+        let command = if node.pool().is_some() { "bbu-pool" } else { "mbs-node" };
         Child::start(processes, command, ["--listen=0".to_owned()], |out| split.write_node(Holder::Node(node), out))
     };
     let mut children: Vec<Child> = nodes.clone().map(start_node).collect::<Result<_, _>>()?;
     let url_of = |(node, child)| url(node, child, pace.timeout(), &options.progress);
     let urls: Vec<String> = nodes.zip(&mut children).map(url_of).collect::<Result<_, _>>()?;
-    if processes.fronthaul {
+    for (pool, url) in split.fronthauls().zip(&urls) {
         let arguments = [
-            format!("--bbu-pool={}", urls[0]),
+            format!("--bbu-pool={url}"),
             format!("--timeout={}ns", pace.timeout().as_nanos()),
             format!("--backhaul-delay={}ns", pace.of_calls(&options.settings).delay().as_nanos()),
         ];
-        children.push(Child::start(processes, "rrh", arguments, |out| split.write_node(Holder::Rrhs, out))?);
+        children.push(Child::start(processes, "rrh", arguments, |out| split.write_rrhs(pool, out))?);
     }
 
-    let mut job = Job::new(options.settings, urls[0].clone(), urls[1..].to_vec(), pace);
+    let mut job = Job::new(options.settings, urls[0].clone(), urls[pools..].to_vec(), pace);
+    job.other_pools = urls[1..pools].to_vec();
     (job.deadline, job.weight_bits, job.trace) = (options.deadline, options.weight_bits, processes.log_messages);
     job.realtime = processes.realtime;
     let job = format!("--job={}", serde_json::to_string(&job).map_err(io::Error::other)?);

@@ -1,6 +1,6 @@
 //! One scheme on one drop, as numbers.
 
-use hcran_common::network::{Network, NodeId, SiteKind};
+use hcran_common::network::{Contact, Network, NodeId, SiteKind};
 use hcran_common::rounds::Status;
 use hcran_common::{Objective, Protocol, Settings};
 use hcran_files::{Input, UserOutcome};
@@ -104,19 +104,22 @@ pub fn backhaul_bytes_per_round(network: &Network, settings: &Settings) -> usize
     const HEADER: usize = 21;
     // A packed list of doubles: a tag, its length as a varint, and the numbers. An empty one is not sent.
     let list = |doubles: usize| (8 * doubles).checked_ilog(128).map_or(0, |digits| 2 + digits as usize + 8 * doubles);
-    let (roster, peers) = (network.roster(), network.roster().nodes().len() - 1);
     let sums = if settings.objective == Objective::MaxMin { [2, 5] } else { [0, 0] };
     let sends_leaks = settings.sends_leaks_in(network);
-    let of_node = |node: NodeId| {
-        let users = roster.users_of(node);
-        let sent = match settings.protocol_in_force() {
-            Protocol::Paper => list(2 * users.len()) + list(users.len()) + list(2 * network.node_beam_length(node)),
-            _ if settings.is_baseline() => 0,
-            _ => list(users.len() + sums[0]),
+    let of_contact = |node: NodeId, peer: &Contact| {
+        let (reached, leaks) = (peer.reached.len(), if sends_leaks { list(peer.heard.len() + sums[1]) } else { 0 });
+        let weights = if network.is_sparse() { 0 } else { network.node_beam_length(node) };
+        let [first, second] = match settings.protocol_in_force() {
+            Protocol::Tracking => return HEADER + list(reached) + leaks,
+            Protocol::Paper => [HEADER + list(2 * reached) + list(reached), HEADER + list(2 * weights) + leaks],
+            _ if settings.is_baseline() => [0, HEADER + leaks],
+            _ => [HEADER + list(reached + sums[0]), HEADER + leaks],
         };
-        let leaks_received = if sends_leaks { list(users.len() + sums[1]) } else { 0 };
-        let messages = if settings.protocol == Protocol::Tracking || settings.is_baseline() { 1 } else { 2 };
-        peers * (messages * HEADER + sent + leaks_received)
+        usize::from(peer.is_reaching) * first + usize::from(peer.is_heard) * second
     };
-    roster.nodes().map(of_node).sum()
+    let of_node = |node: NodeId| {
+        let contacts = network.seen_by(node).map(|view| view.contacts(node)).unwrap_or_default();
+        contacts.iter().map(|peer| of_contact(node, peer)).sum::<usize>()
+    };
+    network.roster().nodes().map(of_node).sum()
 }

@@ -83,7 +83,7 @@ impl Desk {
 
     /// Starts the node of `parts/NAME.json`, on a free port unless `flags` name one.
     pub fn serve(&self, name: &str, flags: &str) -> Server {
-        let subcommand = if name == "bbu-pool" { name } else { "mbs-node" };
+        let subcommand = if name.starts_with("bbu-pool") { "bbu-pool" } else { "mbs-node" };
         let listen = if flags.contains("--listen") { "" } else { "--listen 0" };
         let mut command = self.command(&format!("{subcommand} parts/{name}.json {listen} --metrics 0 {flags}"));
         let log = std::fs::File::create(self.path(&format!("{name}.log"))).unwrap();

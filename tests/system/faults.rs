@@ -216,3 +216,16 @@ fn run_does_not_hang_on_a_frozen_child() {
         assert!(children.iter().all(|&pid| state(pid).is_none()));
     }
 }
+
+#[test]
+fn a_node_that_gets_no_time_for_a_while_sets_off_no_retry() {
+    let cluster = Cluster::new();
+    let coordinator = cluster.in_mid_run("20s");
+    signal("STOP", cluster.nodes[1].child.id());
+    std::thread::sleep(std::time::Duration::from_secs(6));
+    cluster.assert_in_mid_run(0);
+    signal("CONT", cluster.nodes[1].child.id());
+    let result: Value = serde_json::from_str(&stdout(coordinator.wait_with_output().unwrap())).unwrap();
+    let retries = ["backhaul", "control"].map(|link| crate::ledger::total(&result, link, "retries"));
+    assert_eq!((retries, &result["attempts"]), ([0, 0], &1.into()));
+}

@@ -26,7 +26,7 @@ pub(crate) struct ByPilot {
 }
 
 impl ByPilot {
-    /// `pilot_of` is per served user.
+    /// `pilot_of` is per served user. It has room for the scales of these `sites`.
     pub fn new(pilots: usize, pilot_of: &[usize], sites: &[SiteMoments]) -> Self {
         let (mut senders, mut lanes) = (vec![0_usize; pilots], Vec::with_capacity(pilot_of.len()));
         for &pilot in pilot_of {
@@ -70,8 +70,13 @@ impl ByPilot {
 
     /// The pilot of a served user.
     pub fn pilot_of(&self, place: usize) -> usize {
+        self.pilots[self.pilot_lane(place)]
+    }
+
+    /// Where that pilot stands among those in use.
+    pub fn pilot_lane(&self, place: usize) -> usize {
         let group = self.groups.partition_point(|rows| rows.end <= self.lanes[place] / LANES);
-        self.pilots[group * LANES + self.lanes[place] % LANES]
+        group * LANES + self.lanes[place] % LANES
     }
 
     /// Copies one value per served user into its lane.
@@ -101,7 +106,7 @@ impl ByPilot {
     }
 
     /// sₖₘ of an own site and a served user.
-    pub fn scale(&self, site: usize, place: usize) -> f64 {
+    pub(super) fn scale(&self, site: usize, place: usize) -> f64 {
         self.scales(site).as_flattened()[self.lane(place)]
     }
 

@@ -14,6 +14,7 @@ mod qcqp;
 mod quad;
 mod reception;
 pub(crate) mod simd;
+mod sparse;
 mod start;
 mod twins;
 

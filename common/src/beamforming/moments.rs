@@ -7,6 +7,7 @@ use super::correlated::Correlated;
 use super::matrix::Matrix;
 use super::quad::Quad;
 use super::simd::{LANES, Lanes, Simd, unrolled, vectorised};
+use super::sparse::{Hearer, Sparse};
 use super::{energy, inner};
 use crate::network::{Network, NodeId};
 use crate::pilots::Plan;
@@ -48,7 +49,9 @@ pub(crate) struct Moments {
     /// s is 0 except on a site's own links.
     pub by_pilot: Option<ByPilot>,
     /// v as `[site][served user]`: δ where the channel is estimated, α where it is not.
-    pub variances: Matrix,
+    variances: Matrix,
+    /// In a sparse network without covariances it holds s and v, and those two have no site.
+    pub sparse: Option<Sparse>,
     correlated: Option<Correlated>,
     pub pilots: usize,
     /// The number of served users.
@@ -73,6 +76,8 @@ pub(crate) struct Effects {
     /// Scratch space of the exact model: one beam's amplitudes, and the sum of their squares.
     amplitudes: Vec<Quad>,
     squares: Vec<Lanes>,
+    /// The same amplitudes by place, in a sparse network.
+    pub(super) arrivals: Vec<C64>,
     /// Scratch space of covariances.
     outer_products: Vec<f64>,
 }
@@ -126,13 +131,19 @@ impl Moments {
             links_of.push(first..links.len());
         }
 
-        let by_pilot = settings.knows_every_user().then(|| ByPilot::new(pilots, &pilot_of, &sites));
+        let sparse = (network.is_sparse() && !is_correlated).then(Sparse::default);
+        let dense_sites = if sparse.is_some() { &[] } else { &sites[..] };
+        let by_pilot = settings.knows_every_user().then(|| ByPilot::new(pilots, &pilot_of, dense_sites));
         let (correlated, variances) =
             is_correlated.then(|| Correlated::new(network, plan, settings, node)).transpose()?.unzip();
-        let variances = variances.unwrap_or_else(|| Matrix::zeros(own_sites.len(), users));
-        let mut moments = Self { by_pilot, variances, correlated, pilots, users, own, sites, links, links_of };
+        let variances = variances.unwrap_or_else(|| Matrix::zeros(dense_sites.len(), users));
+        let mut moments = Self { by_pilot, variances, sparse, correlated, pilots, users, own, sites, links, links_of };
         for (site, &k) in own_sites.iter().enumerate() {
             match &mut moments.by_pilot {
+                _ if moments.sparse.is_some() => {
+                    let errors = training::errors_under(settings.csi, network, plan, k);
+                    moments.push_links(network, &pilot_of, site, k, &errors);
+                }
                 _ if !is_correlated => {
                     moments.set_errors(network, site, k, &training::errors_under(settings.csi, network, plan, k))
                 }
@@ -158,6 +169,24 @@ impl Moments {
         }
     }
 
+    /// The same in a sparse network. `pilot_of` is per served user.
+    fn push_links(&mut self, network: &Network, pilot_of: &[usize], site: usize, k: usize, errors: &training::Errors) {
+        let (roster, by_pilot) = (network.roster(), self.by_pilot.as_ref());
+        let hearer = |(link, m): (usize, usize)| {
+            let (place, is_served) = (roster.place_of(m), || network.served_by(k).binary_search(&m).is_ok());
+            let known = if by_pilot.is_some() || is_served() { &errors.variance } else { network.gains(k) };
+            let lane = by_pilot.map_or(0, |by_pilot| by_pilot.pilot_lane(place)) as u16;
+            let (scale, variance) = (errors.scale[link], known[link]);
+            Hearer { place: place as u32, pilot: pilot_of[place] as u16, lane, scale, variance }
+        };
+        let Some(sparse) = &mut self.sparse else { return };
+        sparse.push_site(network.linked(k).enumerate().map(hearer));
+        for &link in &self.sites[site].links {
+            let own = sparse.find(site, self.own.start + self.links[link].user);
+            self.links[link].scale = own.map_or(0.0, |own| own.scale);
+        }
+    }
+
     /// Takes in what each site has received in a new slot. The estimates' scales and errors stay as they are.
     pub fn observe(&mut self, observed: &[Vec<C64>]) {
         match &self.correlated {
@@ -169,6 +198,11 @@ impl Moments {
 
     pub fn is_coherent(&self) -> bool {
         self.by_pilot.is_some()
+    }
+
+    /// [`by_pilot`](Self::by_pilot), if it holds the scales.
+    pub fn dense_by_pilot(&self) -> Option<&ByPilot> {
+        self.by_pilot.as_ref().filter(|_| self.sparse.is_none())
     }
 
     pub fn is_correlated(&self) -> bool {
@@ -191,11 +225,35 @@ impl Moments {
         self.links[links.start].span.start..self.links[links.end - 1].span.end
     }
 
+    /// sₖₘ of an own site and a served user, under the exact model.
+    pub fn scale(&self, site: usize, place: usize) -> f64 {
+        match (&self.sparse, &self.by_pilot) {
+            (Some(sparse), _) => sparse.find(site, place).map_or(0.0, |hearer| hearer.scale),
+            (None, by_pilot) => by_pilot.as_ref().map_or(0.0, |by_pilot| by_pilot.scale(site, place)),
+        }
+    }
+
+    /// Σₘ cₘvₖₘ per row of the variances, for the `prices` of all served users.
+    pub fn weigh_variances(&self, prices: &[f64], sums: &mut [f64]) {
+        match &self.sparse {
+            Some(sparse) => sparse.weigh(prices, sums),
+            None => self.variances.multiply(prices, sums),
+        }
+    }
+
+    /// The own users after `user` that its first site has a link to.
+    pub fn later_neighbours(&self, user: usize) -> impl Iterator<Item = usize> {
+        let (site, later) = (self.links[self.links_of[user].start].site, self.own.start + user + 1..self.own.end);
+        let linked = self.sparse.iter().flat_map(move |sparse| sparse.row(site)).map(|hearer| hearer.place as usize);
+        let all = if self.sparse.is_some() { 0..0 } else { later.clone() };
+        all.chain(linked.filter(move |place| later.contains(place))).map(|place| place - self.own.start)
+    }
+
     /// sₖₘ and zₖ,πₘ for an own site and an own user, as far as the model knows them.
     fn mean(&self, site: usize, user: usize) -> (f64, &[C64]) {
         let links = &self.links[self.links_of[user].clone()];
         let scale = match &self.by_pilot {
-            Some(by_pilot) => by_pilot.scale(site, self.own.start + user),
+            Some(_) => self.scale(site, self.own.start + user),
             None => links.iter().find(|own| own.site == site).map_or(0.0, |own| own.scale),
         };
         (scale, self.sites[site].direction(links[0].pilot))
@@ -214,7 +272,7 @@ impl Moments {
         };
         let links = self.sites[site].links.iter().map(|&link| &self.links[link]);
         match &self.by_pilot {
-            Some(by_pilot) => (0..self.users).map(|m| term(m, by_pilot.scale(site, m), by_pilot.pilot_of(m))).sum(),
+            Some(by_pilot) => (0..self.users).map(|m| term(m, self.scale(site, m), by_pilot.pilot_of(m))).sum(),
             None => links.map(|link| term(self.own.start + link.user, link.scale, link.pilot)).sum(),
         }
     }
@@ -222,7 +280,10 @@ impl Moments {
     /// Adds `weight` times the covariance of that channel to an N × N `matrix`.
     pub fn add_error(&self, site: usize, user: usize, weight: f64, matrix: &mut [C64]) {
         let SiteMoments { antennas: n, variance_rows, .. } = &self.sites[site];
-        let number = |row: usize| weight * self.variances.row(variance_rows.start + row)[self.own.start + user];
+        let number = |row: usize| match &self.sparse {
+            Some(sparse) => sparse.find(site, self.own.start + user).map_or(0.0, |hearer| weight * hearer.variance),
+            None => weight * self.variances.row(variance_rows.start + row)[self.own.start + user],
+        };
         if self.is_correlated() {
             matrix.iter_mut().enumerate().for_each(|(at, entry)| *entry += dense::unpacked(number, *n, at / n, at % n));
         } else {
@@ -241,13 +302,14 @@ impl Moments {
 
     /// The effects of w = 0.
     pub fn silence(&self) -> Effects {
-        let groups = self.by_pilot.as_ref().map_or(0, ByPilot::width);
+        let groups = self.dense_by_pilot().map_or(0, ByPilot::width);
         Effects {
             signal: vec![C64::ZERO; self.own.len()],
             power_w: vec![0.0; self.sites.len()],
             leaks_w: vec![0.0; self.users],
             amplitudes: vec![Default::default(); groups],
             squares: vec![Default::default(); groups],
+            arrivals: vec![C64::ZERO; if self.sparse.is_some() { self.users } else { 0 }],
             outer_products: vec![0.0; if self.is_correlated() { self.variance_rows() } else { 0 }],
         }
     }
@@ -262,14 +324,18 @@ impl Moments {
             self.sum_outer_products(beams, &mut effects.outer_products);
         }
         let sent_w = if self.is_correlated() { &effects.outer_products } else { &effects.power_w };
-        self.variances.multiply_transposed(sent_w, hearers.start, &mut effects.leaks_w[hearers]);
+        match &self.sparse {
+            Some(sparse) => sparse.spread(sent_w, &mut effects.leaks_w),
+            None => self.variances.multiply_transposed(sent_w, hearers.start, &mut effects.leaks_w[hearers]),
+        }
         if self.is_correlated() {
             // A beam in the null space of a singular V leaves rounding of either sign.
             effects.leaks_w.iter_mut().for_each(|leak_w| *leak_w = leak_w.abs());
         }
-        match &self.by_pilot {
-            Some(by_pilot) => vectorised!(|simd| self.add_coherent(simd, by_pilot, beams, effects)),
-            None => vectorised!(|_| self.add_site_by_site(beams, effects)),
+        match (&self.by_pilot, &self.sparse) {
+            (Some(_), Some(sparse)) => vectorised!(|_| self.add_coherent_on_links(sparse, beams, effects)),
+            (Some(by_pilot), None) => vectorised!(|simd| self.add_coherent(simd, by_pilot, beams, effects)),
+            (None, _) => vectorised!(|_| self.add_site_by_site(beams, effects)),
         }
     }
 

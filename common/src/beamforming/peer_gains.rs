@@ -20,6 +20,11 @@ impl PeerGains {
     pub fn new(network: &Network, node: NodeId) -> Self {
         let roster = network.roster();
         let (users, own_sites) = (roster.users_of(node), roster.site_places(node));
+        if network.is_sparse() {
+            // Its peers send their leaks.
+            let at_full_power_w = users.iter().map(|&m| network.peers_w(m)).collect();
+            return Self { gains: Matrix::zeros(0, 0), own_sites, power_w: Vec::new(), at_full_power_w };
+        }
         let peers = roster.sites()[..own_sites.start].iter().chain(&roster.sites()[own_sites.end..]);
         let power_w: Vec<f64> = peers.clone().map(|&k| network.max_power_w(k)).collect();
         let (mut gains, mut at_full_power_w) = (Matrix::zeros(users.len(), power_w.len()), vec![0.0; users.len()]);

@@ -21,7 +21,7 @@ pub(super) fn later_twins(problem: &Problem, point: &Point, user: usize, twins: 
     }
     let alike = |a: f64, b: f64| a.min(b) >= LIKENESS * a.max(b);
     let arrives = |from: usize, at: usize| problem.moments.amplitude(&point.beams, from, at).norm_sqr();
-    twins.extend(problem.users().skip(user + 1).filter(|&other| {
+    twins.extend(problem.moments.later_neighbours(user).filter(|&other| {
         let theirs = problem.reception(point, other);
         alike(own.sinr(), theirs.sinr())
             && alike(arrives(other, user) / own.disturbance_w, theirs.sinr())

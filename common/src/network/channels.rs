@@ -3,8 +3,9 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::{Network, SiteSource, from_db, limits};
-use crate::random::{Purpose, complex_normal, stream};
+use super::neighbours::pick;
+use super::{Network, SiteSource, User, from_db, limits};
+use crate::random::{Purpose, Stream, complex_normal, stream};
 use crate::{C64, Invalid, Key};
 
 /// What a drop fixes for one site.
@@ -23,7 +24,7 @@ impl GivenChannels {
         let ceiling = channel_ceiling(network, site);
         let noise_ceiling = network.noise_w() * from_db(limits::SNR_DB);
         if let Some(channel) = &self.channel {
-            let entries = network.users().len() * antennas;
+            let entries = network.linked(site).len() * antennas;
             Invalid::unless_length(format_args!("sites[{site}].channel"), channel.len(), entries, "user and antenna")?;
             check_entries(format_args!("sites[{site}].channel"), channel, antennas, ceiling)?;
         }
@@ -38,7 +39,7 @@ impl SiteSource {
     /// Refuses a series as [`GivenChannels::check`] does a channel, and returns its first one.
     pub fn check_series<'a>(network: &Network, site: usize, series: &'a [C64]) -> Result<&'a [C64], Invalid> {
         let (antennas, timeline) = (network.sites()[site].antennas, network.timeline());
-        let (field, length) = (format!("sites[{site}].series"), network.users().len() * antennas);
+        let (field, length) = (format!("sites[{site}].series"), network.linked(site).len() * antennas);
         let entries = length * timeline.slots * timeline.subcarriers;
         Invalid::unless_length(&field, series.len(), entries, "slot, subcarrier, user and antenna")?;
         for (index, channel) in series.chunks_exact(length).enumerate() {
@@ -75,6 +76,13 @@ fn check_entries(
     }
 }
 
+fn check_dense(network: &Network) -> Result<(), Invalid> {
+    network.check_stored()?;
+    network
+        .neighbour_db()
+        .map_or(Ok(()), |_| Err(Invalid::new("a drop's channels need the network with all its links")))
+}
+
 /// One site's side of the air, shaped as in [`GivenChannels`].
 #[derive(Clone, Debug, PartialEq)]
 pub struct SiteChannels<'a> {
@@ -102,6 +110,7 @@ impl NetworkDrop {
 
     /// A drop with one entry of `given` per site. What is missing there comes from `seed`.
     pub fn new(network: Network, given: Vec<GivenChannels>, seed: u64) -> Result<Self, Invalid> {
+        check_dense(&network)?;
         Invalid::unless_length("channels", given.len(), network.sites().len(), "site")?;
         given.iter().enumerate().try_for_each(|(site, given)| given.check(&network, site))?;
         Ok(Self { network, given, series: Vec::new(), seed })
@@ -114,6 +123,7 @@ impl NetworkDrop {
         if site >= sites {
             return Err(Invalid::field("site", site, format_args!("an index below {sites}")));
         }
+        check_dense(&self.network)?;
         let first = SiteSource::check_series(&self.network, site, &series)?;
         let entries = series.len() + self.series.iter().flatten().map(|series| series.len()).sum::<usize>();
         Invalid::unless_within("slots × subcarriers × users × antennas", entries, 0..=limits::CHANNEL_ENTRIES)?;
@@ -139,9 +149,14 @@ impl NetworkDrop {
     #[doc(hidden)]
     pub fn source(&self, site: usize, pilots: usize) -> SiteSource {
         let SiteChannels { channel, pilot_noise } = self.site_channels(site, pilots);
+        let of_links = |series: Arc<[C64]>| {
+            let channels = series.chunks_exact(self.network.users().len() * self.network.sites()[site].antennas);
+            channels.flat_map(|channel| self.of_links(site, channel)).collect()
+        };
+        let series = self.series.get(site).cloned().flatten();
         SiteSource {
             first: SiteChannels { channel: channel.into_owned().into(), pilot_noise: pilot_noise.into_owned().into() },
-            series: self.series.get(site).cloned().flatten(),
+            series: if self.network.is_sparse() { series.map(of_links) } else { series },
             key: Key::of_site(self.seed, site),
         }
     }
@@ -166,18 +181,69 @@ impl NetworkDrop {
         if let Some(channel) = self.given(site).and_then(|given| given.channel.as_deref()) {
             return channel.into();
         }
-        let mut rng = stream(self.seed, Purpose::Fading, site as u64);
-        let (spec, gains) = (&self.network.sites()[site], self.network.gains(site));
+        self.draw(site, 0).into()
+    }
+
+    /// h of every user. Each `slot` is a new draw.
+    fn draw(&self, site: usize, slot: usize) -> Vec<C64> {
+        let mut rng = stream(self.seed, Purpose::Fading, (slot as u64) << 32 | site as u64);
+        let Some(network) = self.network.stored() else {
+            return self.draw_in_blocks(site, rng, self.network.whole_gain_db(site).iter().copied().enumerate());
+        };
+        let (spec, gains) = (&network.sites()[site], network.gains(site));
         let mut channel = Vec::with_capacity(spec.gain_db.len() * spec.antennas);
         for (m, &db) in spec.gain_db.iter().enumerate() {
             let deviation = gains.get(m).copied().unwrap_or_else(|| from_db(db)).sqrt();
             channel.extend((0..spec.antennas).map(|_| complex_normal(&mut rng, deviation)));
         }
-        self.network.correlate(site, &mut channel);
+        network.correlate(site, &mut channel);
+        channel
+    }
+
+    /// h of some ascending `users` with their gains in dB, in a network too large to store. Each block of users has its
+    /// own place in the stream, so that a site's few links cost little, and do not depend on which others are drawn.
+    fn draw_in_blocks(&self, site: usize, mut rng: Stream, users: impl Iterator<Item = (usize, f64)>) -> Vec<C64> {
+        const BLOCK_USERS: usize = 16;
+        let (antennas, mut next, mut channel) = (self.network.sites()[site].antennas, 0, Vec::new());
+        for (m, db) in users {
+            let first = m / BLOCK_USERS * BLOCK_USERS;
+            if next <= first {
+                rng.set_word_pos((first as u128) << 32);
+            }
+            (next.max(first) * antennas..m * antennas).for_each(|_| _ = complex_normal(&mut rng, 1.0));
+            let deviation = from_db(db / 2.0);
+            channel.extend((0..antennas).map(|_| complex_normal(&mut rng, deviation)));
+            next = m + 1;
+        }
+        channel
+    }
+
+    /// The rows of the links of `site`, from a `channel` of every user.
+    fn of_links(&self, site: usize, channel: &[C64]) -> Vec<C64> {
+        pick(channel, self.network.sites()[site].antennas, self.network.linked(site))
+    }
+
+    /// h of every user in one slot and on one subcarrier, around the channel that the site's `links` then have. The
+    /// others are given, or new in every slot: no pilot and no beam depends on them.
+    #[doc(hidden)]
+    pub fn channel_around<'a>(&self, site: usize, [slot, subcarrier]: [usize; 2], links: &'a [C64]) -> Cow<'a, [C64]> {
+        if !self.network.is_sparse() {
+            return links.into();
+        }
+        let antennas = self.network.sites()[site].antennas;
+        let (length, subcarriers) = (self.network.users().len() * antennas, self.network.timeline().subcarriers);
+        let mut channel = match self.series(site) {
+            Some(series) => series[(slot * subcarriers + subcarrier) * length..][..length].to_vec(),
+            None if slot == 0 => self.channel(site).into_owned(),
+            None => self.draw(site, slot),
+        };
+        for (m, link) in self.network.linked(site).zip(links.chunks_exact(antennas)) {
+            channel[m * antennas..][..antennas].copy_from_slice(link);
+        }
         channel.into()
     }
 
-    /// The channel of `site` and its pilot noise: as given, or `pilots` rows from CN(0, N₀I).
+    /// The channel of the links of `site`, and its pilot noise: as given, or `pilots` rows from CN(0, N₀I).
     pub fn site_channels(&self, site: usize, pilots: usize) -> SiteChannels<'_> {
         let pilot_noise = match self.given(site).and_then(|given| given.pilot_noise.as_deref()) {
             Some(noise) => noise.into(),
@@ -187,12 +253,26 @@ impl NetworkDrop {
                 (0..pilots * self.network.sites()[site].antennas).map(|_| complex_normal(&mut rng, deviation)).collect()
             }
         };
-        SiteChannels { channel: self.channel(site), pilot_noise }
+        let channel = match self.network.stored() {
+            _ if !self.network.is_sparse() => self.channel(site),
+            Some(_) => self.of_links(site, &self.channel(site)).into(),
+            None => {
+                let links = self.network.linked(site).zip(self.network.sites()[site].gain_db.iter().copied());
+                self.draw_in_blocks(site, stream(self.seed, Purpose::Fading, site as u64), links).into()
+            }
+        };
+        SiteChannels { channel, pilot_noise }
     }
 
     /// The most pilots that any scheduler can use on this drop.
     pub fn most_pilots(&self) -> usize {
         let layout = self.network.layout();
-        layout.pilots.max(layout.users.len()).min(layout.coherence - 1)
+        let mut most = layout.users.len();
+        if self.network.is_sparse() && self.network.roster().users().len() >= layout.coherence {
+            // A pilot each would not fit, and no colouring needs more than a user and its rivals.
+            let rivals = |user: &User| user.serving.iter().map(|&k| self.network.served_by(k).len() - 1).sum::<usize>();
+            most = 1 + layout.users.iter().map(rivals).max().unwrap_or(0);
+        }
+        layout.pilots.max(most).min(layout.coherence - 1)
     }
 }

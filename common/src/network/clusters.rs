@@ -1,5 +1,7 @@
 //! Who serves whom, chosen from the gains.
 
+use std::borrow::Cow;
+
 use super::{Layout, Network, SiteKind};
 use crate::{Clusters, Invalid, Settings};
 
@@ -7,18 +9,29 @@ impl Layout {
     /// The serving sites of each user, from the links that are `usable`.
     ///
     /// A user goes to its strongest MBS if that beats its best RRH. Each RRH takes the strongest `users_per_rrh` of the
-    /// others, for whom it is within `window_db` of their best. A user left over goes to its strongest MBS; if it has
-    /// none, it gets a place at an RRH from a user who has another.
+    /// others, for whom it is in the pool and within `window_db` of their best. A user left over goes to its strongest
+    /// MBS; if it has none, it gets a place at an RRH from a user who has another.
     #[doc(hidden)]
     pub fn strongest_clusters(&self, window_db: f64, usable: impl Fn(usize, usize) -> bool) -> Vec<Vec<usize>> {
-        let (users, gain_db) = (0..self.users.len(), |k: usize, m: usize| self.sites[k].gain_db[m]);
-        let is_live = |k: usize, m: usize| gain_db(k, m).is_finite() && usable(k, m);
+        self.strongest_of(|k| self.sites[k].gain_db[..].into(), window_db, usable)
+    }
+
+    /// `row_of` gives a site's gains to every user, which may have to be drawn.
+    fn strongest_of<'a>(
+        &self,
+        row_of: impl Fn(usize) -> Cow<'a, [f64]>,
+        window_db: f64,
+        usable: impl Fn(usize, usize) -> bool,
+    ) -> Vec<Vec<usize>> {
+        let users = 0..self.users.len();
         let of_kind = |kind: SiteKind| (0..self.sites.len()).filter(move |&k| self.sites[k].kind == kind);
         let strongest = |kind: SiteKind| {
             let mut best: Vec<(f64, Option<usize>)> = vec![(f64::NEG_INFINITY, None); users.len()];
-            for (k, m) in of_kind(kind).flat_map(|k| users.clone().map(move |m| (k, m))) {
-                if gain_db(k, m) > best[m].0 && is_live(k, m) {
-                    best[m] = (gain_db(k, m), Some(k));
+            for k in of_kind(kind) {
+                for (m, &db) in row_of(k).iter().enumerate() {
+                    if db > best[m].0 && usable(k, m) {
+                        best[m] = (db, Some(k));
+                    }
                 }
             }
             best
@@ -27,18 +40,23 @@ impl Layout {
 
         let (mut serving, mut served) = (vec![Vec::new(); users.len()], vec![Vec::new(); self.sites.len()]);
         for k in of_kind(SiteKind::Rrh) {
-            let wants = |&m: &usize| best_rrh[m].0 >= best_mbs[m].0 && gain_db(k, m) >= best_rrh[m].0 - window_db;
-            served[k].extend(users.clone().filter(wants).filter(|&m| is_live(k, m)));
-            served[k].sort_by(|&m, &n| gain_db(k, n).total_cmp(&gain_db(k, m)));
+            let gain_db = row_of(k);
+            let wants = |&m: &usize| best_rrh[m].0 >= best_mbs[m].0 && gain_db[m] >= best_rrh[m].0 - window_db;
+            let is_in_pool = |m: usize| best_rrh[m].1.is_some_and(|best| self.sites[best].pool == self.sites[k].pool);
+            served[k].extend(users.clone().filter(wants).filter(|&m| is_in_pool(m) && usable(k, m)));
+            served[k].sort_by(|&m, &n| gain_db[n].total_cmp(&gain_db[m]));
             served[k].truncate(self.users_per_rrh);
             served[k].iter().for_each(|&m| serving[m].push(k));
         }
+        // A network too large to store has an MBS in every cell, and no use for the last resort.
+        let gain_db = |k: usize, m: usize| self.sites[k].gain_db.get(m).copied().unwrap_or(f64::NEG_INFINITY);
         for m in users {
             if !serving[m].is_empty() || best_mbs[m].1.inspect(|&k| serving[m].push(k)).is_some() {
                 continue;
             }
+            let is_live = |k: usize| gain_db(k, m).is_finite() && usable(k, m);
             let spare = |k: usize| served[k].iter().rposition(|&other| serving[other].len() > 1);
-            let has_place = |&k: &usize| is_live(k, m) && (served[k].len() < self.users_per_rrh || spare(k).is_some());
+            let has_place = |&k: &usize| is_live(k) && (served[k].len() < self.users_per_rrh || spare(k).is_some());
             let stronger = |k: usize, l: usize| if gain_db(l, m) > gain_db(k, m) { l } else { k };
             let Some(k) = of_kind(SiteKind::Rrh).filter(has_place).reduce(stronger) else { continue };
             if let Some(place) = spare(k).filter(|_| served[k].len() == self.users_per_rrh) {
@@ -52,20 +70,39 @@ impl Layout {
 }
 
 impl Network {
-    /// This network with the clusters that `settings` ask for, unless it has them already. Fixed pilots belong to the
-    /// old clusters, and go with them.
+    /// This network with the clusters and the links that `settings` ask for, unless it has them already. Fixed pilots
+    /// belong to the old clusters, and go with them.
     #[doc(hidden)]
     pub fn reclustered(&self, settings: &Settings) -> Result<Option<Self>, Invalid> {
-        let clusters = match settings.clusters {
-            Clusters::Given => return Ok(None),
-            Clusters::Strongest => self.layout().strongest_clusters(settings.cluster_db, |_, _| true),
+        let cluster_db = (settings.clusters == Clusters::Strongest).then_some(settings.cluster_db);
+        if let Some(neighbours) = self.neighbours().filter(|_| self.neighbour_db().is_some()) {
+            let is_alike = cluster_db.is_none_or(|db| neighbours.cluster_db == Some(db));
+            return if is_alike && settings.neighbour_db == self.neighbour_db() {
+                Ok(None)
+            } else {
+                Err(split_otherwise())
+            };
+        }
+        let Some(threshold_db) = settings.neighbour_db else {
+            return self.check_stored().and_then(|()| self.with_strongest(cluster_db));
         };
+        self.with_strongest(cluster_db)?.as_ref().unwrap_or(self).trimmed(threshold_db, cluster_db).map(Some)
+    }
+
+    fn with_strongest(&self, window_db: Option<f64>) -> Result<Option<Self>, Invalid> {
+        let Some(window_db) = window_db else { return Ok(None) };
+        let clusters = self.layout().strongest_of(|k| self.whole_gain_db(k), window_db, |_, _| true);
         if self.users().iter().map(|user| &user.serving).eq(&clusters) {
             return Ok(None);
         }
         let mut layout = self.layout().clone();
         layout.users.iter_mut().zip(clusters).for_each(|(user, serving)| (user.serving, user.pilot) = (serving, None));
-        Self::new(layout).map(Some)
+        Ok(Some(Self { whole: self.whole.clone(), ..Self::new(layout)? }))
+    }
+
+    /// Refuses `settings` that ask for other clusters or links than this network has.
+    pub(crate) fn check_prepared(&self, settings: &Settings) -> Result<(), Invalid> {
+        self.reclustered(settings)?.map_or(Ok(()), |_| Err(split_otherwise()))
     }
 
     /// The pairs of an RRH and a user that it serves. Each needs that user's data on the fronthaul.
@@ -73,6 +110,13 @@ impl Network {
         let rrhs = (0..self.sites().len()).filter(|&k| self.sites()[k].kind == SiteKind::Rrh);
         rrhs.map(|k| self.served_by(k).len()).sum()
     }
+}
+
+fn split_otherwise() -> Invalid {
+    Invalid::new(
+        "it has other clusters or links, and a node holds only the channels of the sites that serve; give the same \
+         ‹clusters›, ‹cluster_db› and ‹neighbour_db› when the drop is split",
+    )
 }
 
 #[cfg(test)]

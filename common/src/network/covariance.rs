@@ -52,18 +52,23 @@ impl Network {
         !self.covariances[site].is_empty()
     }
 
-    /// Rₖₘ, N × N. It is αI at a site that has no covariances.
+    /// Rₖₘ, N × N. It is αI at a site that has no covariances, and 0 with no link.
     pub(crate) fn covariance(&self, site: usize, user: usize) -> Vec<C64> {
-        let Site { antennas: n, ref gain_db, .. } = self.sites()[site];
-        let given = self.covariances[site].get(user * n * n..(user + 1) * n * n);
-        given.map_or_else(|| dense::identity(n, from_db(gain_db[user])), <[C64]>::to_vec)
+        let unlinked = || dense::identity(self.sites()[site].antennas, 0.0);
+        self.link_of(site, user).map_or_else(unlinked, |link| self.covariance_of_link(site, link))
     }
 
-    /// Turns draws from CN(0, αI) into draws from CN(0, R). They lie as `[draw][user][antenna]`.
+    fn covariance_of_link(&self, site: usize, link: usize) -> Vec<C64> {
+        let Site { antennas: n, ref gain_db, .. } = self.sites()[site];
+        let given = self.covariances[site].get(link * n * n..(link + 1) * n * n);
+        given.map_or_else(|| dense::identity(n, from_db(gain_db[link])), <[C64]>::to_vec)
+    }
+
+    /// Turns draws from CN(0, αI) into draws from CN(0, R). They lie as `[draw][link][antenna]`.
     pub(super) fn correlate(&self, site: usize, draws: &mut [C64]) {
         let Site { antennas: n, ref gain_db, .. } = self.sites()[site];
         for (m, db) in gain_db.iter().enumerate().filter(|(_, db)| self.has_covariances(site) && db.is_finite()) {
-            let root = dense::root(&self.covariance(site, m), n);
+            let root = dense::root(&self.covariance_of_link(site, m), n);
             for draw in draws.chunks_exact_mut(n).skip(m).step_by(gain_db.len()) {
                 let unit: Vec<C64> = draw.iter().map(|entry| entry * from_db(-db / 2.0)).collect();
                 dense::combine(&root, &unit, draw);

@@ -2,14 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Timeline, limits};
+use super::{Neighbours, Timeline, limits};
 use crate::{C64, Invalid};
 
 /// The two tiers of the network.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum SiteKind {
-    /// A remote radio head (RRH), which belongs to the BBU pool.
+    /// A remote radio head (RRH), which belongs to a BBU pool.
     Rrh,
     /// A macro base station (MBS), which is a node of its own.
     Mbs,
@@ -31,12 +31,14 @@ pub struct Site {
     pub position_m: Option<[f64; 2]>,
     /// R = E{hhᴴ} as `[user][antenna][antenna]`, whose trace is N·α. Without it R is αI.
     pub covariance: Option<Vec<C64>>,
+    /// The BBU pool of an RRH, from 0.
+    pub pool: usize,
 }
 
 impl Site {
     /// A site with no position.
     pub fn new(kind: SiteKind, antennas: usize, max_power_dbm: f64, gain_db: Vec<f64>) -> Self {
-        Self { kind, antennas, max_power_dbm, gain_db, position_m: None, covariance: None }
+        Self { kind, antennas, max_power_dbm, gain_db, position_m: None, covariance: None, pool: 0 }
     }
 }
 
@@ -44,7 +46,7 @@ impl Site {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct User {
-    /// Site indices, ascending: RRHs, or one MBS, or none.
+    /// Site indices, ascending: RRHs of one pool, or one MBS, or none.
     pub serving: Vec<usize>,
     /// A fixed pilot, from 0.
     pub pilot: Option<usize>,
@@ -83,6 +85,9 @@ pub struct Layout {
     pub timeline: Timeline,
     /// The most users of one RRH, if clusters are chosen anew.
     pub users_per_rrh: usize,
+    /// Only a sparse network has it.
+    #[doc(hidden)]
+    pub neighbours: Option<Neighbours>,
 }
 
 impl Layout {
@@ -106,22 +111,37 @@ impl Layout {
             self.check_site(k, site)?;
         }
         let antennas = self.sites.iter().map(|site| site.antennas).sum();
-        limits::check_size(self.users.len(), self.pilots, self.sites.len(), antennas)?;
+        match self.neighbours {
+            // The excerpt of an idle node has no user.
+            Some(_) => limits::check_counts(self.users.len().max(1), self.pilots, self.sites.len())?,
+            None => limits::check_size(self.users.len(), self.pilots, self.sites.len(), antennas)?,
+        }
         let mbss = self.sites.iter().filter(|site| site.kind == SiteKind::Mbs).count();
         Invalid::unless_within("number of MBSs", mbss, limits::MBSS)?;
         for (m, user) in self.users.iter().enumerate() {
             self.check_user(m, user)?;
         }
+        self.neighbours.as_ref().map_or(Ok(()), |neighbours| neighbours.check(self))?;
         self.check_links()
+    }
+
+    /// How many users the gains of `site` run over.
+    #[doc(hidden)]
+    pub fn links_of(&self, site: usize) -> usize {
+        self.neighbours.as_ref().map_or(self.users.len(), |neighbours| neighbours.links.get(site).map_or(0, Vec::len))
     }
 
     pub(super) fn check_links(&self) -> Result<(), Invalid> {
         let is_correlated = self.sites.iter().any(|site| site.covariance.is_some());
-        let entries = |&k: &usize| if is_correlated { self.sites[k].antennas.pow(2) } else { 1 };
-        let links: usize = self.users.iter().flat_map(|user| &user.serving).map(entries).sum();
+        let entries = |&k: &usize| {
+            if is_correlated { self.sites[k].antennas.pow(2) * self.users.len() } else { self.links_of(k) }
+        };
+        let couplings: usize = self.users.iter().flat_map(|user| &user.serving).map(entries).sum();
         let what =
             if is_correlated { "users × entries of the serving links' covariances" } else { "users × serving links" };
-        Invalid::unless_within(what, links * self.users.len(), 0..=limits::COUPLINGS)
+        Invalid::unless_within(what, couplings, 0..=limits::COUPLINGS)?;
+        let entries = self.sites.iter().map(|site| site.gain_db.len() * site.antennas).sum();
+        Invalid::unless_within("links × antennas", entries, 0..=limits::CHANNEL_ENTRIES)
     }
 
     /// The largest power gain, in dB, that `site` may have to a user.
@@ -132,7 +152,15 @@ impl Layout {
     fn check_site(&self, k: usize, site: &Site) -> Result<(), Invalid> {
         Invalid::unless_within(format_args!("sites[{k}].antennas"), site.antennas, limits::ANTENNAS)?;
         Invalid::unless_within(format_args!("sites[{k}].max_power_dbm"), site.max_power_dbm, limits::POWER_DBM)?;
-        Invalid::unless_length(format_args!("sites[{k}].gain_db"), site.gain_db.len(), self.users.len(), "user")?;
+        Invalid::unless_length(format_args!("sites[{k}].gain_db"), site.gain_db.len(), self.links_of(k), "user")?;
+        if site.kind == SiteKind::Mbs && site.pool > 0 {
+            return Err(Invalid::field(
+                format_args!("sites[{k}].pool"),
+                site.pool,
+                "none: an MBS is a node of its own",
+            ));
+        }
+        Invalid::unless_within(format_args!("sites[{k}].pool"), site.pool, 0..=limits::POOLS - 1)?;
         let (floor_db, ceiling_db) = (*limits::GAIN_DB.start(), self.gain_ceiling_db(site).min(*limits::GAIN_DB.end()));
         let usable = |db: &f64| *db == f64::NEG_INFINITY || (floor_db..=ceiling_db).contains(db);
         if let Some(m) = site.gain_db.iter().position(|db| !usable(db)) {
@@ -161,6 +189,9 @@ impl Layout {
         }
         if serving.len() > 1 && serving.iter().any(|&k| self.sites[k].kind == SiteKind::Mbs) {
             return refuse("only RRHs, or one MBS alone");
+        }
+        if serving.iter().any(|&k| self.sites[k].pool != self.sites[serving[0]].pool) {
+            return refuse("RRHs of one pool");
         }
         if let Some(pilot) = user.pilot {
             Invalid::unless_within(format_args!("users[{m}].pilot"), pilot, 0..=limits::PILOTS.end() - 1)?;

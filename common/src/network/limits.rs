@@ -7,16 +7,20 @@ use crate::Invalid;
 /// Users of a network.
 pub const USERS: RangeInclusive<usize> = 1..=10_000;
 /// RRHs and MBSs together.
-pub const SITES: RangeInclusive<usize> = 0..=25_000;
+pub const SITES: RangeInclusive<usize> = 0..=26_000;
 /// MBSs among the sites.
 pub const MBSS: RangeInclusive<usize> = 0..=1_000;
+/// BBU pools.
+pub const POOLS: usize = 1_000;
+/// The links that a threshold keeps.
+pub const LINKS: usize = 20_000_000;
 /// Antennas of one site.
 pub const ANTENNAS: RangeInclusive<usize> = 1..=1_024;
 /// τ, in symbols.
 pub const PILOTS: RangeInclusive<usize> = 1..=10_000;
 /// T, in symbols.
 pub const COHERENCE: RangeInclusive<usize> = 2..=1_000_000_000;
-/// Users × sites: 400 MB of gains.
+/// Users × sites: 400 MB of gains. A scenario with a threshold on its links may have more.
 pub const GAINS: usize = 50_000_000;
 /// Users (or pilots, if they are more) × antennas of all sites: 3.2 GB of channels. A given series counts once
 /// per slot and subcarrier.
@@ -53,10 +57,16 @@ pub const POSITION_M: RangeInclusive<f64> = -1e9..=1e9;
 
 /// Refuses a network that is too large. Call it before allocating one.
 pub fn check_size(users: usize, pilots: usize, sites: usize, antennas: usize) -> Result<(), Invalid> {
-    Invalid::unless_within("number of users", users, USERS)?;
-    Invalid::unless_within("number of sites", sites, SITES)?;
-    Invalid::unless_within("pilots", pilots, PILOTS)?;
+    check_counts(users, pilots, sites)?;
     Invalid::unless_within("users × sites", users * sites, 0..=GAINS)?;
     let entries = users.max(pilots).saturating_mul(antennas);
     Invalid::unless_within("users (or pilots) × antennas of all sites", entries, 0..=CHANNEL_ENTRIES)
+}
+
+/// What holds for a sparse network too.
+#[doc(hidden)]
+pub fn check_counts(users: usize, pilots: usize, sites: usize) -> Result<(), Invalid> {
+    Invalid::unless_within("number of users", users, USERS)?;
+    Invalid::unless_within("number of sites", sites, SITES)?;
+    Invalid::unless_within("pilots", pilots, PILOTS)
 }

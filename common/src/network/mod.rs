@@ -4,10 +4,13 @@ mod air;
 mod channels;
 mod clusters;
 mod covariance;
+mod excerpt;
 mod fading;
 mod layout;
 pub mod limits;
+mod neighbours;
 mod placement;
+mod pools;
 mod roster;
 mod scattering;
 mod scenario;
@@ -16,12 +19,18 @@ mod timeline;
 #[doc(hidden)]
 pub use air::{Air, SiteSource};
 pub use channels::{GivenChannels, NetworkDrop, SiteChannels};
+#[doc(hidden)]
+pub use excerpt::Contact;
 pub use layout::{Layout, Site, SiteKind, User};
+#[doc(hidden)]
+pub use neighbours::Neighbours;
 pub use roster::{NodeId, Roster};
 #[doc(hidden)]
 pub use scattering::Scattering;
 pub use scenario::Scenario;
 pub use timeline::Timeline;
+
+use std::sync::Arc;
 
 use crate::spans::consecutive;
 use crate::{C64, Invalid};
@@ -29,15 +38,18 @@ use crate::{C64, Invalid};
 /// A [`Layout`] that has passed every check, with its gains and powers in linear units.
 #[derive(Clone, Debug)]
 pub struct Network {
-    layout: Layout,
+    layout: Arc<Layout>,
     roster: Roster,
     served: Vec<Vec<usize>>,
-    gains: Vec<Vec<f64>>,
-    /// R as `[site][user][antenna][antenna]`; empty for a site that has none.
-    covariances: Vec<Vec<C64>>,
+    gains: Arc<[Vec<f64>]>,
+    /// R as `[site][link][antenna][antenna]`; empty for a site that has none.
+    covariances: Arc<[Vec<C64>]>,
     max_power_w: Vec<f64>,
     pilot_power_w: Vec<f64>,
     noise_w: f64,
+    /// Only a sparse network has these: the sites linked to each user, and the links that it lacks.
+    reaching: Vec<Vec<usize>>,
+    whole: Option<Arc<neighbours::Whole>>,
 }
 
 impl Network {
@@ -50,7 +62,7 @@ impl Network {
     /// send their pilots as before.
     #[doc(hidden)]
     pub fn widened(&self, serving: Vec<Vec<usize>>) -> Result<Self, Invalid> {
-        let mut layout = self.layout.clone();
+        let mut layout = self.layout().clone();
         layout.users.iter_mut().zip(serving).for_each(|(user, serving)| user.serving = serving);
         layout.check_links()?;
         Ok(Self { pilot_power_w: self.pilot_power_w.clone(), ..Self::build(layout, true)? })
@@ -73,6 +85,10 @@ impl Network {
                 None => 0.0,
             })
             .collect();
+        let mut reaching = vec![Vec::new(); layout.neighbours.as_ref().map_or(0, |_| layout.users.len())];
+        for (k, links) in layout.neighbours.iter().flat_map(|neighbours| neighbours.links.iter().enumerate()) {
+            links.iter().filter(|_| !served[k].is_empty()).for_each(|&m| reaching[m].push(k));
+        }
         Ok(Self {
             roster: Roster::new(&layout, &served, is_one_node),
             max_power_w: layout.sites.iter().map(|site| watts(site.max_power_dbm)).collect(),
@@ -83,7 +99,9 @@ impl Network {
                 .enumerate()
                 .map(|(k, site)| covariance::checked(k, site))
                 .collect::<Result<_, _>>()?,
-            layout,
+            layout: layout.into(),
+            reaching,
+            whole: None,
             served,
             gains,
             pilot_power_w,
@@ -159,7 +177,7 @@ impl Network {
         self.noise_w
     }
 
-    /// αₖₘ for every user m. Empty for an idle site, which neither estimates nor transmits.
+    /// αₖₘ for every [linked](Self::linked) user m. Empty for an idle site, which neither estimates nor transmits.
     pub(crate) fn gains(&self, site: usize) -> &[f64] {
         &self.gains[site]
     }

@@ -5,55 +5,109 @@ use std::f64::consts::LN_10;
 use rand::RngExt;
 use rand_distr::{Distribution, StandardNormal, UnitCircle};
 
-use super::{Scattering, Scenario, Site, SiteKind, User, from_db, limits};
+use super::{Scattering, Scenario, Site, SiteKind, User, from_db, limits, pools};
 use crate::random::{Purpose, Stream, stream};
 
 type Point = [f64; 2];
 
 const SQRT_3: f64 = 1.732_050_807_568_877_2;
 
-/// The RRHs of every cell, then the MBSs; and the users, cell after cell.
-pub(super) fn place(scenario: &Scenario, seed: u64) -> (Vec<Site>, Vec<User>) {
-    let centres = spiral(scenario.cells, scenario.radius_m);
-    let (mut users_at, mut rrhs_at) = (Vec::new(), Vec::new());
-    for (cell, &centre) in (0..).zip(&centres) {
-        // Separate streams keep the RRHs in place when only the number of users changes.
-        let mut rng = stream(seed, Purpose::Placement, 2 * cell);
-        users_at.extend((0..scenario.users).map(|_| scatter(scenario, centre, 0.0, &mut rng)));
-        let mut rng = stream(seed, Purpose::Placement, 2 * cell + 1);
-        rrhs_at.extend((0..scenario.rrhs).map(|_| scatter(scenario, centre, scenario.inner_radius_m, &mut rng)));
+/// Where the sites and users of a scenario stand: the RRHs of every cell, then the MBSs; and the users, cell after cell.
+#[derive(Debug)]
+pub(super) struct Terrain {
+    scenario: Scenario,
+    seed: u64,
+    sites_at: Vec<Point>,
+    users_at: Vec<Point>,
+}
+
+impl Terrain {
+    pub fn new(scenario: &Scenario, seed: u64) -> Self {
+        let centres = spiral(scenario.cells, scenario.radius_m);
+        let (mut users_at, mut sites_at) = (Vec::new(), Vec::new());
+        for (cell, &centre) in (0..).zip(&centres) {
+            // Separate streams keep the RRHs in place when only the number of users changes.
+            let mut rng = stream(seed, Purpose::Placement, 2 * cell);
+            users_at.extend((0..scenario.users).map(|_| scatter(scenario, centre, 0.0, &mut rng)));
+            let mut rng = stream(seed, Purpose::Placement, 2 * cell + 1);
+            sites_at.extend((0..scenario.rrhs).map(|_| scatter(scenario, centre, scenario.inner_radius_m, &mut rng)));
+        }
+        sites_at.extend(centres);
+        Self { scenario: *scenario, seed, sites_at, users_at }
     }
 
-    let mut rng = stream(seed, Purpose::Shadowing, 0);
-    let rrhs = rrhs_at.iter().map(|&at| (at, SiteKind::Rrh, scenario.rrh_antennas, scenario.rrh_power_dbm));
-    let mbss = centres.iter().map(|&at| (at, SiteKind::Mbs, scenario.mbs_antennas, scenario.mbs_power_dbm));
-    let mut sites: Vec<Site> = (rrhs.chain(mbss))
-        .map(|(at, kind, antennas, max_power_dbm)| {
-            let gain_db =
-                users_at.iter().map(|&user| gain_db(scenario, squared_distance(at, user), &mut rng)).collect();
-            Site { position_m: Some(at), ..Site::new(kind, antennas, max_power_dbm, gain_db) }
-        })
-        .collect();
-    if scenario.angular_spread_deg > 0.0 {
-        let (rrhs, mbss) = sites.split_at_mut(rrhs_at.len());
-        correlate(rrhs, &rrhs_at, &users_at, scenario.angular_spread_deg);
-        correlate(mbss, &centres, &users_at, scenario.angular_spread_deg);
+    /// The gains of a `site` in a network too large to store. Each site has a stream of its own.
+    pub fn drawn_gain_db(&self, site: usize) -> Vec<f64> {
+        self.gain_db(site, &mut stream(self.seed, Purpose::Shadowing, 1 + site as u64))
     }
 
-    let mut users: Vec<User> = users_at.iter().map(|&at| User { position_m: Some(at), ..User::new(vec![]) }).collect();
-    let mut near = Vec::new();
-    for (k, &rrh) in rrhs_at.iter().enumerate() {
-        near.clear();
-        let distances = users_at.iter().map(|&user| squared_distance(rrh, user)).zip(0..);
-        near.extend(distances.filter(|&(squared, _)| squared <= scenario.cover_m.powi(2)));
-        near.sort_by(|a: &(f64, usize), b| a.0.total_cmp(&b.0));
-        near.iter().take(scenario.users_per_rrh).for_each(|&(_, m)| users[m].serving.push(k));
+    fn gain_db(&self, site: usize, rng: &mut Stream) -> Vec<f64> {
+        let to_user = |&user: &Point| gain_db(&self.scenario, squared_distance(self.sites_at[site], user), rng);
+        self.users_at.iter().map(to_user).collect()
     }
-    for (m, user) in users.iter_mut().enumerate().filter(|(_, user)| user.serving.is_empty()) {
-        let by_gain = |&a: &usize, &b: &usize| sites[a].gain_db[m].total_cmp(&sites[b].gain_db[m]);
-        user.serving.extend((rrhs_at.len()..sites.len()).max_by(by_gain));
+
+    /// The sites, with their gains if those are `stored`, and the users with their clusters.
+    pub fn place(&self, stored: bool) -> (Vec<Site>, Vec<User>) {
+        let (Self { scenario, sites_at, users_at, .. }, mut rng) = (self, stream(self.seed, Purpose::Shadowing, 0));
+        let (rrhs_at, centres) = sites_at.split_at(scenario.cells * scenario.rrhs);
+        let pool_of = pools::of_cells(centres, scenario.cells_per_pool);
+        let site = |k: usize| {
+            let gain_db = if stored { self.gain_db(k, &mut rng) } else { Vec::new() };
+            let site = if k < rrhs_at.len() {
+                let rrh = Site::new(SiteKind::Rrh, scenario.rrh_antennas, scenario.rrh_power_dbm, gain_db);
+                Site { pool: pool_of[k / scenario.rrhs], ..rrh }
+            } else {
+                Site::new(SiteKind::Mbs, scenario.mbs_antennas, scenario.mbs_power_dbm, gain_db)
+            };
+            Site { position_m: Some(sites_at[k]), ..site }
+        };
+        let mut sites: Vec<Site> = (0..sites_at.len()).map(site).collect();
+        if scenario.angular_spread_deg > 0.0 {
+            let (rrhs, mbss) = sites.split_at_mut(rrhs_at.len());
+            correlate(rrhs, rrhs_at, users_at, scenario.angular_spread_deg);
+            correlate(mbss, centres, users_at, scenario.angular_spread_deg);
+        }
+
+        let mut users: Vec<User> =
+            users_at.iter().map(|&at| User { position_m: Some(at), ..User::new(vec![]) }).collect();
+        self.cover(&sites[..rrhs_at.len()], &mut users);
+        let mut strongest = vec![(f64::NEG_INFINITY, 0); users.len()];
+        for (k, site) in sites.iter().enumerate().skip(rrhs_at.len()) {
+            let gain_db = if stored { &site.gain_db } else { &self.drawn_gain_db(k) };
+            strongest
+                .iter_mut()
+                .zip(gain_db)
+                .filter(|(best, db)| **db >= best.0)
+                .for_each(|(best, &db)| *best = (db, k));
+        }
+        for (user, (_, mbs)) in users.iter_mut().zip(strongest).filter(|(user, _)| user.serving.is_empty()) {
+            user.serving.push(mbs);
+        }
+        (sites, users)
     }
-    (sites, users)
+
+    /// Each RRH serves the nearest users that it covers, of those whose nearest RRH is in its pool.
+    fn cover(&self, rrhs: &[Site], users: &mut [User]) {
+        let covered = |k: usize| {
+            let distances = self.users_at.iter().map(move |&user| squared_distance(self.sites_at[k], user)).zip(0..);
+            distances.filter(|&(squared, _)| squared <= self.scenario.cover_m.powi(2))
+        };
+        let mut nearest = vec![(f64::INFINITY, 0); users.len()];
+        for (k, rrh) in rrhs.iter().enumerate().filter(|_| self.scenario.cells_per_pool > 0) {
+            for (squared, m) in covered(k) {
+                if squared < nearest[m].0 {
+                    nearest[m] = (squared, rrh.pool);
+                }
+            }
+        }
+        let mut near = Vec::new();
+        for (k, rrh) in rrhs.iter().enumerate() {
+            near.clear();
+            near.extend(covered(k).filter(|&(_, m)| nearest[m].1 == rrh.pool));
+            near.sort_by(|a: &(f64, usize), b| a.0.total_cmp(&b.0));
+            near.iter().take(self.scenario.users_per_rrh).for_each(|&(_, m)| users[m].serving.push(k));
+        }
+    }
 }
 
 /// Gives `sites` of one size the covariances of local scattering. Each is a line of antennas along the y axis.
@@ -95,7 +149,7 @@ fn scatter(scenario: &Scenario, centre: Point, inner_m: f64, rng: &mut Stream) -
 }
 
 /// The centres of `cells` hexagons, √3·radius apart: the origin, then ring after ring, anticlockwise.
-fn spiral(cells: usize, radius_m: f64) -> Vec<Point> {
+pub(super) fn spiral(cells: usize, radius_m: f64) -> Vec<Point> {
     const SIDES: [(i32, i32); 6] = [(-1, 1), (-1, 0), (0, -1), (1, -1), (1, 0), (0, 1)];
     let ring = |ring: i32| {
         let moves = SIDES.into_iter().flat_map(move |side| std::iter::repeat_n(side, ring as usize));

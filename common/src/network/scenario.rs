@@ -1,6 +1,8 @@
 //! The parameters from which random networks are drawn.
 
-use super::{Layout, Network, NetworkDrop, Site, Timeline, User, limits, placement};
+use super::neighbours::Whole;
+use super::placement::Terrain;
+use super::{Layout, Neighbours, Network, NetworkDrop, Site, Timeline, User, limits};
 use crate::Invalid;
 
 /// A scenario value that can be set from a number in a file or on the command line.
@@ -119,6 +121,8 @@ scenario! {
     /// The standard deviation of the azimuth and of the elevation from which a user's paths reach a site. It gives
     /// every link a covariance; 0 is the paper's uncorrelated fading.
     angular_spread_deg: f64 = 0.0, 0.0..=180.0;
+    /// The most neighbouring cells that share a BBU pool; with 0 they all do.
+    cells_per_pool: usize = 0, limits::MBSS;
 }
 
 impl Scenario {
@@ -131,8 +135,14 @@ impl Scenario {
             let expected = format_args!("at most {room_m}, to leave room for RRHs within radius_m");
             return Err(Invalid::field("inner_radius_m", self.inner_radius_m, expected));
         }
-        let antennas = self.rrhs * self.rrh_antennas + self.mbs_antennas;
-        limits::check_size(self.cells * self.users, self.pilots, self.cells * (self.rrhs + 1), self.cells * antennas)?;
+        let (users, sites) = (self.cells * self.users, self.cells * (self.rrhs + 1));
+        if let Err(too_large) = self.check_stored() {
+            let serving_links = self.cells * self.rrhs * self.users_per_rrh.min(users);
+            limits::check_counts(users, self.pilots, sites)?;
+            if self.cells == 1 || serving_links > limits::LINKS {
+                return Err(too_large);
+            }
+        }
         let entries = self.rrhs * self.rrh_antennas.pow(2) + self.mbs_antennas.pow(2);
         let entries = if self.angular_spread_deg > 0.0 { self.cells.pow(2) * self.users * entries } else { 0 };
         Invalid::unless_within(
@@ -142,19 +152,44 @@ impl Scenario {
         )
     }
 
+    fn check_stored(&self) -> Result<(), Invalid> {
+        let antennas = self.rrhs * self.rrh_antennas + self.mbs_antennas;
+        limits::check_size(self.cells * self.users, self.pilots, self.cells * (self.rrhs + 1), self.cells * antennas)
+    }
+
     /// Draws one network: placement, path loss, shadowing and clusters. The fading follows from `seed` too.
+    ///
+    /// A city beyond [`limits::GAINS`] holds no gains, and serves only methods with a `neighbour_db`.
     pub fn draw(&self, seed: u64) -> Result<NetworkDrop, Invalid> {
         self.check()?;
-        let (sites, users) = placement::place(self, seed);
-        let network = Network::new(self.layout(sites, users));
+        let network = self.network(seed, self.check_stored().is_ok());
         Ok(NetworkDrop::drawn(network.map_err(|error| error.within("the network drawn from this scenario"))?, seed))
+    }
+
+    pub(super) fn network(&self, seed: u64, is_stored: bool) -> Result<Network, Invalid> {
+        let terrain = Terrain::new(self, seed);
+        let (sites, users) = terrain.place(is_stored);
+        let neighbours = (!is_stored).then(|| Neighbours::unchosen(sites.len(), users.len()));
+        let network = Network::new(Layout { neighbours, ..self.layout(sites, users) })?;
+        Ok(Network { whole: (!is_stored).then(|| Whole::Drawn(terrain).into()), ..network })
     }
 
     /// The given sites and users under this scenario's frame, noise and pilot powers.
     pub fn layout(&self, sites: Vec<Site>, users: Vec<User>) -> Layout {
         let Self { coherence, pilots, noise_dbm, rue_pilot_dbm, bue_pilot_dbm, users_per_rrh, .. } = *self;
-        let timeline = self.timeline();
-        Layout { coherence, pilots, noise_dbm, rue_pilot_dbm, bue_pilot_dbm, sites, users, timeline, users_per_rrh }
+        let (timeline, neighbours) = (self.timeline(), None);
+        Layout {
+            coherence,
+            pilots,
+            noise_dbm,
+            rue_pilot_dbm,
+            bue_pilot_dbm,
+            sites,
+            users,
+            timeline,
+            users_per_rrh,
+            neighbours,
+        }
     }
 
     pub(super) fn timeline(&self) -> Timeline {

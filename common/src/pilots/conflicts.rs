@@ -1,12 +1,18 @@
 //! The graph of users that may not share a pilot, and its Dsatur colouring.
 
-use crate::network::{Network, NodeId};
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use crate::network::Network;
+
+/// More users get no matrix.
+const MATRIX_USERS: usize = 4_096;
 
 /// Equation 11, extended to BUEs: two users conflict when one site serves both.
 pub(super) struct Conflicts {
     /// Ascending, by place.
     neighbours: Vec<Vec<usize>>,
-    /// The same as a matrix of bits.
+    /// The same as a matrix of bits, if the users are few.
     adjacency: Vec<u64>,
     rues: usize,
 }
@@ -14,23 +20,23 @@ pub(super) struct Conflicts {
 impl Conflicts {
     pub fn new(network: &Network) -> Self {
         let roster = network.roster();
-        let mut place_of = vec![0; network.users().len()];
-        roster.users().iter().enumerate().for_each(|(place, &m)| place_of[m] = place);
         let neighbours_of = |&m: &usize| {
             let sharing = network.users()[m].serving.iter().flat_map(|&k| network.served_by(k));
-            let mut places: Vec<usize> = sharing.filter(|&&other| other != m).map(|&other| place_of[other]).collect();
+            let mut places: Vec<usize> =
+                sharing.filter(|&&other| other != m).map(|&other| roster.place_of(other)).collect();
             places.sort_unstable();
             places.dedup();
             places
         };
         let neighbours: Vec<Vec<usize>> = roster.users().iter().map(neighbours_of).collect();
-        let mut adjacency = vec![0; neighbours.len().pow(2).div_ceil(64)];
-        for (user, others) in neighbours.iter().enumerate() {
+        let rows = if neighbours.len() <= MATRIX_USERS { neighbours.len() } else { 0 };
+        let mut adjacency = vec![0; rows.pow(2).div_ceil(64)];
+        for (user, others) in neighbours[..rows].iter().enumerate() {
             for bit in others.iter().map(|other| user * neighbours.len() + other) {
                 adjacency[bit / 64] |= 1 << (bit % 64);
             }
         }
-        Self { neighbours, adjacency, rues: roster.users_of(NodeId::BBU_POOL).len() }
+        Self { neighbours, adjacency, rues: roster.rues() }
     }
 
     pub fn users(&self) -> usize {
@@ -48,7 +54,9 @@ impl Conflicts {
 
     pub fn between(&self, a: usize, b: usize) -> bool {
         let bit = a * self.users() + b;
-        self.adjacency[bit / 64] >> (bit % 64) & 1 == 1
+        self.adjacency
+            .get(bit / 64)
+            .map_or_else(|| self.of(a).binary_search(&b).is_ok(), |word| word >> (bit % 64) & 1 == 1)
     }
 
     /// Those of `users` who conflict with `user`.
@@ -70,17 +78,21 @@ impl Conflicts {
     /// A colour per RUE. Next is the RUE with the most colours around it, then the most neighbours, then the lowest
     /// index; it takes the lowest free colour.
     pub fn dsatur(&self) -> Vec<usize> {
-        let mut colours = vec![0; self.rues];
+        let mut colours = vec![usize::MAX; self.rues];
         let mut around = vec![Vec::new(); self.rues];
-        let mut waiting: Vec<usize> = (0..self.rues).collect();
-        let urgency = |around: &[Vec<usize>], i: usize| (around[i].len(), self.of(i).len(), std::cmp::Reverse(i));
-        while let Some(next) = (0..waiting.len()).max_by_key(|&place| urgency(&around, waiting[place])) {
-            let rue = waiting.swap_remove(next);
+        let urgency = |around: &[Vec<usize>], i: usize| (around[i].len(), self.of(i).len(), Reverse(i));
+        let mut waiting: BinaryHeap<_> = (0..self.rues).map(|i| urgency(&around, i)).collect();
+        while let Some((_, _, Reverse(rue))) = waiting.pop() {
+            // Its entries from before its urgency rose come later.
+            if colours[rue] != usize::MAX {
+                continue;
+            }
             let colour = around[rue].iter().zip(0..).take_while(|&(&seen, rank)| seen == rank).count();
             colours[rue] = colour;
-            for &other in self.of(rue) {
+            for &other in self.of(rue).iter().filter(|&&other| colours[other] == usize::MAX) {
                 if let Err(place) = around[other].binary_search(&colour) {
                     around[other].insert(place, colour);
+                    waiting.push(urgency(&around, other));
                 }
             }
         }

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::Task;
 use crate::C64;
 use crate::beamforming::inner;
 use crate::dense::{self, Cholesky};
@@ -29,18 +30,28 @@ pub(super) struct Contamination {
     load: Vec<f64>,
 }
 
+/// N·α of each link of `user`: its error if nothing could be estimated. With `is_relative` they are shares of their sum.
+pub(super) fn ceilings(network: &Network, user: usize, is_relative: bool) -> impl Iterator<Item = f64> {
+    let of_site = move |&k: &usize| network.sites()[k].antennas as f64 * network.gain(k, user);
+    let energies = network.users()[user].serving.iter().map(of_site);
+    let unit = if is_relative { energies.clone().sum::<f64>().max(f64::MIN_POSITIVE) } else { 1.0 };
+    energies.map(move |energy| energy / unit)
+}
+
 impl Contamination {
-    /// Equation 8.
-    pub fn sum_mse(network: &Network) -> Self {
-        let served = network.roster().users();
-        let received = |k: usize, m: usize| network.pilot_power_w()[m] * network.gains(k)[m] / network.noise_w();
+    /// Equation 8, or with `is_relative` Σₘ MSEₘ / E‖gₘ‖².
+    pub fn new(task: &Task<'_>, is_relative: bool) -> Self {
+        let (network, served) = (task.network, task.network.roster().users());
+        let received = |k: usize, m: usize| {
+            network.pilot_power_w()[m] * network.gain(k, m) / network.pilot_noise_w(k, task.pilots)
+        };
         let pairs: Vec<(usize, usize)> =
             served.iter().flat_map(|&m| network.users()[m].serving.iter().map(move |&k| (k, m))).collect();
         let links = consecutive(served.iter().map(|&m| network.users()[m].serving.len()));
         let loads = |m: usize| pairs.iter().map(move |&(k, owner)| if owner == m { 0.0 } else { received(k, m) });
-        let ceiling = pairs.iter().map(|&(k, m)| network.sites()[k].antennas as f64 * network.gains(k)[m]).collect();
+        let ceiling = served.iter().flat_map(|&m| ceilings(network, m, is_relative)).collect();
         if network.is_correlated() {
-            return Self::correlated(network, &pairs, links.collect(), ceiling);
+            return Self::correlated(task, &pairs, links.collect(), ceiling);
         }
         Self {
             links: links.collect(),
@@ -51,9 +62,10 @@ impl Contamination {
         }
     }
 
-    fn correlated(network: &Network, pairs: &[(usize, usize)], links: Vec<Range<usize>>, ceiling: Vec<f64>) -> Self {
+    fn correlated(task: &Task<'_>, pairs: &[(usize, usize)], links: Vec<Range<usize>>, ceiling: Vec<f64>) -> Self {
+        let network = task.network;
         let received = |k: usize, m: usize, share: f64| -> Vec<f64> {
-            let scale = share * network.pilot_power_w()[m] / network.noise_w();
+            let scale = share * network.pilot_power_w()[m] / network.pilot_noise_w(k, task.pilots);
             dense::packed(&network.covariance(k, m), network.sites()[k].antennas).map(|entry| scale * entry).collect()
         };
         let loads = |m: usize| pairs.iter().flat_map(move |&(k, owner)| received(k, m, f64::from(owner != m)));
@@ -64,16 +76,6 @@ impl Contamination {
             entries: consecutive(pairs.iter().map(|&(k, _)| network.sites()[k].antennas.pow(2))).collect(),
             load: network.roster().users().iter().flat_map(|&m| loads(m)).collect(),
         }
-    }
-
-    /// Σₘ MSEₘ / E‖gₘ‖²: a weak user's estimate counts as much as a strong one's.
-    pub fn relative_mse(network: &Network) -> Self {
-        let mut cost = Self::sum_mse(network);
-        for links in &cost.links {
-            let energy: f64 = cost.ceiling[links.clone()].iter().sum();
-            cost.ceiling[links.clone()].iter_mut().for_each(|ceiling| *ceiling /= energy.max(f64::MIN_POSITIVE));
-        }
-        cost
     }
 
     pub fn entry_count(&self) -> usize {

@@ -7,6 +7,7 @@ mod branch_and_bound;
 mod conflicts;
 mod contamination;
 mod descent;
+mod neighbourhood;
 mod plan;
 mod psa;
 mod refined;
@@ -19,7 +20,6 @@ use crate::network::Network;
 use crate::random::{Purpose, Stream};
 use crate::{Csi, Invalid, Key, Scheduler, Settings, Watcher};
 use conflicts::Conflicts;
-use contamination::Contamination;
 
 /// What every scheduler works from.
 #[derive(Clone, Copy)]
@@ -47,12 +47,7 @@ pub fn schedule_watched(
     /// The conflict graph of a busier site is not worth building to find that its users do not fit.
     const BUSY_USERS: usize = 1_000;
     settings.check()?;
-    if network.reclustered(settings)?.is_some() {
-        return Err(Invalid::new(
-            "it has other clusters, and a node holds only the channels of the sites that serve; give the same \
-             ‹clusters› and ‹cluster_db› when the drop is split",
-        ));
-    }
+    network.check_prepared(settings)?;
     let busiest = network.roster().sites().iter().map(|&k| network.served_by(k).len()).max();
     busiest.filter(|&users| users > BUSY_USERS).map_or(Ok(()), |users| Plan::check_length(network, users))?;
     let conflicts = Conflicts::new(network);
@@ -89,14 +84,9 @@ fn assign(task: &Task<'_>, settings: &Settings, dealt: Vec<usize>, rng: &mut Str
         Scheduler::Dsatur => dealt,
         Scheduler::Random => baselines::random(task.conflicts, dealt, task.pilots, rng),
         Scheduler::Psa => psa::adjust(task, dealt),
-        Scheduler::Exhaustive => {
-            refined::exhaustive(task, &Contamination::sum_mse(task.network), psa::adjust(task, dealt))?
-        }
+        Scheduler::Exhaustive => refined::exhaustive(task, psa::adjust(task, dealt))?,
         Scheduler::Refined => {
-            let is_fair = objectives::utility(settings).is_fair();
-            let cost = if is_fair { Contamination::relative_mse } else { Contamination::sum_mse };
-            let start = psa::adjust(task, dealt);
-            refined::search(task, &cost(task.network), start, rng)
+            refined::search(task, objectives::utility(settings).is_fair(), psa::adjust(task, dealt), rng)
         }
     })
 }

@@ -1,8 +1,9 @@
 //! The outcome of Stage I.
 
+use std::borrow::Cow;
 use std::collections::BTreeSet;
 
-use crate::network::Network;
+use crate::network::{Network, limits};
 use crate::training::Estimator;
 use crate::{Csi, Invalid, Model, Settings};
 
@@ -27,7 +28,8 @@ impl Plan {
         of_user: Vec<Option<usize>>,
     ) -> Result<Self, Invalid> {
         Self::check_length(network, pilots)?;
-        let most = network.layout().pilots.max(network.users().len());
+        let users = if network.excerpt_holder().is_some() { *limits::USERS.end() } else { network.users().len() };
+        let most = network.layout().pilots.max(users);
         Invalid::unless_within("pilots", pilots, 1..=most)?;
         Invalid::unless_length("pilots of the users", of_user.len(), network.users().len(), "user")?;
         for (m, (pilot, user)) in of_user.iter().zip(network.users()).enumerate() {
@@ -44,7 +46,8 @@ impl Plan {
         let (mut last_sender, mut clash) = (vec![None; pilots], None);
         for &k in network.roster().sites() {
             for (m, pilot) in network.served_by(k).iter().filter_map(|&m| Some((m, of_user[m]?))) {
-                if let Some((_, other)) = last_sender[pilot].replace((k, m)).filter(|&(site, _)| site == k) {
+                let is_shared = |&(site, _): &(usize, usize)| site == k && network.site_index(k).is_some();
+                if let Some((_, other)) = last_sender[pilot].replace((k, m)).filter(is_shared) {
                     if [m, other].iter().any(|&user| network.users()[user].pilot != Some(pilot)) {
                         return Err(not_orthogonal(pilot, k, [other, m], ""));
                     }
@@ -54,6 +57,16 @@ impl Plan {
         }
         let in_use = (0..pilots).filter(|&pilot| last_sender[pilot].is_some()).collect();
         Ok(Self { min_pilots, pilots, of_user, in_use, clash })
+    }
+
+    /// This plan in a node's [view](Network::seen_by) of its network.
+    #[doc(hidden)]
+    pub fn seen_in(&self, view: &Network) -> Result<Cow<'_, Self>, Invalid> {
+        if view.excerpt_holder().is_none() {
+            return Ok(Cow::Borrowed(self));
+        }
+        let of_user = (0..view.users().len()).map(|m| self.of_user[view.user_index(m)]).collect();
+        Self::new(view, self.min_pilots, self.pilots, of_user).map(Cow::Owned)
     }
 
     /// The paper's model takes the estimates of a site's users to be independent, so they need orthogonal pilots.
@@ -118,7 +131,8 @@ impl Plan {
                     .sum();
             }
             let errors = crate::training::errors(network, self, k);
-            network.sites()[k].antennas as f64 * network.served_by(k).iter().map(|&m| errors.variance[m]).sum::<f64>()
+            let links = network.served_by(k).iter().filter_map(|&m| network.link_of(k, m));
+            network.sites()[k].antennas as f64 * links.map(|link| errors.variance[link]).sum::<f64>()
         };
         network.roster().sites().iter().map(of_site).fold(0.0, |sum, mse| sum + mse)
     }
@@ -153,7 +167,9 @@ impl Plan {
     pub(super) fn check_length(network: &Network, pilots: usize) -> Result<(), Invalid> {
         let (asked, coherence) = (network.layout().pilots, network.layout().coherence);
         if pilots < coherence {
-            return Ok(());
+            let antennas: usize = network.roster().sites().iter().map(|&k| network.sites()[k].antennas).sum();
+            let entries = if network.is_sparse() { pilots * antennas } else { 0 };
+            return Invalid::unless_within("pilots × antennas that serve", entries, 0..=limits::CHANNEL_ENTRIES / 4);
         }
         let origin = if pilots == asked { String::new() } else { format!(" (the users need it; `pilots` is {asked})") };
         Err(Invalid::field(

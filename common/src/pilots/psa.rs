@@ -1,70 +1,155 @@
 //! The paper's Algorithm 1.
 
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+
 use super::Task;
 use super::conflicts::Conflicts;
 use crate::network::Network;
 
 /// Moves each RUE once, the most contaminated first, to the free pilot where it meets the least contamination.
 /// Ties go to the lowest index.
-pub(super) fn adjust(task: &Task<'_>, mut pilot_of: Vec<usize>) -> Vec<usize> {
-    let Task { network, conflicts, pilots, watcher } = *task;
-    let users = conflicts.users();
-    let levels = levels(network, conflicts);
-    let mut senders = vec![Vec::new(); pilots];
-    pilot_of.iter().enumerate().for_each(|(user, &pilot)| senders[pilot].push(user));
-    // Summed afresh and in index order each time: running totals would round differently and break exact ties.
-    let level_on =
-        |rue: usize, senders: &[usize]| senders.iter().map(|&other| levels[rue * users + other]).sum::<f64>();
+pub(super) fn adjust(task: &Task<'_>, pilot_of: Vec<usize>) -> Vec<usize> {
+    if task.network.is_sparse() {
+        adjust_on(task, Sparse::new(task.network, task.conflicts), pilot_of)
+    } else {
+        adjust_on(task, Dense::new(task, &pilot_of), pilot_of)
+    }
+}
 
-    let mut waiting: Vec<(usize, f64)> =
-        (0..conflicts.rues()).map(|i| (i, level_on(i, &senders[pilot_of[i]]))).collect();
-    let mut taken = vec![false; pilots];
-    while let Some(worst) = (0..waiting.len()).reduce(|a, b| if waiting[b].1 > waiting[a].1 { b } else { a }) {
-        watcher.advance("users given a pilot", (conflicts.rues() - waiting.len()) as u64, conflicts.rues() as u64);
+/// Equations 12 to 14: βᵢₘ = ln(1 + rᵢₘ + rₘᵢ) with rᵢₘ = Σ_{k ∈ Kᵢ} αₖₘ / Σ_{k ∈ Kᵢ} αₖᵢ, and 0 for users that
+/// conflict. A user with no path to its own sites has no estimate to spoil: its r is 0.
+trait Levels {
+    /// Σ βᵢₘ over the users on `pilot`. It is summed afresh and in index order each time: running totals would round
+    /// differently and break exact ties.
+    fn on(&self, rue: usize, pilot: usize, pilot_of: &[usize]) -> f64;
+
+    /// That of every pilot.
+    fn on_each(&self, rue: usize, pilot_of: &[usize], levels: &mut [f64]) {
+        levels.iter_mut().enumerate().for_each(|(pilot, level)| *level = self.on(rue, pilot, pilot_of));
+    }
+
+    /// Notes that `rue` has moved between two `pilots`, and gives the users whose level that may change.
+    fn moved(&mut self, rue: usize, pilots: [usize; 2]) -> impl Iterator<Item = usize>;
+}
+
+fn adjust_on(task: &Task<'_>, mut levels: impl Levels, mut pilot_of: Vec<usize>) -> Vec<usize> {
+    let Task { conflicts, pilots, watcher, .. } = *task;
+    // Levels are not negative, so their bits are in their order.
+    let key = |rue: usize, level: f64| (level.abs().to_bits(), Reverse(rue));
+    let mut keys: Vec<_> = (0..conflicts.rues()).map(|i| key(i, levels.on(i, pilot_of[i], &pilot_of))).collect();
+    let (mut waiting, mut taken, mut touched) = (BTreeSet::from_iter(keys.clone()), vec![false; pilots], Vec::new());
+    let mut on_each = vec![0.0; pilots];
+    while let Some((_, Reverse(rue))) = waiting.pop_last() {
+        watcher.advance("users given a pilot", (keys.len() - waiting.len() - 1) as u64, keys.len() as u64);
         if watcher.is_stopped() {
             break;
         }
-        let (rue, _) = waiting.remove(worst);
         conflicts.mark_taken(rue, &pilot_of, &mut taken);
-        let free = (0..pilots).filter(|&pilot| !taken[pilot]).map(|pilot| (pilot, level_on(rue, &senders[pilot])));
+        levels.on_each(rue, &pilot_of, &mut on_each);
+        let free = on_each.iter().copied().enumerate().filter(|&(pilot, _)| !taken[pilot]);
         let old = pilot_of[rue];
         let new = free.reduce(|a, b| if b.1 < a.1 { b } else { a }).map_or(old, |best| best.0);
         if new == old {
             continue;
         }
         pilot_of[rue] = new;
-        senders[old].retain(|&other| other != rue);
-        let place = senders[new].partition_point(|&other| other < rue);
-        senders[new].insert(place, rue);
-        for (other, level) in waiting.iter_mut().filter(|(other, _)| [old, new].contains(&pilot_of[*other])) {
-            *level = level_on(*other, &senders[pilot_of[*other]]);
+        let is_touched = |&other: &usize| other < keys.len() && [old, new].contains(&pilot_of[other]);
+        touched.extend(levels.moved(rue, [old, new]).filter(is_touched));
+        for other in touched.drain(..) {
+            if waiting.remove(&keys[other]) {
+                keys[other] = key(other, levels.on(other, pilot_of[other], &pilot_of));
+                waiting.insert(keys[other]);
+            }
         }
     }
     pilot_of
 }
 
-/// Equations 12 to 14 as `[RUE][user]`: βᵢₘ = ln(1 + rᵢₘ + rₘᵢ) with rᵢₘ = Σ_{k ∈ Kᵢ} αₖₘ / Σ_{k ∈ Kᵢ} αₖᵢ,
-/// and 0 for users that conflict. A user with no path to its own sites has no estimate to spoil: its r is 0.
-fn levels(network: &Network, conflicts: &Conflicts) -> Vec<f64> {
-    let served = network.roster().users();
-    let users = served.len();
-    let mut ratios = vec![0.0; users * users];
-    for (i, &user) in served.iter().enumerate() {
-        let row = &mut ratios[i * users..][..users];
-        for &k in &network.users()[user].serving {
-            let gains = network.gains(k);
-            row.iter_mut().zip(served).for_each(|(sum, &m)| *sum += gains[m]);
+struct Dense {
+    /// `[RUE][user]`.
+    levels: Vec<f64>,
+    /// Per pilot, ascending.
+    senders: Vec<Vec<usize>>,
+}
+
+impl Dense {
+    fn new(&Task { network, conflicts, pilots, .. }: &Task<'_>, pilot_of: &[usize]) -> Self {
+        let served = network.roster().users();
+        let users = served.len();
+        let mut ratios = vec![0.0; users * users];
+        for (i, &user) in served.iter().enumerate() {
+            let row = &mut ratios[i * users..][..users];
+            for &k in &network.users()[user].serving {
+                let gains = network.gains(k);
+                row.iter_mut().zip(served).for_each(|(sum, &m)| *sum += gains[m]);
+            }
+            let scale = if row[i] > 0.0 { row[i].recip() } else { 0.0 };
+            row.iter_mut().for_each(|ratio| *ratio *= scale);
         }
-        let scale = if row[i] > 0.0 { row[i].recip() } else { 0.0 };
-        row.iter_mut().for_each(|ratio| *ratio *= scale);
-    }
-    for i in 0..conflicts.rues() {
-        for m in i + 1..users {
-            let level = (1.0 + ratios[i * users + m] + ratios[m * users + i]).ln();
-            (ratios[i * users + m], ratios[m * users + i]) = (level, level);
+        for i in 0..conflicts.rues() {
+            for m in i + 1..users {
+                let level = (1.0 + ratios[i * users + m] + ratios[m * users + i]).ln();
+                (ratios[i * users + m], ratios[m * users + i]) = (level, level);
+            }
+            conflicts.of(i).iter().chain([&i]).for_each(|&m| ratios[i * users + m] = 0.0);
         }
-        conflicts.of(i).iter().chain([&i]).for_each(|&m| ratios[i * users + m] = 0.0);
+        ratios.truncate(conflicts.rues() * users);
+        let mut senders = vec![Vec::new(); pilots];
+        pilot_of.iter().enumerate().for_each(|(user, &pilot)| senders[pilot].push(user));
+        Self { levels: ratios, senders }
     }
-    ratios.truncate(conflicts.rues() * users);
-    ratios
+}
+
+impl Levels for Dense {
+    fn on(&self, rue: usize, pilot: usize, pilot_of: &[usize]) -> f64 {
+        self.senders[pilot].iter().map(|&other| self.levels[rue * pilot_of.len() + other]).sum()
+    }
+
+    fn moved(&mut self, rue: usize, [old, new]: [usize; 2]) -> impl Iterator<Item = usize> {
+        self.senders[old].retain(|&other| other != rue);
+        let place = self.senders[new].partition_point(|&other| other < rue);
+        self.senders[new].insert(place, rue);
+        self.senders[old].iter().chain(&self.senders[new]).copied()
+    }
+}
+
+/// Per RUE, the users with a β above 0, ascending.
+struct Sparse(Vec<Vec<(usize, f64)>>);
+
+impl Sparse {
+    fn new(network: &Network, conflicts: &Conflicts) -> Self {
+        let (roster, mut rows) = (network.roster(), vec![Vec::new(); conflicts.rues()]);
+        for (i, &user) in roster.users().iter().enumerate() {
+            let serving = &network.users()[user].serving;
+            let own: f64 = serving.iter().map(|&k| network.gain(k, user)).sum();
+            let links = serving.iter().flat_map(|&k| network.linked(k).zip(network.gains(k)));
+            for (m, gain) in links.map(|(m, gain)| (roster.place_of(m), gain)).filter(|&(m, _)| own > 0.0 && m != i) {
+                for (rue, other) in [(i, m), (m, i)].into_iter().filter(|&(rue, _)| rue < conflicts.rues()) {
+                    rows[rue].push((other, gain / own));
+                }
+            }
+        }
+        for (rue, row) in rows.iter_mut().enumerate() {
+            row.sort_by_key(|&(other, _)| other);
+            let terms = row.chunk_by(|a, b| a.0 == b.0).filter(|terms| !conflicts.between(rue, terms[0].0));
+            *row = terms.map(|terms| (terms[0].0, terms.iter().fold(1.0, |sum, term| sum + term.1).ln())).collect();
+        }
+        Self(rows)
+    }
+}
+
+impl Levels for Sparse {
+    fn on(&self, rue: usize, pilot: usize, pilot_of: &[usize]) -> f64 {
+        self.0[rue].iter().filter(|&&(other, _)| pilot_of[other] == pilot).map(|&(_, level)| level).sum()
+    }
+
+    fn on_each(&self, rue: usize, pilot_of: &[usize], levels: &mut [f64]) {
+        levels.fill(0.0);
+        self.0[rue].iter().for_each(|&(other, level)| levels[pilot_of[other]] += level);
+    }
+
+    fn moved(&mut self, rue: usize, _: [usize; 2]) -> impl Iterator<Item = usize> {
+        self.0[rue].iter().map(|&(other, _)| other)
+    }
 }

@@ -5,7 +5,7 @@ use rand::RngExt;
 use super::conflicts::Conflicts;
 use super::contamination::{Contamination, LEAST_GAIN};
 use super::descent::Assignment;
-use super::{Task, branch_and_bound};
+use super::{Task, branch_and_bound, neighbourhood};
 use crate::Invalid;
 use crate::random::Stream;
 
@@ -21,9 +21,16 @@ const KICK_MOVES: usize = 3;
 const MOST_PLANS: f64 = 1e15;
 /// The depth of the search's recursion.
 const MOST_USERS: usize = 1_000;
+/// From here on a sparse network is searched by its links.
+const MANY_USERS: usize = 100;
 
-/// Descends from `start`. A small network is then searched whole; any other is kicked and descended again.
-pub(super) fn search(task: &Task<'_>, cost: &Contamination, start: Vec<usize>, rng: &mut Stream) -> Vec<usize> {
+/// Descends from `start`. A small network is then searched whole; any other is kicked and descended again. With
+/// `is_relative`, a weak user's estimate counts as much as a strong one's.
+pub(super) fn search(task: &Task<'_>, is_relative: bool, start: Vec<usize>, rng: &mut Stream) -> Vec<usize> {
+    if task.network.is_sparse() && !task.network.is_correlated() && start.len() > MANY_USERS {
+        return neighbourhood::descend(&Task { pilots: useful(&start, task.pilots), ..*task }, is_relative, start);
+    }
+    let cost = &Contamination::new(task, is_relative);
     let (Task { conflicts, watcher, .. }, pilots) = (*task, useful(&start, task.pilots));
     let mut best = Assignment::new(cost, conflicts, start, pilots);
     best.descend(DESCENT_STEPS, watcher);
@@ -50,9 +57,10 @@ pub(super) fn search(task: &Task<'_>, cost: &Contamination, start: Vec<usize>, r
 }
 
 /// The optimum, or a refusal if the search cannot finish.
-pub(super) fn exhaustive(task: &Task<'_>, cost: &Contamination, start: Vec<usize>) -> Result<Vec<usize>, Invalid> {
+pub(super) fn exhaustive(task: &Task<'_>, start: Vec<usize>) -> Result<Vec<usize>, Invalid> {
     let (Task { conflicts, watcher, .. }, pilots) = (*task, useful(&start, task.pilots));
-    if is_searchable(cost, conflicts, pilots) {
+    let cost = (conflicts.users() <= MOST_USERS).then(|| Contamination::new(task, false));
+    if let Some(cost) = cost.as_ref().filter(|cost| is_searchable(cost, conflicts, pilots)) {
         let mut best = Assignment::new(cost, conflicts, start, pilots);
         best.descend(DESCENT_STEPS, watcher);
         let incumbent = (best.pilot_of(), best.total());

@@ -17,7 +17,8 @@ pub(super) struct Laws {
 impl Laws {
     pub fn new(network: &Network, plan: &Plan, observed: &[Vec<C64>]) -> Self {
         let sites = network.roster().sites();
-        let estimators: Vec<_> = sites.iter().map(|&k| Estimator::new(network, plan, Csi::Estimated, k)).collect();
+        let estimators: Vec<_> =
+            sites.iter().map(|&k| Estimator::of_all_links(network, plan, Csi::Estimated, k)).collect();
         let estimates = estimators.iter().zip(observed).map(|(estimator, z)| estimator.estimates(z)).collect();
         Self { estimators, estimates }
     }

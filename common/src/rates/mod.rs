@@ -9,12 +9,15 @@ pub use sampled::sampled;
 pub use sampled::{Sampling, sampled_given};
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::f64::consts::LN_2;
+
+use rayon::prelude::*;
 
 use crate::beamforming::{Moments, inner};
 use crate::network::{Network, NetworkDrop, NodeId};
 use crate::pilots::Plan;
-use crate::{C64, Invalid, Settings, training};
+use crate::{C64, Invalid, Settings, Watcher, training};
 
 /// Theorem 1 under the model of `settings`: log₂(1 + |ĝᴴw|² / J).
 pub fn bound(drop: &NetworkDrop, plan: &Plan, settings: &Settings, beams: &[Vec<C64>]) -> Result<Vec<f64>, Invalid> {
@@ -39,7 +42,7 @@ pub fn bound_given(
         let own: Vec<C64> = roster.users_of(node).iter().flat_map(|&m| &beams[m]).copied().collect();
         let mut effects = moments.silence();
         moments.apply(&own, 0..roster.users().len(), &mut effects);
-        bound.add(network, node, effects.signal.iter().map(C64::norm_sqr), &effects.leaks_w);
+        bound.add(network, node, effects.signal.iter().map(C64::norm_sqr), effects.leaks_w.into_iter().enumerate());
     }
     Ok(bound.se(network, plan))
 }
@@ -55,17 +58,26 @@ pub struct Bound {
 impl Bound {
     /// With every node silent.
     pub fn new(network: &Network) -> Self {
-        let served = network.roster().users().len();
-        Self { signal_w: vec![0.0; served], disturbance_w: vec![network.noise_w(); served] }
+        let served = network.roster().users();
+        Self {
+            signal_w: vec![0.0; served.len()],
+            disturbance_w: served.iter().map(|&m| network.noise_at_w(m) + network.reserve_w(m)).collect(),
+        }
     }
 
-    /// Adds a node's signal to each of its own users, and its leak to every served user.
-    pub fn add(&mut self, network: &Network, node: NodeId, signals_w: impl Iterator<Item = f64>, leaks_w: &[f64]) {
+    /// Adds a node's signal to each of its own users, and its leaks to the served users in these places.
+    pub fn add(
+        &mut self,
+        network: &Network,
+        node: NodeId,
+        signals_w: impl Iterator<Item = f64>,
+        leaks_w: impl Iterator<Item = (usize, f64)>,
+    ) {
         self.signal_w[network.roster().user_places(node)]
             .iter_mut()
             .zip(signals_w)
             .for_each(|(to, signal)| *to = signal);
-        self.disturbance_w.iter_mut().zip(leaks_w).for_each(|(sum, leak)| *sum += leak);
+        leaks_w.for_each(|(place, leak_w)| self.disturbance_w[place] += leak_w);
     }
 
     /// Per user.
@@ -82,22 +94,37 @@ impl Bound {
 
 /// log₂(1 + SINR) on the true channels, with SINRₘ = |gₘₘᴴwₘ|² / (Σ_{i ≠ m} |gᵢₘᴴwᵢ|² + N₀).
 pub fn realised(drop: &NetworkDrop, plan: &Plan, beams: &[Vec<C64>]) -> Result<Vec<f64>, Invalid> {
-    realised_on(drop.network(), plan, |site| drop.channel(site), beams)
+    realised_on(drop.network(), plan, |site| drop.channel(site), beams, &())
 }
 
-/// [`realised`] on the channels that `channel_of` gives for each active site.
+/// [`realised`] on the channels that `channel_of` gives for each active site. It means nothing if the `watcher` stops
+/// the work.
 #[doc(hidden)]
 pub fn realised_on<'a>(
     network: &Network,
     plan: &Plan,
-    channel_of: impl Fn(usize) -> Cow<'a, [C64]>,
+    channel_of: impl Fn(usize) -> Cow<'a, [C64]> + Sync,
     beams: &[Vec<C64>],
+    watcher: &dyn Watcher,
 ) -> Result<Vec<f64>, Invalid> {
+    /// With this many users, the channels of a batch of beams are drawn on all threads.
+    const MANY_USERS: usize = 500;
+    const BATCH_USERS: usize = 64;
     check_shape(network, beams)?;
     let (mut signal_w, mut disturbance_w) = (vec![0.0; beams.len()], vec![network.noise_w(); beams.len()]);
     let mut channels = vec![None; network.sites().len()];
     let mut amplitudes = vec![C64::ZERO; beams.len()];
     for (i, beam) in beams.iter().enumerate() {
+        if beams.len() >= MANY_USERS && i % BATCH_USERS == 0 {
+            watcher.advance("beams scored on the true channels", i as u64, beams.len() as u64);
+            if watcher.is_stopped() {
+                break;
+            }
+            let serving = network.users()[i..].iter().take(BATCH_USERS).flat_map(|user| &user.serving);
+            let wanted = BTreeSet::from_iter(serving.copied().filter(|&k| channels[k].is_none()));
+            let drawn: Vec<_> = wanted.into_par_iter().map(|k| (k, channel_of(k))).collect();
+            drawn.into_iter().for_each(|(k, channel)| channels[k] = Some(channel));
+        }
         amplitudes.fill(C64::ZERO);
         for (k, span) in network.beam_spans(i) {
             let channel = channels[k].get_or_insert_with(|| channel_of(k));

@@ -15,6 +15,8 @@ use crate::{C64, Csi, Invalid, Watcher};
 
 /// Draws that are worked on side by side.
 pub(super) const BATCH: usize = 64;
+/// Users × active sites whose laws are held at once: 400 MB. Each group of users gets the same draws.
+const MOST_LAWS: usize = 25_000_000;
 
 /// A complex number per draw of a batch.
 pub(super) struct Draws {
@@ -79,13 +81,7 @@ pub fn sampled_given(
     let sites = network.roster().sites();
     super::check_shape(network, beams)?;
     Invalid::unless_within("‹draws›", sampling.draws, 1..=*limits::DRAWS.end())?;
-    let draws = if csi == Csi::Perfect { 1 } else { sampling.draws };
-    // sₖₘ and √δₖₘ as `[user][active site]`.
-    let mut laws = vec![[0.0; 2]; beams.len() * sites.len()];
-    for (place, &k) in sites.iter().enumerate() {
-        let Errors { scale, variance } = training::errors_under(csi, network, plan, k);
-        (0..beams.len()).for_each(|m| laws[m * sites.len() + place] = [scale[m], variance[m].sqrt()]);
-    }
+    let draws = if csi == Csi::Perfect && !network.is_sparse() { 1 } else { sampling.draws };
     let mut place_of = vec![0; network.sites().len()];
     sites.iter().enumerate().for_each(|(place, &k)| place_of[k] = place);
     let rays_of = |i: usize| {
@@ -103,13 +99,21 @@ pub fn sampled_given(
 
     let correlated = (csi == Csi::Estimated && network.is_correlated()).then(|| Laws::new(network, plan, observed));
 
-    let mut nats = vec![0.0; beams.len()];
-    let mut rng = stream(sampling.seed, Purpose::Sampling, sampling.stream);
-    for done in (0..draws).step_by(BATCH).take_while(|_| !watcher.is_stopped()) {
-        watcher.advance("draws of the sampled SE", done as u64, draws as u64);
+    let (mut nats, mut laws) = (vec![0.0; beams.len()], Vec::new());
+    let (mut rng, group) = (None, (MOST_LAWS / sites.len().max(1)).min(beams.len()).max(1));
+    let batches =
+        (0..beams.len()).step_by(group).flat_map(|first| (0..draws).step_by(BATCH).map(move |done| (first, done)));
+    for (first, done) in batches.take_while(|_| !watcher.is_stopped()) {
+        let (users, groups) = (first..beams.len().min(first + group), beams.len().div_ceil(group));
+        watcher.advance("draws of the sampled SE", ((first / group * draws + done) / groups) as u64, draws as u64);
+        if done == 0 {
+            write_laws(network, plan, csi, users.clone(), &mut laws);
+            rng = None;
+        }
+        let rng = rng.get_or_insert_with(|| stream(sampling.seed, Purpose::Sampling, sampling.stream));
         let size = BATCH.min(draws - done);
         let unit_errors =
-            |&k: &usize| (0..size * network.sites()[k].antennas).map(|_| complex_normal(&mut rng, 1.0)).collect();
+            |&k: &usize| (0..size * network.sites()[k].antennas).map(|_| complex_normal(rng, 1.0)).collect();
         let unit_errors: Vec<Vec<C64>> = sites.iter().map(unit_errors).collect();
         // ξₖᴴwₖᵢ as `[ray][draw]`.
         let project = |ray: &Ray| {
@@ -121,9 +125,10 @@ pub fn sampled_given(
         };
         let by_antenna: Vec<Vec<Draws>> = unit_errors.iter().filter(|_| correlated.is_some()).map(transpose).collect();
 
-        let add_batch = |(m, nats): (usize, &mut f64)| {
+        let add_batch = |(member, nats): (usize, &mut f64)| {
+            let m = first + member;
             let Some(pilot) = plan.of_user()[m] else { return };
-            let laws = &laws[m * sites.len()..][..sites.len()];
+            let laws = &laws[member * sites.len()..][..sites.len()];
             let (signal_w, interference_w) = match &correlated {
                 Some(correlated) => vectorised!(|_| correlated.receive(m, &rays, &by_antenna)),
                 None => vectorised!(|_| receive(m, pilot, laws, &rays, &unknown)),
@@ -132,12 +137,24 @@ pub fn sampled_given(
                 interference_w[..size].iter().map(|rest| (signal_w / (rest + network.noise_w())).ln_1p()).sum::<f64>();
         };
         if beams.len() >= 100 {
-            nats.par_iter_mut().enumerate().for_each(add_batch);
+            nats[users].par_iter_mut().enumerate().for_each(add_batch);
         } else {
-            nats.iter_mut().enumerate().for_each(add_batch);
+            nats[users].iter_mut().enumerate().for_each(add_batch);
         }
     }
     Ok(nats.iter().map(|nats| plan.pre_log(network) * nats / (draws as f64 * LN_2)).collect())
+}
+
+/// sₖₘ and √δₖₘ as `[user][active site]`, for these `users`.
+fn write_laws(network: &Network, plan: &Plan, csi: Csi, users: std::ops::Range<usize>, laws: &mut Vec<[f64; 2]>) {
+    let sites = network.roster().sites();
+    laws.resize(users.len() * sites.len(), [0.0; 2]);
+    for (place, &k) in sites.iter().enumerate() {
+        let Errors { scale, variance } = training::errors_under(csi, network, plan, k).of_all_links(network, k);
+        for (law, m) in laws[place..].iter_mut().step_by(sites.len()).zip(users.clone()) {
+            *law = [scale[m], variance[m].sqrt()];
+        }
+    }
 }
 
 /// |ĝᴴw|² of user `m`, and all else that reaches it in each draw of a batch.

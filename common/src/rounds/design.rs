@@ -74,7 +74,8 @@ pub struct Iteration {
     pub sum_se_bound: f64,
     /// Σ‖Δw‖² in this round, in W.
     pub step: f64,
-    /// The weighted sum, mean or least of the users' bounds, as the objective has it, in bit/s/Hz.
+    /// The weighted sum, mean or least of the users' bounds, as the objective has it, in bit/s/Hz. It counts links
+    /// that are left out at their usual power, and the bounds at their full one.
     pub objective: f64,
     /// The largest of the nodes' last QCQPs; `f64::MAX` if one gave no number. Under max-min, the gap so far.
     pub kkt_residual: f64,

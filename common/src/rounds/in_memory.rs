@@ -1,5 +1,7 @@
 //! All nodes in one process, joined through shared lists instead of messages.
 
+use std::ops::Range;
+
 use rayon::prelude::*;
 
 use super::{Design, Node, Order, Referee, Report};
@@ -34,11 +36,20 @@ pub struct Ensemble<'a> {
     roster: &'a Roster,
     sends_leaks: bool,
     nodes: Vec<Node>,
+    /// Per node.
+    seats: Vec<Seat>,
     /// By served user.
     prices: Vec<f64>,
     /// Leaks by served user, or powers by active site.
     heard_w: Vec<f64>,
     reports: Vec<Report>,
+}
+
+/// Where a node's lists lie in the shared ones.
+struct Seat {
+    own: Range<usize>,
+    /// Of a node that sees an excerpt: the place of each user that it hears, and their prices.
+    heard: Option<(Vec<usize>, Vec<f64>)>,
 }
 
 impl<'a> Ensemble<'a> {
@@ -70,12 +81,19 @@ impl<'a> Ensemble<'a> {
         observe: impl Fn(NodeId) -> Result<Vec<Vec<C64>>, Invalid>,
     ) -> Result<Self, Invalid> {
         let roster = network.roster();
-        let node = |id: NodeId| Node::new(network, plan, settings, key, id, observe(id)?);
+        let node = |id: NodeId| {
+            let view = network.seen_by(id)?;
+            let heard = network.is_sparse().then(|| (network.places_of(&view), vec![0.0; view.users().len()]));
+            let node = Node::new(&view, &*plan.seen_in(&view)?, settings, key, id, observe(id)?)?;
+            Ok((node, Seat { own: roster.user_places(id), heard }))
+        };
+        let (nodes, seats) = roster.nodes().map(node).collect::<Result<_, Invalid>>()?;
         let sends_leaks = settings.sends_leaks_in(network);
         Ok(Self {
             roster,
             sends_leaks,
-            nodes: roster.nodes().map(node).collect::<Result<_, _>>()?,
+            nodes,
+            seats,
             prices: vec![0.0; roster.users().len()],
             heard_w: vec![0.0; if sends_leaks { roster.users().len() } else { roster.sites().len() }],
             reports: vec![Report::default(); roster.nodes().len()],
@@ -107,9 +125,9 @@ impl<'a> Ensemble<'a> {
 
     /// The first exchange.
     pub fn open(&mut self, order: &Order) {
-        for (id, node) in self.roster.nodes().zip(&mut self.nodes) {
+        for (seat, node) in self.seats.iter().zip(&mut self.nodes) {
             node.open(order);
-            self.prices[self.roster.user_places(id)].copy_from_slice(node.prices());
+            self.prices[seat.own.clone()].copy_from_slice(node.prices());
         }
         self.exchange_sums();
     }
@@ -126,10 +144,17 @@ impl<'a> Ensemble<'a> {
     }
 
     fn design_watched(&mut self, watcher: &dyn Watcher) {
+        let design = |(node, seat): (&mut Node, &mut Seat)| match &mut seat.heard {
+            Some((places, prices)) => {
+                prices.iter_mut().zip(places).for_each(|(price, place)| *price = self.prices[*place]);
+                node.design_watched(prices, watcher);
+            }
+            None => node.design_watched(&self.prices, watcher),
+        };
         if self.nodes.len() >= PARALLEL_NODES {
-            self.nodes.par_iter_mut().for_each(|node| node.design_watched(&self.prices, watcher));
+            self.nodes.par_iter_mut().zip(&mut self.seats).for_each(design);
         } else {
-            self.nodes.iter_mut().for_each(|node| node.design_watched(&self.prices, watcher));
+            self.nodes.iter_mut().zip(&mut self.seats).for_each(design);
         }
     }
 
@@ -137,9 +162,11 @@ impl<'a> Ensemble<'a> {
     pub fn assess(&mut self) -> &[Report] {
         self.exchange_sums();
         self.heard_w.fill(0.0);
-        for (id, node) in self.roster.nodes().zip(&self.nodes) {
-            if self.sends_leaks {
-                let own = self.roster.user_places(id);
+        for ((id, node), Seat { own, heard }) in self.roster.nodes().zip(&self.nodes).zip(&self.seats) {
+            if let Some((places, _)) = heard {
+                let others = places.iter().zip(node.leaks_w()).filter(|(place, _)| !own.contains(place));
+                others.for_each(|(&place, leak)| self.heard_w[place] += leak);
+            } else if self.sends_leaks {
                 for others in [0..own.start, own.end..self.heard_w.len()] {
                     self.heard_w[others.clone()]
                         .iter_mut()
@@ -150,9 +177,9 @@ impl<'a> Ensemble<'a> {
                 self.heard_w[self.roster.site_places(id)].copy_from_slice(node.power_w());
             }
         }
-        let assess = |(id, (node, report)): (usize, (&mut Node, &mut Report))| {
+        let assess = |(index, (node, report)): (usize, (&mut Node, &mut Report))| {
             *report = if self.sends_leaks {
-                node.assess_leaks(&self.heard_w[self.roster.user_places(NodeId(id))])
+                node.assess_leaks(&self.heard_w[self.seats[index].own.clone()])
             } else {
                 node.assess_powers(&self.heard_w)
             };

@@ -14,7 +14,9 @@ use crate::{C64, Invalid, Key, Objective, Protocol, Settings, Watcher};
 pub fn is_heavy(network: &Network, node: NodeId) -> bool {
     const LIGHT_WORK: usize = 200_000;
     let beam_lengths = network.roster().users_of(node).iter().map(|&m| network.beam_length(m));
-    let work = beam_lengths.map(|length| length.saturating_mul(length * length + network.users().len()));
+    let sites = network.roster().sites_of(node);
+    let links = sites.iter().map(|&k| network.linked(k).len()).max().unwrap_or(0);
+    let work = beam_lengths.map(|length| length.saturating_mul(length * length + links));
     work.fold(0, usize::saturating_add) > LIGHT_WORK
 }
 
@@ -49,11 +51,13 @@ enum Steps {
     Baseline(Linear),
 }
 
-/// The BBU pool or an MBS. A round is [`open`](Self::open), [`design`](Self::design), then `assess`.
+/// A BBU pool or an MBS. A round is [`open`](Self::open), [`design`](Self::design), then `assess`.
 pub struct Node {
     settings: Settings,
     key: Key,
-    noise_w: f64,
+    /// Per own user: the noise to design for, and what its bound counts on top.
+    noise_w: Vec<f64>,
+    reserve_w: Vec<f64>,
     /// Turns nats into bit/s/Hz, pre-log included.
     se_per_nat: f64,
     is_heavy: bool,
@@ -98,7 +102,8 @@ impl Node {
         let users = network.roster().users_of(id);
         let beams = vec![C64::ZERO; moments.beam_length()];
         let silent = Share { round: 0, beams: beams.clone(), se_bound: vec![0.0; users.len()] };
-        let point = Point { beams, effects: moments.silence(), outside_w: vec![network.noise_w(); users.len()] };
+        let noise_w: Vec<f64> = users.iter().map(|&m| network.noise_at_w(m)).collect();
+        let point = Point { beams, effects: moments.silence(), outside_w: noise_w.clone() };
         let settings = settings.in_units_of(network);
         let problem = Problem::new(moments, objectives::weights(network, &settings, users), &settings)?;
         let steps = if let Some(baseline) = baseline {
@@ -113,7 +118,8 @@ impl Node {
         Ok(Self {
             settings,
             key,
-            noise_w: network.noise_w(),
+            noise_w,
+            reserve_w: users.iter().map(|&m| network.reserve_w(m)).collect(),
             se_per_nat: plan.pre_log(network) / std::f64::consts::LN_2,
             is_heavy: is_heavy(network, id),
             sends_leaks: settings.sends_leaks_in(network),
@@ -198,8 +204,8 @@ impl Node {
         let (moments, point) = (&self.problem.moments, &mut self.point);
         matched_filters(moments, self.key, start, &mut point.beams);
         moments.apply(&point.beams, 0..moments.users, &mut point.effects);
-        for (outside_w, peers_w) in point.outside_w.iter_mut().zip(&self.peer_gains.at_full_power_w) {
-            *outside_w = self.noise_w + peers_w;
+        for (user, outside_w) in point.outside_w.iter_mut().enumerate() {
+            *outside_w = self.noise_w[user] + self.peer_gains.at_full_power_w[user];
         }
     }
 
@@ -286,14 +292,16 @@ impl Node {
         if let Steps::MaxMin(balance) = &mut self.steps {
             balance.conclude(&self.problem, &self.totals, &mut self.point);
         }
-        self.point.outside_w.iter_mut().for_each(|outside_w| *outside_w += self.noise_w);
+        self.point.outside_w.iter_mut().zip(&self.noise_w).for_each(|(outside_w, noise_w)| *outside_w += noise_w);
         let moves = self.point.beams.iter().zip(&self.origin.beams).map(|(new, old)| (new - old).norm_sqr());
         let step_w = moves.fold(0.0, |sum, squared| sum + squared);
         let mut report = Report { step_w, sum_se_bound: 0.0, utility: 0.0, kkt_residual: self.kkt_residual };
         for user in self.problem.users() {
-            let rate = self.problem.reception(&self.point, user).rate();
-            self.latest.se_bound[user] = self.se_per_nat * rate;
-            report.sum_se_bound += self.se_per_nat * rate;
+            let (mut at, reserve_w) = (self.problem.reception(&self.point, user), self.reserve_w[user]);
+            let rate = at.rate();
+            at.disturbance_w += reserve_w;
+            self.latest.se_bound[user] = self.se_per_nat * if reserve_w > 0.0 { at.rate() } else { rate };
+            report.sum_se_bound += self.latest.se_bound[user];
             report.utility += self.problem.objective(user, rate);
         }
         if let Steps::MaxMin(balance) = &self.steps {

@@ -4,20 +4,21 @@ use std::sync::Arc;
 
 use super::{Action, Node, Order, Report, Share};
 use crate::beamforming::{SUMS, add_sums, energy, price};
-use crate::network::{Network, NodeId};
+use crate::network::{Contact, Network, NodeId};
 use crate::{C64, Invalid, Objective, Protocol, Settings, Watcher};
 
 /// No price, leak or power that a real run produces comes near this, and no sum of them overflows.
 pub(super) const LARGEST: f64 = 1e100;
 
-/// What one node tells another. Lists run over the users of one node, ascending.
+/// What one node tells another. Lists run over the users of one node, ascending: in a sparse network, over those
+/// that the other has a link to.
 #[derive(Clone, Debug, PartialEq)]
 pub enum PeerMessage {
     /// (f, u) of the sender's users.
     Equalisers(Vec<(C64, f64)>),
     /// The sender's beams. Under the exact model, also its leaks to the receiver's users.
     Beams {
-        /// In √W: user after user, and within a user site after site.
+        /// In √W: user after user, and within a user site after site. Empty in a sparse network.
         weights: Vec<C64>,
         /// Empty unless the settings send leaks.
         leaks_w: Vec<f64>,
@@ -66,7 +67,7 @@ enum Phase {
     Done(Report),
 }
 
-/// What the peers said in one round, per exchange and node: prices, then powers or leaks.
+/// What the peers said in one round, per exchange and peer: prices, then powers or leaks.
 type Inbox = [Vec<Option<Vec<f64>>>; 2];
 
 /// A [`Node`] as a state machine: orders and messages go in, messages and a report come out.
@@ -75,6 +76,7 @@ pub struct Session {
     settings: Settings,
     sends_leaks: bool,
     id: NodeId,
+    contacts: Vec<Contact>,
     node: Node,
     round: u32,
     phase: Phase,
@@ -83,15 +85,17 @@ pub struct Session {
 }
 
 impl Session {
-    /// `node` is node `id` of `network`, before its first round.
+    /// `node` is node `id` of `network` as it sees that, before its first round.
     pub fn new(network: Arc<Network>, settings: Settings, id: NodeId, node: Node) -> Self {
-        let inbox = || [(); 2].map(|()| vec![None; network.roster().nodes().len()]);
+        let contacts = network.contacts(id);
+        let inbox = || [(); 2].map(|()| vec![None; contacts.len()]);
         Self {
             inboxes: [inbox(), inbox()],
             sends_leaks: settings.sends_leaks_in(&network),
             settings: settings.in_units_of(&network),
             network,
             id,
+            contacts,
             node,
             round: 0,
             phase: Phase::Done(Report::default()),
@@ -137,21 +141,17 @@ impl Session {
 
     /// Takes a peer's message.
     pub fn deliver(&mut self, from: NodeId, round: u32, message: PeerMessage) -> Result<Arrival, Refusal> {
-        if !self.peers().any(|peer| peer == from) {
-            return Err(
-                Invalid::field("sender", format_args!("node {}", from.0), "another node of this network").into()
-            );
-        }
-        let (exchange, values) = self.digest(from, message)?;
-        let heard = &mut self.inboxes[self.lead(round)?][exchange][from.0];
+        let peer = Contact::find(&self.contacts, from)?;
+        let (exchange, values) = self.digest(&self.contacts[peer], message)?;
+        let heard = &mut self.inboxes[self.lead(round)?][exchange][peer];
         let arrival = if heard.is_some() { Arrival::Repeat } else { Arrival::First };
         heard.get_or_insert(values);
         Ok(arrival)
     }
 
     /// Checks a message and reduces it to the numbers that the node needs.
-    fn digest(&self, from: NodeId, message: PeerMessage) -> Result<(usize, Vec<f64>), Invalid> {
-        let users = |node: NodeId| self.network.roster().users_of(node).len();
+    fn digest(&self, from: &Contact, message: PeerMessage) -> Result<(usize, Vec<f64>), Invalid> {
+        let (heard, reached) = (from.heard.len(), from.reached.len());
         let sums = if self.settings.objective == Objective::MaxMin { SUMS } else { [0; 2] };
         let checked = |field: &str, values: Vec<f64>, length: usize| {
             Invalid::unless_length(field, values.len(), length, "user")?;
@@ -161,25 +161,24 @@ impl Session {
             (Protocol::Paper, PeerMessage::Equalisers(equalisers)) => {
                 equalisers.iter().try_for_each(|&(_, u)| Invalid::unless_within("u", u, -1e3..=1e3))?;
                 let prices = equalisers.into_iter().map(|(f, u)| price(f, u)).collect();
-                Ok((0, checked("exp(u − 1)·|f|²", prices, users(from))?))
+                Ok((0, checked("exp(u − 1)·|f|²", prices, heard)?))
             }
             (Protocol::Paper, PeerMessage::Beams { weights, leaks_w }) => {
-                let power_w = self.site_powers(from, &weights)?;
-                let leaks_w = checked("leaks", leaks_w, if self.sends_leaks { users(self.id) } else { 0 })?;
+                let power_w = self.site_powers(from.node, &weights)?;
+                let leaks_w = checked("leaks", leaks_w, if self.sends_leaks { reached } else { 0 })?;
                 Ok((1, if self.sends_leaks { leaks_w } else { power_w }))
             }
-            (Protocol::Priced, PeerMessage::Prices(prices)) => {
-                Ok((0, checked("prices", prices, users(from) + sums[0])?))
-            }
-            (Protocol::Priced, PeerMessage::Leaks(leaks_w)) => {
-                Ok((1, checked("leaks", leaks_w, users(self.id) + sums[1])?))
-            }
+            (Protocol::Priced, PeerMessage::Prices(prices)) => Ok((0, checked("prices", prices, heard + sums[0])?)),
+            (Protocol::Priced, PeerMessage::Leaks(leaks_w)) => Ok((1, checked("leaks", leaks_w, reached + sums[1])?)),
             (protocol, _) => Err(Invalid::new(format_args!("the {protocol} protocol has no such message"))),
         }
     }
 
     /// Σᵢ‖wₖᵢ‖² for each site of a peer, which is all that the paper's model needs of its beams.
     fn site_powers(&self, from: NodeId, weights: &[C64]) -> Result<Vec<f64>, Invalid> {
+        if self.network.is_sparse() {
+            return Invalid::unless_length("beams", weights.len(), 0, "known antenna").map(|()| Vec::new());
+        }
         let (users, sites) = (self.network.roster().users_of(from), self.network.roster().sites_of(from));
         Invalid::unless_length("beams", weights.len(), self.network.node_beam_length(from), "serving antenna")?;
         let (mut power_w, mut rest) = (vec![0.0; sites.len()], weights);
@@ -205,12 +204,12 @@ impl Session {
 
     /// The peers whose message holds up the round.
     pub fn awaited(&self) -> impl Iterator<Item = NodeId> {
-        let exchange = match self.phase {
-            Phase::AwaitingPrices => Some(&self.inboxes[0][0]),
-            Phase::AwaitingEffects => Some(&self.inboxes[0][1]),
-            Phase::Opening(_) | Phase::Done(_) => None,
+        let is_awaited = |&(peer, contact): &(usize, &Contact)| match self.phase {
+            Phase::AwaitingPrices => contact.is_heard && self.inboxes[0][0][peer].is_none(),
+            Phase::AwaitingEffects => contact.is_reaching && self.inboxes[0][1][peer].is_none(),
+            Phase::Opening(_) | Phase::Done(_) => false,
         };
-        self.peers().filter(move |peer| exchange.is_some_and(|heard| heard[peer.0].is_none()))
+        self.contacts.iter().enumerate().filter(is_awaited).map(|(_, contact)| contact.node)
     }
 
     /// Takes the round one step further, if it is ready, and returns the messages to send.
@@ -239,28 +238,30 @@ impl Session {
     fn open(&mut self, order: &Order) -> Vec<(NodeId, PeerMessage)> {
         self.node.open(order);
         self.phase = Phase::AwaitingPrices;
-        let message = match self.settings.protocol {
-            Protocol::Paper => PeerMessage::Equalisers(self.node.equalisers().to_vec()),
+        let message = |reached: &[usize]| match self.settings.protocol {
+            Protocol::Paper => PeerMessage::Equalisers(reached.iter().map(|&m| self.node.equalisers()[m]).collect()),
             Protocol::Priced | Protocol::Tracking => {
-                PeerMessage::Prices([self.node.prices(), self.node.sums()].concat())
+                let prices = reached.iter().map(|&m| &self.node.prices()[m]);
+                PeerMessage::Prices(prices.chain(self.node.sums()).copied().collect())
             }
         };
-        self.peers().map(|peer| (peer, message.clone())).collect()
+        self.contacts.iter().filter(|peer| peer.is_reaching).map(|peer| (peer.node, message(&peer.reached))).collect()
     }
 
     fn design(&mut self, watcher: &dyn Watcher) -> Vec<(NodeId, PeerMessage)> {
         self.take_sums(0);
         self.node.design_watched(&self.joined(0, self.node.prices()), watcher);
         self.phase = Phase::AwaitingEffects;
-        let message = |peer: NodeId| {
-            let places = if self.sends_leaks { self.network.roster().user_places(peer) } else { 0..0 };
+        let message = |peer: &Contact| {
+            let places = if self.sends_leaks { peer.heard.clone() } else { 0..0 };
             let leaks_w = [&self.node.leaks_w()[places], self.node.sums()].concat();
             match self.settings.protocol {
+                Protocol::Paper if self.network.is_sparse() => PeerMessage::Beams { weights: Vec::new(), leaks_w },
                 Protocol::Paper => PeerMessage::Beams { weights: self.node.beams().to_vec(), leaks_w },
                 Protocol::Priced | Protocol::Tracking => PeerMessage::Leaks(leaks_w),
             }
         };
-        self.peers().map(|peer| (peer, message(peer))).collect()
+        self.contacts.iter().filter(|peer| peer.is_heard).map(|peer| (peer.node, message(peer))).collect()
     }
 
     fn assess(&mut self) -> Report {
@@ -270,26 +271,32 @@ impl Session {
         self.take_sums(1);
         // In node order, not in order of arrival, so that the rounding is always the same.
         let mut sum_w = vec![0.0; self.node.prices().len()];
-        for leaks_w in self.inboxes[0][1].iter().flatten() {
-            sum_w.iter_mut().zip(leaks_w).for_each(|(sum, leak)| *sum += leak);
+        for (peer, leaks_w) in self.contacts.iter().zip(&self.inboxes[0][1]) {
+            peer.reached.iter().zip(leaks_w.iter().flatten()).for_each(|(&user, leak)| sum_w[user] += leak);
         }
         self.node.assess_leaks(&sum_w)
     }
 
     /// Cuts the sums off the peers' lists of one exchange, and gives the node their totals.
     fn take_sums(&mut self, exchange: usize) {
-        let own = self.node.sums();
+        let own = self.node.sums().to_vec();
+        let cut = |heard: &mut Option<Vec<f64>>| heard.as_mut().map(|list| list.split_off(list.len() - own.len()));
+        let sums: Vec<_> = self.inboxes[0][exchange].iter_mut().map(cut).collect();
         let mut totals = vec![0.0; own.len()];
-        for heard in &mut self.inboxes[0][exchange] {
-            let sums = heard.as_mut().map(|list| list.split_off(list.len() - own.len()));
-            add_sums(&mut totals, sums.as_deref().unwrap_or(own));
-        }
+        self.in_node_order(&sums, &own).for_each(|sums| add_sums(&mut totals, sums));
         self.node.hear_totals(&totals);
     }
 
-    /// The lists of one exchange in node order, with the node's `own` in its place.
+    /// The lists of one exchange as one.
     fn joined(&self, exchange: usize, own: &[f64]) -> Vec<f64> {
-        self.inboxes[0][exchange].iter().flat_map(|heard| heard.as_deref().unwrap_or(own)).copied().collect()
+        self.in_node_order(&self.inboxes[0][exchange], own).flatten().copied().collect()
+    }
+
+    /// The peers' `lists`, with the node's `own` in its place.
+    fn in_node_order<'a>(&self, lists: &'a [Option<Vec<f64>>], own: &'a [f64]) -> impl Iterator<Item = &'a [f64]> {
+        let (before, after) = lists.split_at(self.contacts.partition_point(|peer| peer.node.rank() < self.id.rank()));
+        let heard = |lists: &'a [Option<Vec<f64>>]| lists.iter().filter_map(Option::as_deref);
+        heard(before).chain([own]).chain(heard(after))
     }
 
     /// The current round's report, once it is over.
@@ -300,9 +307,5 @@ impl Session {
     /// See [`Node::share`].
     pub fn share(&self, round: u32) -> Result<&Share, Refusal> {
         self.node.share(round).ok_or(Refusal::OutOfTurn { round, current: self.round })
-    }
-
-    fn peers(&self) -> impl Iterator<Item = NodeId> {
-        self.network.roster().peers_of(self.id)
     }
 }

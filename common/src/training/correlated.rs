@@ -3,7 +3,7 @@
 use super::{Errors, errors_under};
 use crate::beamforming::inner;
 use crate::dense::{self, Cholesky};
-use crate::network::Network;
+use crate::network::{Network, from_db};
 use crate::pilots::Plan;
 use crate::{C64, Csi};
 
@@ -29,14 +29,15 @@ impl Estimator {
     pub fn new(network: &Network, plan: &Plan, csi: Csi, site: usize) -> Self {
         let (n, users, pilot_of) = (network.sites()[site].antennas, network.users().len(), plan.of_user().to_vec());
         if csi == Csi::Perfect || !network.has_covariances(site) {
-            return Self { antennas: n, pilot_of, laws: Laws::Isotropic(errors_under(csi, network, plan, site)) };
+            let errors = errors_under(csi, network, plan, site).by_user(network, site, || vec![0.0; users]);
+            return Self { antennas: n, pilot_of, laws: Laws::Isotropic(errors) };
         }
         let (powers_w, covariance) = (network.pilot_power_w(), |m: usize| network.covariance(site, m));
         let add = |sum: &mut [C64], weight: f64, term: &[C64]| {
             sum.iter_mut().zip(term).for_each(|(sum, x)| *sum += x * weight)
         };
         // Ψ′ is the users before m plus the users after it. Taking m from the total would cancel.
-        let mut others = vec![dense::identity(n, network.noise_w()); users];
+        let mut others = vec![dense::identity(n, network.pilot_noise_w(site, plan.pilots())); users];
         for order in [Vec::from_iter(0..users), (0..users).rev().collect()] {
             let mut received = vec![dense::identity(n, 0.0); plan.pilots()];
             for (m, pilot) in order.into_iter().filter_map(|m| Some((m, pilot_of[m]?))) {
@@ -52,6 +53,22 @@ impl Estimator {
             error_roots.extend(error_root(&covariance, others, powers_w[m], n));
         }
         Self { antennas: n, pilot_of, laws: Laws::Correlated { filters, error_roots } }
+    }
+
+    /// [`new`](Self::new) takes a channel with no link to be 0. Here it is unknown, as it truly is, so C = R.
+    pub fn of_all_links(network: &Network, plan: &Plan, csi: Csi, site: usize) -> Self {
+        let (mut estimator, n) = (Self::new(network, plan, csi, site), network.sites()[site].antennas);
+        let gain_db = network.whole_gain_db(site);
+        for m in (0..network.users().len()).filter(|&m| network.link_of(site, m).is_none()) {
+            match &mut estimator.laws {
+                Laws::Isotropic(errors) => errors.variance[m] = from_db(gain_db[m]),
+                Laws::Correlated { error_roots, .. } => {
+                    let covariance = network.stored().unwrap_or(network).covariance(site, m);
+                    error_roots[m * n * n..][..n * n].copy_from_slice(&dense::root(&covariance, n));
+                }
+            }
+        }
+        estimator
     }
 
     /// Writes ĥ of `user`, from what the site has `observed`.

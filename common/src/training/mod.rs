@@ -37,11 +37,14 @@ pub(crate) fn observe_into(
         let (found, field) = (air.pilot_noise.len() / antennas, format!("sites[{site}].pilot_noise"));
         Invalid::field(field, format_args!("{found} rows"), format_args!("one per pilot, τ = {}", plan.pilots()))
     };
+    // The users with no link come in as more noise.
+    let lift = (network.pilot_noise_w(site, plan.pilots()) / network.noise_w()).sqrt();
     for &pilot in plan.in_use().iter().filter(|_| csi == Csi::Estimated) {
-        observed[row(pilot)].copy_from_slice(air.pilot_noise.get(row(pilot)).ok_or_else(too_few)?);
+        let noise = air.pilot_noise.get(row(pilot)).ok_or_else(too_few)?;
+        observed[row(pilot)].iter_mut().zip(noise).for_each(|(entry, noise)| *entry = noise * lift);
     }
-    for (m, (pilot, channel)) in plan.of_user().iter().zip(air.channel.chunks_exact(antennas)).enumerate() {
-        let Some(pilot) = *pilot else { continue };
+    for (m, channel) in network.linked(site).zip(air.channel.chunks_exact(antennas)) {
+        let Some(pilot) = plan.of_user()[m] else { continue };
         if csi == Csi::Perfect {
             observed[row(pilot)].copy_from_slice(channel);
         } else {
@@ -66,31 +69,32 @@ pub fn observe_sites(drop: &NetworkDrop, plan: &Plan, csi: Csi, sites: &[usize])
 
 /// Given its observation z, a site's channel to user m is CN(sₘ·z_πₘ, δₘ·I).
 pub(crate) struct Errors {
-    /// sₘ per user.
+    /// sₘ per link.
     pub scale: Vec<f64>,
-    /// δₘ per user, a power gain.
+    /// δₘ per link, a power gain.
     pub variance: Vec<f64>,
 }
 
-/// Equations 3 and 4, for every user: sₘ = √pₘ·αₘ / (pₘαₘ + xₘ) and δₘ = αₘ·xₘ / (pₘαₘ + xₘ), where
+/// Equations 3 and 4, for every linked user: sₘ = √pₘ·αₘ / (pₘαₘ + xₘ) and δₘ = αₘ·xₘ / (pₘαₘ + xₘ), where
 /// xₘ = N₀ + Σ pα over the other users on its pilot.
 pub(crate) fn errors(network: &Network, plan: &Plan, site: usize) -> Errors {
     let of_idle_site = || network.sites()[site].gain_db.iter().copied().map(from_db).collect();
     let gains: Cow<[f64]> = if network.gains(site).is_empty() { of_idle_site() } else { network.gains(site).into() };
     let powers = network.pilot_power_w();
     let (mut scale, mut variance) = (vec![0.0; gains.len()], gains.to_vec());
-    let senders = || plan.of_user().iter().enumerate().filter_map(|(m, pilot)| Some((m, (*pilot)?)));
+    let senders =
+        || network.linked(site).enumerate().filter_map(|(link, m)| Some((link, powers[m], plan.of_user()[m]?)));
     // xₘ is the users before m plus the users after it. Taking m from the total would cancel.
-    let mut received = vec![network.noise_w(); plan.pilots()];
-    for (m, pilot) in senders() {
-        variance[m] = received[pilot];
-        received[pilot] += powers[m] * gains[m];
+    let mut received = vec![network.pilot_noise_w(site, plan.pilots()); plan.pilots()];
+    for (link, power_w, pilot) in senders() {
+        variance[link] = received[pilot];
+        received[pilot] += power_w * gains[link];
     }
     received.fill(0.0);
-    for (m, pilot) in senders().rev() {
-        let (own, others) = (powers[m] * gains[m], variance[m] + received[pilot]);
-        let share = gains[m] / (own + others);
-        (scale[m], variance[m]) = (powers[m].sqrt() * share, others * share);
+    for (link, power_w, pilot) in senders().rev() {
+        let (own, others) = (power_w * gains[link], variance[link] + received[pilot]);
+        let share = gains[link] / (own + others);
+        (scale[link], variance[link]) = (power_w.sqrt() * share, others * share);
         received[pilot] += own;
     }
     Errors { scale, variance }
@@ -98,9 +102,28 @@ pub(crate) fn errors(network: &Network, plan: &Plan, site: usize) -> Errors {
 
 /// [`errors`], or s = 1 and δ = 0 with perfect CSI.
 pub(crate) fn errors_under(csi: Csi, network: &Network, plan: &Plan, site: usize) -> Errors {
-    let users = network.users().len();
+    let links = network.linked(site).len();
     match csi {
         Csi::Estimated => errors(network, plan, site),
-        Csi::Perfect => Errors { scale: vec![1.0; users], variance: vec![0.0; users] },
+        Csi::Perfect => Errors { scale: vec![1.0; links], variance: vec![0.0; links] },
+    }
+}
+
+impl Errors {
+    /// These errors of `site` for every user. One with no link has s = 0 and the δ that `unlinked` gives.
+    pub fn by_user(self, network: &Network, site: usize, unlinked: impl FnOnce() -> Vec<f64>) -> Self {
+        if !network.is_sparse() {
+            return self;
+        }
+        let mut all = Self { scale: vec![0.0; network.users().len()], variance: unlinked() };
+        for (link, m) in network.linked(site).enumerate() {
+            (all.scale[m], all.variance[m]) = (self.scale[link], self.variance[link]);
+        }
+        all
+    }
+
+    /// [`by_user`](Self::by_user) as it truly is: a channel with no link is unknown, so δ = α.
+    pub fn of_all_links(self, network: &Network, site: usize) -> Self {
+        self.by_user(network, site, || network.whole_gain_db(site).iter().copied().map(from_db).collect())
     }
 }

@@ -20,6 +20,7 @@ use tonic::Request;
 use crate::collected::Collected;
 use crate::failure::Fault;
 use crate::link::{Client, Link};
+use crate::view::View;
 use crate::watchdog::Watchdog;
 use crate::{Job, traffic};
 
@@ -29,16 +30,25 @@ const TRACE_BYTES: usize = 200;
 pub(crate) struct Attempt<'a> {
     id: u64,
     file: &'a NetworkFile,
+    views: &'a [View<'a>],
     job: &'a Job,
     plan: &'a Plan,
+    dialer: &'a dyn Dialer,
     /// In node order once the nodes have described themselves.
     links: Vec<Link>,
     ledger: Ledger,
 }
 
 impl<'a> Attempt<'a> {
-    pub fn new(file: &'a NetworkFile, job: &'a Job, plan: &'a Plan, dialer: &dyn Dialer) -> Result<Self, Invalid> {
-        let urls = file.network.roster().nodes().zip(std::iter::once(&job.bbu_pool).chain(&job.mbss));
+    pub fn new(
+        file: &'a NetworkFile,
+        views: &'a [View<'a>],
+        job: &'a Job,
+        plan: &'a Plan,
+        dialer: &'a dyn Dialer,
+    ) -> Result<Self, Invalid> {
+        let urls = std::iter::once(&job.bbu_pool).chain(&job.other_pools).chain(&job.mbss);
+        let urls = file.network.roster().nodes().enumerate().zip(urls);
         Ok(Self {
             // Unseeded on purpose: two coordinators must never share an id. No result depends on it.
             id: RandomState::new().hash_one(std::process::id()).max(1),
@@ -47,8 +57,10 @@ impl<'a> Attempt<'a> {
                 .collect::<Result<_, _>>()?,
             ledger: Ledger::new(Party::Coordinator, job.trace),
             file,
+            views,
             job,
             plan,
+            dialer,
         })
     }
 
@@ -110,24 +122,30 @@ impl<'a> Attempt<'a> {
         let describe = async |link: &Link| {
             let send = async |mut client: Client, request| client.describe(request).await;
             let description = link.call(&self.ledger, step, (v1::DescribeRequest {}, 0), send).await?;
-            let node = self
+            let (index, node) = self
                 .identify(link, &description)
                 .map_err(|error| error.within(format_args!("the node at {}", link.url)))?;
             self.ledger.arrived(Kind::Description, Party::Node(node), description.encoded_len(), false);
-            Ok(node)
+            Ok((index, node))
         };
         let nodes = self.gather(step, describe).await?;
-        self.links.iter_mut().zip(nodes).for_each(|(link, node)| link.node = node);
-        self.links.sort_by_key(|link| link.node);
+        let pace = self.job.pace.of_calls(&self.job.settings);
+        self.links.iter_mut().zip(nodes).try_for_each(|(link, node)| link.pin(self.dialer, node, pace))?;
+        self.links.sort_by_key(|link| link.index);
         match self.links.windows(2).find(|pair| pair[0].node == pair[1].node) {
             Some([a, b]) => {
-                Err(Invalid::field("‹mbs›", format_args!("{} and {}", a.name(), b.name()), "each MBS once").into())
+                let (option, each) = if a.node.pool().is_some() {
+                    ("‹bbu_pool›", "each pool once")
+                } else {
+                    ("‹mbs›", "each MBS once")
+                };
+                Err(Invalid::field(option, format_args!("{} and {}", a.name(), b.name()), each).into())
             }
             _ => Ok(()),
         }
     }
 
-    fn identify(&self, link: &Link, description: &v1::DescribeResponse) -> Result<NodeId, Invalid> {
+    fn identify(&self, link: &Link, description: &v1::DescribeResponse) -> Result<(usize, NodeId), Invalid> {
         if description.protocol_version != PROTOCOL_VERSION {
             return Err(Invalid::field("protocol version", description.protocol_version, PROTOCOL_VERSION));
         }
@@ -136,33 +154,31 @@ impl<'a> Attempt<'a> {
             let expected = format_args!("{}: its file comes from another drop than the coordinator's", own.drop_id);
             return Err(Invalid::field("drop_id", identity.drop_id, expected));
         }
-        if identity.network_hash != own.network_hash {
+        let (node, wants_pool) = (NodeId(identity.node as usize), link.node.pool().is_some());
+        let index = self.file.network.roster().index_of(node).filter(|_| wants_pool == node.pool().is_some());
+        let expected = if wants_pool { "the BBU pool" } else { "an MBS of this network" };
+        let index = index.ok_or_else(|| Invalid::field("node", node, expected))?;
+        if identity.network_hash != self.views[index].fingerprint.network_hash {
             return Err(Invalid::new(
                 "its file and the coordinator's state different networks: one was edited; split the drop again",
             ));
         }
-        let (node, wants_pool) = (NodeId(identity.node as usize), link.node == NodeId::BBU_POOL);
-        if wants_pool != (node == NodeId::BBU_POOL) || node.0 >= self.links.len() {
-            return Err(Invalid::field(
-                "node",
-                node,
-                if wants_pool { "the BBU pool" } else { "an MBS of this network" },
-            ));
-        }
-        Ok(node)
+        Ok((index, node))
     }
 
     async fn start(&self, link: &Link) -> Result<(), Fault> {
-        let Fingerprint { drop_id, network_hash, .. } = self.file.fingerprint.clone();
+        let (view, roster) = (&self.views[link.index], self.file.network.roster());
+        let Fingerprint { drop_id, network_hash, .. } = view.fingerprint.clone();
+        let url = |node: NodeId| Some(self.links[roster.index_of(node)?].url.clone());
         let settings = self.job.settings.in_units_of(&self.file.network);
         let request = v1::StartRequest {
             run_id: self.id,
             protocol_version: PROTOCOL_VERSION,
             identity: Some(v1::Identity { node: link.node.0 as u32, drop_id, network_hash }),
-            urls: self.links.iter().map(|link| link.url.clone()).collect(),
+            urls: view.network.roster().nodes().filter_map(url).collect(),
             method: Some(v1::Method::new(&settings, self.file.key)),
             pilots: self.plan.pilots() as u32,
-            pilot_of_user: pack_plan(self.plan),
+            pilot_of_user: pack_plan(&*self.plan.seen_in(&view.network)?),
             timeout_us: self.job.pace.timeout().as_micros() as u64,
             delay_us: self.job.pace.delay().as_micros() as u64,
             trace: self.job.trace,

@@ -76,7 +76,7 @@ impl Attempt<'_> {
             return self.gather((Kind::Finish, last), async |link: &Link| self.finish(link, 0, last).await).await;
         }
         let finish = async |link: &Link| {
-            let wait = if presence[link.node.0].answered_last { self.job.pace.timeout() } else { SECOND_LOOK };
+            let wait = if presence[link.index].answered_last { self.job.pace.timeout() } else { SECOND_LOOK };
             timeout(wait, self.finish(link, 0, last)).await.ok()?.ok()
         };
         Ok(join_all(self.links.iter().map(finish)).await.into_iter().flatten().collect())
@@ -98,7 +98,7 @@ impl Attempt<'_> {
         batch: Range<usize>,
         origin: Option<Instant>,
     ) -> Result<Vec<v1::SlotReport>, Fault> {
-        let (network, round) = (&self.file.network, batch.start as u32 + 1);
+        let (view, round) = (&self.views[link.index], batch.start as u32 + 1);
         let clock_us = origin.map(|_| 0);
         let request =
             v1::CollectRequest { run_id: self.id, from: batch.start as u32, until: batch.end as u32, clock_us };
@@ -108,12 +108,12 @@ impl Attempt<'_> {
             request.get_mut().clock_us = origin.map(|origin| micros(now - origin) - micros(origin - now));
             client.max_decoding_message_size(LARGEST_REPLY).collect(request).await
         };
-        let reply_bytes = batch.len() * collected::lengths(network, link.node).iter().sum::<usize>() * size_of::<f64>();
+        let reply_bytes = batch.len() * collected::lengths(view).iter().sum::<usize>() * size_of::<f64>();
         // Real time has no use for a link that cannot keep up.
         let reply_bytes = if origin.is_some() { 0 } else { reply_bytes };
         let response = link.call(&self.ledger, (Kind::Collect, round), (request, reply_bytes), send).await?;
         self.ledger.arrived(Kind::SlotReports, Party::Node(link.node), response.encoded_len(), false);
-        collected::check(network, link.node, batch, origin.is_some(), &response.slots)
+        collected::check(view, batch, origin.is_some(), &response.slots)
             .map_err(|error| Fault::Fatal(link.failure(round, error)))?;
         Ok(response.slots)
     }

@@ -14,6 +14,8 @@ use crate::json::{Field, Object};
 pub(crate) const DROP: &str = "hcran-drop/1";
 pub(crate) const NETWORK: &str = "hcran-network/1";
 pub(crate) const NODE: &str = "hcran-node/1";
+/// The key of a part whose network is sparse.
+pub(crate) const NEIGHBOURS: &str = "neighbours";
 pub(crate) const RESULT: &str = "hcran-result/1";
 
 /// The top level of a JSON file whose `format` is one of `accepted`, with that format.
@@ -61,10 +63,15 @@ pub(crate) fn read(object: Object<'_>, more: &[&str]) -> Result<(Layout, Vec<Sit
 
     let users = object.required("users")?.list_or_one(*limits::USERS.end())?;
     let sites = object.required("sites")?.list_or_one(*limits::SITES.end())?;
-    limits::check_size(users.len(), layout.pilots, sites.len(), 0)?;
+    let neighbours =
+        |field: Field<'_>| field.parse().ok_or_else(|| field.refuse("the lists that `hcran split` writes"));
+    layout.neighbours = object.optional(NEIGHBOURS).map(neighbours).transpose()?;
+    if layout.neighbours.is_none() {
+        limits::check_size(users.len(), layout.pilots, sites.len(), 0)?;
+    }
     layout.users = users.iter().map(read_user).collect::<Result<_, _>>()?;
-    let sites: Vec<_> =
-        sites.iter().map(|site| read_site(site, users.len(), &layout.timeline)).collect::<Result<_, _>>()?;
+    let site = |(k, site)| read_site(site, layout.links_of(k), &layout.timeline);
+    let sites: Vec<_> = sites.iter().enumerate().map(site).collect::<Result<_, _>>()?;
     let given;
     (layout.sites, given) = sites.into_iter().unzip();
     let stated = object.optional("users_per_rrh").map(|most| most.whole()).transpose()?;
@@ -111,6 +118,7 @@ fn read_site(field: &Field<'_>, users: usize, timeline: &Timeline) -> Result<(Si
         "series",
         "key",
         "covariance",
+        "pool",
     ];
     let object = field.object()?.only(&known)?;
     let kind = object.required("kind")?;
@@ -124,6 +132,7 @@ fn read_site(field: &Field<'_>, users: usize, timeline: &Timeline) -> Result<(Si
     let gain_db = read_gains(object.required("gain_db")?)?;
     let mut site = Site::new(kind, antennas, object.required("max_power_dbm")?.number()?, gain_db);
     site.position_m = read_position(&object)?;
+    site.pool = object.optional("pool").map_or(Ok(0), |pool| pool.whole())?;
     site.covariance = object.optional("covariance").map(|field| read_covariances(&field, &site)).transpose()?;
 
     let matrix = |key: &str, rows| object.optional(key).map(|field| read_matrix(&field, rows, antennas)).transpose();

@@ -7,7 +7,7 @@ use hcran_common::C64;
 use hcran_common::network::{Layout, Network, NetworkDrop, Site, SiteKind, SiteSource, Timeline};
 use serde::Serialize;
 
-use super::{DROP, TIMELINE_KEYS, npz, timeline_values};
+use super::{DROP, NEIGHBOURS, TIMELINE_KEYS, npz, timeline_values};
 use crate::atomic;
 
 /// A longer series would not fit into the largest text file.
@@ -16,6 +16,10 @@ const MOST_TEXT_ENTRIES: usize = 40_000_000;
 /// Writes `drop` with all its channels, and enough pilot noise for any scheduler: in the binary form if `path` ends in
 /// `.npz`, and as JSON otherwise.
 pub fn write_drop(path: &Path, drop: &NetworkDrop) -> io::Result<()> {
+    drop.network().check_stored().map_err(io::Error::other)?;
+    if drop.network().is_sparse() {
+        return Err(io::Error::other("a drop has every link, and this network only its neighbours'"));
+    }
     if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("npz")) {
         return atomic::write(path, |out| npz::write(out, drop));
     }
@@ -43,6 +47,9 @@ pub(crate) fn write(
     if network.layout().users_per_rrh != network.layout().implied_users_per_rrh() {
         writeln!(out, r#""users_per_rrh": {},"#, network.layout().users_per_rrh)?;
     }
+    if let Some(neighbours) = &network.layout().neighbours {
+        writeln!(out, r#""{NEIGHBOURS}": {},"#, serde_json::to_string(neighbours)?)?;
+    }
     let mut entries = 0;
     let sites = sites.iter().enumerate().map(|(k, site)| {
         let (source, rows) = (sources(k), |matrix: &[C64]| matrix.chunks(site.antennas).map(pairs).collect::<Matrix>());
@@ -53,10 +60,11 @@ pub(crate) fn write(
                 "more than {MOST_TEXT_ENTRIES} channel entries do not fit into JSON"
             )));
         }
-        let slot = |slot: &[C64]| slot.chunks(users.len() * site.antennas).map(rows).collect();
-        let Site { kind, antennas, max_power_dbm, ref gain_db, position_m, .. } = *site;
+        let slot = |slot: &[C64]| slot.chunks(site.gain_db.len() * site.antennas).map(rows).collect();
+        let Site { kind, antennas, max_power_dbm, ref gain_db, position_m, pool, .. } = *site;
         Ok(SiteLine {
             kind,
+            pool: Some(pool).filter(|&pool| pool > 0),
             antennas,
             max_power_dbm,
             position_m,
@@ -103,6 +111,8 @@ type Matrix = Vec<Vec<[f64; 2]>>;
 #[derive(Serialize)]
 struct SiteLine<'a> {
     kind: SiteKind,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pool: Option<usize>,
     antennas: usize,
     max_power_dbm: f64,
     #[serde(skip_serializing_if = "Option::is_none")]

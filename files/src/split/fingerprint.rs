@@ -20,11 +20,21 @@ pub struct Fingerprint {
     pub network_hash: String,
 }
 
+impl Fingerprint {
+    /// That of a node's `view` of this network.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn of_view(&self, view: &Network) -> Self {
+        let network_hash = if view.is_sparse() { network_hash(view) } else { self.network_hash.clone() };
+        Self { drop_id: self.drop_id.clone(), network_hash }
+    }
+}
+
 /// Covers the network and the channels of its active sites.
 pub(super) fn drop_id(drop: &NetworkDrop) -> String {
-    let mut hash = Sha256::new_with_prefix(network_hash(drop.network()));
+    let (mut hash, pilots) = (Sha256::new_with_prefix(network_hash(drop.network())), drop.most_pilots());
     for &site in drop.network().roster().sites() {
-        feed_source(&mut hash, drop.network(), &drop.source(site, drop.most_pilots()), |part| part);
+        feed_source(&mut hash, drop.network(), &drop.source(site, pilots), |part| part);
     }
     hex(hash)
 }
@@ -39,6 +49,7 @@ pub(super) fn network_hash(network: &Network) -> String {
     }
     for site in &layout.sites {
         feed(&mut hash, [f64::from(site.kind as u8), site.antennas as f64, site.max_power_dbm].into_iter());
+        feed(&mut hash, Some(site.pool as f64).filter(|&pool| pool > 0.0).into_iter());
         feed(&mut hash, site.gain_db.iter().copied());
         feed(&mut hash, site.covariance.iter().flatten().flat_map(|entry| [entry.re + 0.0, entry.im + 0.0]));
     }
@@ -48,6 +59,7 @@ pub(super) fn network_hash(network: &Network) -> String {
             [user.weight, user.serving.len() as f64].into_iter().chain(user.serving.iter().map(|&k| k as f64)),
         );
     }
+    layout.neighbours.iter().for_each(|neighbours| hash.update(serde_json::to_vec(neighbours).unwrap_or_default()));
     hex(hash)
 }
 

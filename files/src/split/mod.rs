@@ -23,17 +23,25 @@ pub struct Split<'a> {
     drop_id: String,
     key: Key,
     fronthaul: bool,
+    pilots: usize,
 }
 
 impl<'a> Split<'a> {
-    /// With `fronthaul`, the RRHs' channels go to [`Holder::Rrhs`] instead of the BBU pool.
+    /// With `fronthaul`, the RRHs' channels go to [`Holder::Rrhs`] instead of their BBU pool.
     pub fn new(drop: &'a NetworkDrop, key: Key, fronthaul: bool) -> Self {
-        Self { drop, drop_id: drop_id(drop), key, fronthaul }
+        Self { drop, drop_id: drop_id(drop), key, fronthaul, pilots: drop.most_pilots() }
     }
 
-    /// One for each file besides `network.json`.
+    /// One for each file besides `network.json`, but for the RRHs of further pools, which
+    /// [`write_rrhs`](Self::write_rrhs) writes.
     pub fn holders(&self) -> impl Iterator<Item = Holder> + use<> {
         self.drop.network().roster().nodes().map(Holder::Node).chain(self.fronthaul.then_some(Holder::Rrhs))
+    }
+
+    /// The pools whose RRHs have a file of their own.
+    pub fn fronthauls(&self) -> impl Iterator<Item = NodeId> + use<> {
+        let roster = self.drop.network().roster();
+        roster.nodes().take(if self.fronthaul { roster.pools() } else { 0 })
     }
 
     /// The coordinator's file: no channels, no noise and no seed.
@@ -42,35 +50,47 @@ impl<'a> Split<'a> {
         drop::write(out, &header, self.drop.network(), |_| None, false)
     }
 
-    /// The network, with the channels of the holder's active sites alone.
+    /// The network as the holder sees it, with the channels of its active sites alone.
     pub fn write_node(&self, holder: Holder, out: &mut dyn Write) -> io::Result<()> {
-        let network = self.drop.network();
-        let bare = self.fronthaul && holder == Holder::Node(NodeId::BBU_POOL);
-        let own = if bare { &[] } else { network.roster().sites_of(holder.node()) };
-        let air = |site: usize| self.drop.source(site, self.drop.most_pilots());
-        let (name, hash) = (holder.to_string(), checksum(&self.drop_id, network, own.iter().map(|&site| air(site))));
-        let header = [("format", NODE), ("drop_id", &self.drop_id), ("node", &name), (CHECKSUM, &hash)];
-        drop::write(
-            out,
-            &header,
-            network,
-            |site| own.binary_search(&site).ok().map(|_| air(site)),
-            !network.timeline().is_single(),
-        )
+        match holder {
+            Holder::Node(node) => self.write(node, &node.to_string(), !self.fronthaul || node.pool().is_none(), out),
+            Holder::Rrhs => self.write_rrhs(NodeId::BBU_POOL, out),
+        }
+    }
+
+    /// The same for the RRHs of any `pool`.
+    pub fn write_rrhs(&self, pool: NodeId, out: &mut dyn Write) -> io::Result<()> {
+        self.write(pool, &pool.rrhs_name(), true, out)
+    }
+
+    fn write(&self, node: NodeId, name: &str, has_channels: bool, out: &mut dyn Write) -> io::Result<()> {
+        let view = self.drop.network().seen_by(node).map_err(io::Error::other)?;
+        let own = if has_channels { view.roster().sites_of(node) } else { &[] };
+        let air = |site: usize| {
+            let index = own.binary_search(&site).ok().and_then(|_| view.site_index(site));
+            index.map(|index| self.drop.source(index, self.pilots))
+        };
+        let hash = checksum(&self.drop_id, &view, own.iter().filter_map(|&site| air(site)));
+        let header = [("format", NODE), ("drop_id", &self.drop_id), ("node", name), (CHECKSUM, &hash)];
+        drop::write(out, &header, &view, air, !view.timeline().is_single())
     }
 
     /// The files that [`write_folder`](Self::write_folder) writes, `network.json` first.
     pub fn paths(&self, folder: &Path) -> Vec<PathBuf> {
-        let names = std::iter::once("network".to_owned()).chain(self.holders().map(|holder| holder.to_string()));
+        let nodes = self.drop.network().roster().nodes().map(|node| node.to_string());
+        let names = std::iter::once("network".to_owned()).chain(nodes).chain(self.fronthauls().map(NodeId::rrhs_name));
         names.map(|name| folder.join(name + ".json")).collect()
     }
 
     /// Writes every part, then removes the parts of an earlier split that this one does not have. Returns those.
     pub fn write_folder(&self, folder: &Path) -> io::Result<Vec<PathBuf>> {
-        let paths = self.paths(folder);
+        let (paths, nodes) = (self.paths(folder), self.drop.network().roster().nodes());
         atomic::write(&paths[0], |out| self.write_network(out))?;
-        for (holder, path) in self.holders().zip(&paths[1..]) {
-            atomic::write(path, |out| self.write_node(holder, out))?;
+        for (pool, path) in self.fronthauls().zip(&paths[1 + nodes.len()..]) {
+            atomic::write(path, |out| self.write_rrhs(pool, out))?;
+        }
+        for (node, path) in nodes.zip(&paths[1..]) {
+            atomic::write(path, |out| self.write_node(Holder::Node(node), out))?;
         }
         let present = fs::read_dir(folder)?.flatten().map(|entry| entry.path());
         let mut stale: Vec<PathBuf> = present.filter(|path| !paths.contains(path) && is_part(path)).collect();
@@ -83,5 +103,7 @@ impl<'a> Split<'a> {
 fn is_part(path: &Path) -> bool {
     let name = path.file_name().and_then(|name| name.to_str()?.strip_suffix(".json")).unwrap_or_default();
     let holder = || text::parse_file(path, |text| drop::open(text, &[NODE])?.1.required("node")?.word());
-    (name == "rrhs" || name.starts_with("mbs-")) && path.is_file() && holder().is_ok_and(|holder| holder == name)
+    ["rrhs", "mbs-", "bbu-pool-"].iter().any(|start| name.starts_with(start))
+        && path.is_file()
+        && holder().is_ok_and(|holder| holder == name)
 }

@@ -9,21 +9,21 @@ use hcran_common::pilots::Plan;
 use hcran_common::{C64, Csi, Invalid, Key, training};
 
 use super::fingerprint::{CHECKSUM, Fingerprint, checksum, network_hash};
-use crate::drop::{self, NETWORK, NODE, SiteContent};
+use crate::drop::{self, NEIGHBOURS, NETWORK, NODE, SiteContent};
 use crate::json::Object;
 use crate::text;
 
 /// Whose channels a node file holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Holder {
-    /// The BBU pool or an MBS.
+    /// A BBU pool or an MBS.
     Node(NodeId),
-    /// The RRHs at the far end of the fronthaul. The BBU pool's own file then has no channels.
+    /// The RRHs at the far end of the fronthaul. Their BBU pool's own file then has no channels.
     Rrhs,
 }
 
 impl Holder {
-    /// The node whose sites these are.
+    /// The node whose sites these are. With several pools, only [`NodeFile::node`] can say that of RRHs.
     pub fn node(self) -> NodeId {
         if let Self::Node(node) = self { node } else { NodeId::BBU_POOL }
     }
@@ -63,7 +63,10 @@ impl NetworkFile {
 
     pub(crate) fn from_object(object: Object<'_>) -> Result<Self, Invalid> {
         let key = drop::read_key(&object.required("key")?)?;
-        let (network, fingerprint, given) = read_part(object, &["drop_id", "key"])?;
+        let (network, fingerprint, given) = read_part(object, &["drop_id", "key", NEIGHBOURS])?;
+        if let Some(node) = network.excerpt_holder() {
+            return Err(Invalid::field(NEIGHBOURS, format_args!("the excerpt of {node}"), "the whole network"));
+        }
         refuse_channels(&given, |_| true, "the coordinator never holds one")?;
         Ok(Self { network, fingerprint, key })
     }
@@ -73,12 +76,13 @@ impl NetworkFile {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct NodeFile {
-    /// The sites, users and gains.
+    /// The sites, users and gains; with a threshold on the links, only the node's own and its neighbours.
     pub network: std::sync::Arc<Network>,
     /// The drop that it belongs to.
     pub fingerprint: Fingerprint,
     /// Whose file it is.
     pub holder: Holder,
+    node: NodeId,
     /// In the order of the roster. `None` for a BBU pool that is fed over its fronthaul.
     channels: Option<Vec<SiteSource>>,
 }
@@ -94,14 +98,19 @@ impl NodeFile {
         let (_, object) = drop::open(text, &[NODE])?;
         let name = object.required("node")?;
         let stated = object.optional(CHECKSUM).map(|hash| hash.word()).transpose()?;
-        let (network, fingerprint, mut given) = read_part(object, &["drop_id", "node", CHECKSUM])?;
+        let (network, fingerprint, mut given) = read_part(object, &["drop_id", "node", CHECKSUM, NEIGHBOURS])?;
         let (roster, word) = (network.roster(), name.word()?);
-        let holder = roster.nodes().map(Holder::Node).chain([Holder::Rrhs]).find(|holder| holder.to_string() == word);
-        let holder = holder.ok_or_else(|| name.refuse("`bbu-pool`, `rrhs`, or `mbs-N` for an MBS of this network"))?;
-        refuse_channels(&given, |site| roster.node_of(site) != holder.node(), "that site belongs to another node")?;
+        let rrhs = roster.nodes().take(roster.pools()).map(|pool| (pool, Holder::Rrhs, pool.rrhs_name()));
+        let holders = roster.nodes().map(|node| (node, Holder::Node(node), node.to_string())).chain(rrhs);
+        let mut holders = holders.filter(|(node, ..)| !network.is_sparse() || network.excerpt_holder() == Some(*node));
+        let (node, holder, _) = holders.find(|(.., name)| *name == word).ok_or_else(|| {
+            name.refuse("`bbu-pool`, `rrhs`, or `mbs-N` for an MBS of this network; `-N` follows for a further pool")
+        })?;
+        refuse_channels(&given, |site| roster.node_of(site) != node, "that site belongs to another node")?;
 
-        let own = roster.sites_of(holder.node());
-        let bare = holder == Holder::Node(NodeId::BBU_POOL)
+        let own = roster.sites_of(node);
+        let bare = holder != Holder::Rrhs
+            && node.pool().is_some()
             && !own.is_empty()
             && given.iter().all(|given| given.first.channel.is_none() && given.series.is_none());
         let take = |&site: &usize| source(&network, site, std::mem::take(&mut given[site]));
@@ -111,7 +120,23 @@ impl NodeFile {
                 "its channels or pilot noise do not match its {CHECKSUM}, so it was edited; edit the drop and split it again"
             )));
         }
-        Ok(Self { network: network.into(), fingerprint, holder, channels })
+        Ok(Self { network: network.into(), fingerprint, holder, node, channels })
+    }
+
+    /// The node whose sites it holds.
+    pub fn node(&self) -> NodeId {
+        self.node
+    }
+
+    /// The name of its process, such as `mbs-3` or `rrhs-1`.
+    pub fn name(&self) -> String {
+        if self.holder == Holder::Rrhs { self.node.rrhs_name() } else { self.node.to_string() }
+    }
+
+    /// The index in the whole network of one of its own sites.
+    #[doc(hidden)]
+    pub fn index_of(&self, site: usize) -> usize {
+        self.network.site_index(site).unwrap_or(site)
     }
 
     /// Whether the received pilots must come over the fronthaul.
@@ -121,10 +146,10 @@ impl NodeFile {
 
     /// What the node's active site number `index` receives under `plan`.
     pub fn observe(&self, index: usize, plan: &Plan, csi: Csi) -> Result<Vec<C64>, Invalid> {
-        let site = self.network.roster().sites_of(self.holder.node()).get(index);
+        let site = self.network.roster().sites_of(self.node).get(index);
         match site.zip(self.channels.as_ref().and_then(|channels| channels.get(index))) {
             Some((&site, source)) => training::observe(&self.network, plan, csi, site, &source.first),
-            None => Err(Invalid::new(format_args!("the file of {} holds no channel for that site", self.holder))),
+            None => Err(Invalid::new(format_args!("the file of {} holds no channel for that site", self.name()))),
         }
     }
 
@@ -133,8 +158,8 @@ impl NodeFile {
     pub fn air(&self, indices: Range<usize>) -> Result<Air, Invalid> {
         let sources = self.channels.as_ref().and_then(|channels| channels.get(indices.clone()));
         let sources =
-            sources.ok_or_else(|| Invalid::new(format_args!("the file of {} holds no channels", self.holder)))?;
-        Air::new(&self.network, &self.network.roster().sites_of(self.holder.node())[indices], sources.iter().cloned())
+            sources.ok_or_else(|| Invalid::new(format_args!("the file of {} holds no channels", self.name())))?;
+        Air::new(&self.network, &self.network.roster().sites_of(self.node)[indices], sources.iter().cloned())
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use hcran_common::network::{Network, NodeId};
+use hcran_common::network::{Contact, Network, NodeId};
 use hcran_common::rounds::Arrival;
 use hcran_common::rounds::tracking::{Cadence, News};
 use hcran_common::{Invalid, Settings};
@@ -22,7 +22,7 @@ pub(crate) struct Board {
     pub(super) network: Arc<Network>,
     pub(super) cadence: Cadence,
     pub(super) backhaul_delay: Duration,
-    node: NodeId,
+    pub(super) contacts: Vec<Contact>,
     state: Watched<State>,
 }
 
@@ -51,13 +51,13 @@ impl State {
 impl Board {
     pub fn new(network: Arc<Network>, node: NodeId, settings: &Settings, backhaul_delay: Duration) -> Self {
         let cadence = Cadence::new(&network, settings, backhaul_delay);
-        Self { network, cadence, backhaul_delay, node, state: Watched::default() }
+        Self { contacts: network.contacts(node), network, cadence, backhaul_delay, state: Watched::default() }
     }
 
     /// Takes a peer's news of the slot that is `round` when counted from 1.
     pub fn post(&self, from: NodeId, round: u32, request: v1::NewsRequest) -> Result<Arrival, Status> {
         let news = News { prices: request.prices, leaks_w: request.leaks };
-        news.check(&self.network, from, self.node).map_err(invalid)?;
+        Contact::find(&self.contacts, from).and_then(|peer| news.check(&self.contacts[peer])).map_err(invalid)?;
         Invalid::unless_within("round", round as usize, 1..=self.network.timeline().slots).map_err(invalid)?;
         let slot = round as usize - 1;
         self.state.update(|state| {
@@ -119,7 +119,7 @@ impl Board {
         self.state
             .wait(|state| {
                 let is_missing = |&peer: &NodeId| due.is_some_and(|sent| !state.inbox.contains_key(&(sent, peer)));
-                let missing: Vec<NodeId> = self.network.roster().peers_of(self.node).filter(is_missing).collect();
+                let missing: Vec<NodeId> = self.contacts.iter().map(|peer| peer.node).filter(is_missing).collect();
                 let has_room = state.report_bytes < MOST_REPORT_BYTES || slot < state.asked_before;
                 let is_ready = missing.is_empty() && has_room;
                 awaited(missing);

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hcran_common::Invalid;
-use hcran_common::network::NodeId;
+use hcran_common::network::{Contact, NodeId};
 use hcran_common::rounds::is_heavy;
 use hcran_common::rounds::tracking::{News, Tracker};
 use hcran_proto::convert::invalid;
@@ -52,7 +52,7 @@ pub(crate) async fn serve(
     let is_heavy = is_heavy(&network, run.node) || network.timeline().subcarriers > LIGHT_SUBCARRIERS;
     let tracker = run.computation.run(is_heavy, move || Tracker::new(&network, &own.plan, &own.settings, own.node));
     let worker = Box::new(Worker { tracker: tracker.await?.map_err(invalid)?, radio });
-    let news_of = vec![None; board.network.roster().nodes().len()];
+    let news_of = vec![None; board.contacts.len()];
     let slots = Slots { run, board, metrics, is_heavy, news_of, sends: JoinSet::new() };
     tokio::select! {
         biased;
@@ -109,7 +109,7 @@ struct Slots<'a> {
     board: &'a Board,
     metrics: &'a Metrics,
     is_heavy: bool,
-    /// Per node, the slot of the news in use.
+    /// Per peer, the slot of the news in use.
     news_of: Vec<Option<usize>>,
     /// Dropped with the run, which ends all retries.
     sends: JoinSet<Result<(), Status>>,
@@ -134,14 +134,15 @@ impl Slots<'_> {
             (report, worker) = self.run.computation.run(self.is_heavy, design).await?;
             let late = clock.is_some_and(|clock| clock.is_over(slot));
             let age = |made: &Option<usize>| made.map_or(-1, |made| slot.saturating_sub(made) as i32);
-            let report =
-                v1::SlotReport { late, news_age: self.news_of.iter().map(age).collect(), ..report.map_err(invalid)? };
+            let (roster, mut news_age) = (self.board.network.roster(), Vec::from_iter(self.news_of.iter().map(age)));
+            news_age.insert(roster.index_of(self.run.node).unwrap_or_default(), -1);
+            let report = v1::SlotReport { late, news_age, ..report.map_err(invalid)? };
 
             // Counted, so that news whose slot was missed goes out after the next one.
             if std::mem::replace(&mut exchanges, self.board.cadence.exchanges(slot + 1)) < exchanges {
-                worker.tracker.news().for_each(|(to, news)| self.send(to, slot, news, clock.is_some()));
+                self.board.contacts.iter().for_each(|peer| self.send(&worker.tracker, peer, slot, clock.is_some()));
             }
-            self.metrics.count_slot(&report, slot - std::mem::replace(&mut next, slot + 1));
+            self.metrics.count_slot(&report, roster.nodes(), slot - std::mem::replace(&mut next, slot + 1));
             self.run.computation.advance();
             // The last slot is over only once its news has arrived, so that the ledgers agree.
             self.board.file(Some(report), next.min(timeline.slots - 1));
@@ -174,13 +175,16 @@ impl Slots<'_> {
     }
 
     fn hear(&mut self, tracker: &mut Tracker, from: NodeId, made: usize, news: &News) {
-        if self.news_of[from.0] < Some(made) {
-            self.news_of[from.0] = Some(made);
-            tracker.hear(from, &news.prices, &news.leaks_w);
+        let peer = Contact::find(&self.board.contacts, from).ok();
+        if let Some(peer) = peer.filter(|&peer| self.news_of[peer] < Some(made)) {
+            self.news_of[peer] = Some(made);
+            tracker.hear(peer, news);
         }
     }
 
-    fn send(&mut self, to: NodeId, slot: usize, news: News, realtime: bool) {
+    fn send(&mut self, tracker: &Tracker, peer: &Contact, slot: usize, realtime: bool) {
+        let (to, mut news) = (peer.node, News::default());
+        tracker.tell(peer, &mut news);
         let (run, metrics, round) = (self.run.clone(), self.metrics.clone(), slot as u32 + 1);
         let header = Some(v1::Header { run_id: run.id, round, sender: Some(run.node.0 as u32) });
         let request = v1::NewsRequest { header, prices: news.prices, leaks: news.leaks_w };
@@ -190,7 +194,7 @@ impl Slots<'_> {
                 run.ledger.sent(Kind::News, Party::Node(to), round, bytes, retry);
                 metrics.count_message(Kind::News, bytes, retry);
             };
-            let Some(peer) = &run.peers[to.0] else { return Ok(()) };
+            let Some(peer) = run.peers.get(&to) else { return Ok(()) };
             if !realtime {
                 return peer.send_news(request, count).await;
             }

@@ -91,7 +91,7 @@ pub(crate) fn solve(drop: &NetworkDrop, plan: &Plan, options: &Options, outcome:
 /// The next slot of tracking.
 fn track(
     network: &Network,
-    trackers: &mut Trackers<'_>,
+    trackers: &mut Trackers,
     cadence: Cadence,
     scorer: &mut Scorer<'_>,
     watcher: &dyn Watcher,

@@ -74,7 +74,8 @@ impl<'a> Scorer<'a> {
             seed: self.drop.seed(),
             stream: (slot * timeline.subcarriers + subcarrier) as u64,
         };
-        let channel_of = |site: usize| self.air.channel(self.places[site]).into();
+        let channel_of =
+            |site: usize| self.drop.channel_around(site, [slot, subcarrier], self.air.channel(self.places[site]));
         let moment = Moment { network, plan: &self.plan, observed: self.air.observed(), channel_of };
         moment.score(beams, None, self.options, sampling, &self.within_a_slot)
     }

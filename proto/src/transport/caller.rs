@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 use tonic::{Code, Request, Response, Status};
 
-use crate::{Pace, lock};
+use crate::{Dialer, Pace, lock};
 
 /// The time that a byte takes at 100 kbit/s. No second copy of a message competes with the first before that.
 const SLOWEST_BYTE: Duration = Duration::from_micros(80);
@@ -18,13 +18,20 @@ const NO_ROOM: &str = "runs are open already";
 #[derive(Debug)]
 pub struct Caller {
     pace: Pace,
+    /// Whether silence may be a lost message.
+    copies: bool,
     trouble: Mutex<Option<String>>,
 }
 
 impl Caller {
     /// A caller that waits as `pace` says.
     pub fn new(pace: Pace) -> Self {
-        Self { pace, trouble: Mutex::default() }
+        Self { pace, copies: true, trouble: Mutex::default() }
+    }
+
+    /// One for the wires of `dialer`. Where those lose nothing, silence is only load, and a copy would add to it.
+    pub fn over(dialer: &dyn Dialer, pace: Pace) -> Self {
+        Self { copies: dialer.loses_calls(), ..Self::new(pace) }
     }
 
     /// Why the last attempt failed, unless it succeeded.
@@ -56,7 +63,7 @@ impl Caller {
 
     /// [`persist`](Self::persist) for a message that has about `bytes` with its answer.
     ///
-    /// Silence may be a lost message or a slow link. So the oldest unanswered call stays open beside the newest.
+    /// Where silence may be a lost message as well as a slow link, the oldest unanswered call stays open beside the newest.
     #[doc(hidden)]
     pub async fn persist_sized<Q: Clone, A, F>(
         &self,
@@ -79,7 +86,7 @@ impl Caller {
                     answer
                 }
                 answer = &mut newest => answer,
-                () = sleep(wait) => {
+                () = sleep(wait), if self.copies => {
                     *lock(&self.trouble) = Some(describe_status(&silence()));
                     oldest.get_or_insert(newest);
                     continue;

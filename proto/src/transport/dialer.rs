@@ -5,6 +5,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use hcran_common::Invalid;
+use hcran_common::network::NodeId;
 use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::http::{Request, Response};
@@ -32,12 +33,22 @@ pub trait Dialer: Send + Sync {
     fn dial_paced(&self, url: &str, role: Role, _pace: Pace) -> Result<Wire, Invalid> {
         self.dial(url, role)
     }
+
+    /// [`dial_paced`](Self::dial_paced), to a process that must be this `node`.
+    fn dial_node(&self, url: &str, node: NodeId, pace: Pace) -> Result<Wire, Invalid> {
+        self.dial_paced(url, Role::of(node), pace)
+    }
+
+    /// Whether a call on its wires can vanish without an error, so that only a second copy gets through.
+    fn loses_calls(&self) -> bool {
+        true
+    }
 }
 
 /// Dials over TCP, and keeps its connections from one run to the next.
 pub struct GrpcDialer {
     credentials: Option<Credentials>,
-    wires: Mutex<HashMap<(String, Role, Duration), Wire>>,
+    wires: Mutex<HashMap<(String, String, Duration), Wire>>,
 }
 
 impl GrpcDialer {
@@ -46,7 +57,7 @@ impl GrpcDialer {
         Self { credentials, wires: Mutex::default() }
     }
 
-    fn endpoint(&self, url: &str, role: Role, longest_silence: Duration) -> Result<Endpoint, Invalid> {
+    fn endpoint(&self, url: &str, name: &str, longest_silence: Duration) -> Result<Endpoint, Invalid> {
         let refuse = |expected: &str| Invalid::field("URL", format_args!("`{url}`"), expected);
         let address = match url.split_once("://") {
             Some(("https", _)) if self.credentials.is_none() => return Err(refuse("http://, or else ‹tls›")),
@@ -59,30 +70,33 @@ impl GrpcDialer {
         let endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))
             .ok()
             .filter(|endpoint| endpoint.uri().port().is_some());
-        // A name is resolved again only on a new connection, so keepalive must notice a dead one.
+        // A name is resolved again only on a new connection, so keepalive must notice a dead one. An idle one is left
+        // alone: in a city those pings would be most of the traffic.
         let endpoint = (endpoint.ok_or_else(|| refuse("http://HOST:PORT"))?)
             .connect_timeout(longest_silence)
             .initial_connection_window_size(WINDOW)
             .http2_keep_alive_interval(Duration::from_secs(1))
-            .keep_alive_timeout(longest_silence)
-            .keep_alive_while_idle(true);
+            .keep_alive_timeout(longest_silence);
         match &self.credentials {
             Some(credentials) => endpoint
-                .tls_config(credentials.client(role, longest_silence))
+                .tls_config(credentials.client(name, longest_silence))
                 .map_err(|error| credentials.unusable(&error)),
             None => Ok(endpoint),
         }
     }
 
-    fn wire(&self, url: &str, role: Role, longest_silence: Duration) -> Result<Wire, Invalid> {
-        /// Twice the most nodes of one network.
+    /// `name` is the one that the server's certificate must have.
+    fn wire(&self, url: &str, name: String, longest_silence: Duration) -> Result<Wire, Invalid> {
+        /// The most nodes of one network.
         const MOST_WIRES: usize = 2_000;
-        let (mut wires, key) = (lock(&self.wires), (url.to_owned(), role, longest_silence));
+        let (mut wires, key) = (lock(&self.wires), (url.to_owned(), name, longest_silence));
         if let Some(wire) = wires.get(&key) {
             return Ok(wire.clone());
         }
         let wire = Wire::new(
-            self.endpoint(url, role, longest_silence)?.connect_lazy().map_err(|error| Status::from_error(error.into())),
+            self.endpoint(url, &key.1, longest_silence)?
+                .connect_lazy()
+                .map_err(|error| Status::from_error(error.into())),
         );
         if wires.len() >= MOST_WIRES {
             wires.clear();
@@ -94,10 +108,20 @@ impl GrpcDialer {
 
 impl Dialer for GrpcDialer {
     fn dial(&self, url: &str, role: Role) -> Result<Wire, Invalid> {
-        self.wire(url, role, LONGEST_SILENCE)
+        self.wire(url, role.dns_name(), LONGEST_SILENCE)
     }
 
     fn dial_paced(&self, url: &str, role: Role, pace: Pace) -> Result<Wire, Invalid> {
-        self.wire(url, role, pace.longest_silence())
+        self.wire(url, role.dns_name(), pace.longest_silence())
+    }
+
+    fn dial_node(&self, url: &str, node: NodeId, pace: Pace) -> Result<Wire, Invalid> {
+        let name = self.credentials.as_ref().map_or_else(|| Role::of(node).dns_name(), |own| own.name_of(node));
+        self.wire(url, name, pace.longest_silence())
+    }
+
+    /// TCP sends again what is lost, and keepalive ends the calls of a dead connection.
+    fn loses_calls(&self) -> bool {
+        false
     }
 }

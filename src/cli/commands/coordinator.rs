@@ -18,9 +18,9 @@ use crate::{Error, Invalid, Outcome, Progress, Protocol};
 pub struct Flags {
     /// network.json, from `hcran split`
     network: PathBuf,
-    /// Where the BBU pool listens. The other nodes call it there too
+    /// Where the BBU pool listens; with several, repeat it in any order. The other nodes call it there too
     #[arg(long, value_name = "URL", required_unless_present = "job")]
-    bbu_pool: Option<String>,
+    bbu_pool: Vec<String>,
     /// Where each MBS listens, in any order
     #[arg(long, value_name = "URL", num_args = 1..)]
     mbs: Vec<String>,
@@ -57,10 +57,10 @@ impl Flags {
             return Ok(news.tell()?);
         }
         keep_apart(self.tls.paths().chain([self.network.clone()]), self.output.paths().chain(self.trace.clone()))?;
-        let (bbu_pool, pace) = (self.bbu_pool.clone().unwrap_or_default(), self.timing.pace.pace()?);
+        let (bbu_pool, pace) = (self.bbu_pool.first().cloned().unwrap_or_default(), self.timing.pace.pace()?);
         let mut job = Job::new(self.method.settings()?, bbu_pool, self.mbs.clone(), pace);
         (job.deadline, job.trace, job.weight_bits) = (self.timing.deadline, self.trace.is_some(), self.weight_bits);
-        job.realtime = self.timing.realtime;
+        (job.realtime, job.other_pools) = (self.timing.realtime, self.bbu_pool.iter().skip(1).cloned().collect());
         let ended = self.coordinate(job, progress)?;
         let (mut outcome, log) = ended.map_err(|failure| Error::from(failure).within(self.network.display()))?;
         (outcome.seed, outcome.log) = (self.seed, log);
@@ -70,7 +70,7 @@ impl Flags {
     fn coordinate(&self, mut job: Job, progress: &Progress) -> anyhow::Result<Result<Finished, Failure>> {
         let mut file = NetworkFile::read(&self.network)?;
         (file.key, job.progress) = (self.seed.map_or(file.key, Key::new), progress.clone());
-        let dialer = GrpcDialer::new(self.tls.credentials(Role::Coordinator)?);
+        let dialer = GrpcDialer::new(self.tls.credentials(Role::Coordinator, None)?);
         let tell = |update: Update<'_>| {
             let news = match update {
                 _ if self.job.is_none() => return,

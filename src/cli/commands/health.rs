@@ -17,14 +17,17 @@ pub struct Flags {
     /// With --tls, the node's role. The check presents that role's own certificate
     #[arg(long, value_parser = ["bbu-pool", "mbs"], default_value = "bbu-pool")]
     role: String,
+    /// With --tls and a certificate per process: the node's name, such as mbs-3, in place of --role
+    #[arg(long, value_name = "NAME", conflicts_with = "role", requires = "tls")]
+    node: Option<String>,
 }
 
 impl Flags {
     /// Exit status 1 for a node that does not serve, which is what Docker expects.
     pub fn run(self) -> anyhow::Result<()> {
-        let role = if self.role == Role::Mbs.to_string() { Role::Mbs } else { Role::BbuPool };
+        let role = if self.node.as_ref().unwrap_or(&self.role).starts_with("mbs") { Role::Mbs } else { Role::BbuPool };
         block_on(async {
-            let credentials = self.tls.credentials(role)?;
+            let credentials = self.tls.credentials(role, self.node.as_deref())?;
             let as_role = if credentials.is_some() { format!(" as --role {role}") } else { String::new() };
             let wire = GrpcDialer::new(credentials).dial(&self.url, role)?;
             match tokio::time::timeout(Duration::from_secs(3), check_health(wire)).await {

@@ -45,7 +45,7 @@ pub enum Command {
     /// Write one file for each process, with only what that process may know
     #[command(after_help = "Example:\n  hcran split --seed 7 --out parts")]
     Split(split::Flags),
-    /// Serve the BBU pool
+    /// Serve a BBU pool
     #[command(after_help = "Example:\n  hcran bbu-pool parts/bbu-pool.json --listen 127.0.0.1:50051")]
     BbuPool(NodeFlags),
     /// Serve one MBS
@@ -79,8 +79,8 @@ pub enum Command {
     /// Write a result as one web page
     #[command(after_help = "Example:\n  hcran report result.json --out result.html")]
     Report(report::Flags),
-    /// Make a CA and one TLS identity per role
-    #[command(after_help = "Example:\n  hcran certs --out certs")]
+    /// Make a CA, and a TLS identity for each process of a network or for each role
+    #[command(after_help = "Example:\n  hcran certs parts/network.json --out certs")]
     Certs(certs::Flags),
     /// Ask a node whether it serves
     #[command(after_help = "Example:\n  hcran health http://127.0.0.1:50051")]

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use hcran_bbu_pool::{Rrhs, Weights};
 use hcran_files::NodeFile;
-use hcran_proto::{Dialer, GrpcDialer, Role, describe_status};
+use hcran_proto::{GrpcDialer, Role, describe_status};
 
 use crate::Error;
 use crate::cli::flags::{PaceFlags, TlsFlag};
@@ -15,7 +15,7 @@ use crate::cli::service::{block_on, shutdown_signal};
 pub struct Flags {
     /// rrhs.json, from `hcran split --fronthaul`
     file: PathBuf,
-    /// Where the BBU pool listens
+    /// Where their BBU pool listens
     #[arg(long, value_name = "URL")]
     bbu_pool: String,
     /// Take part in one run, print the weights as JSON and exit
@@ -33,9 +33,9 @@ impl Flags {
         let (file, pace) = (NodeFile::read(&self.file)?, self.pace.pace()?);
         block_on(async {
             let shutdown = shutdown_signal()?;
-            let wire =
-                GrpcDialer::new(self.tls.credentials(Role::Rrh)?).dial_paced(&self.bbu_pool, Role::BbuPool, pace)?;
-            let rrhs = Rrhs::new(file, wire, pace).map_err(|error| error.within(self.file.display()))?;
+            let dialer = GrpcDialer::new(self.tls.credentials(Role::Rrh, Some(&file.name()))?);
+            let rrhs =
+                Rrhs::dial(file, &dialer, &self.bbu_pool, pace).map_err(|error| error.within(self.file.display()))?;
             tokio::select! {
                 ended = self.take_part(&rrhs) => ended,
                 () = shutdown => Ok(()),

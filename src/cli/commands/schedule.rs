@@ -27,6 +27,7 @@ impl Flags {
         let outcome = match Schedulable::load(path.as_deref(), &overrides, seed)? {
             Schedulable::Whole(input) => crate::schedule(&input, &options)?,
             Schedulable::Part(file) => {
+                options.settings.neighbour_db = options.settings.neighbour_db.or(file.network.neighbour_db());
                 overrides.check_used_on_drop(&options.settings)?;
                 let network = file.network.reclustered(&options.settings)?.unwrap_or(file.network);
                 let scheduled = hcran_pipeline::stage1(&network, &options.settings, file.key, progress);

@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 
 use hcran_common::Key;
-use hcran_files::Split;
+use hcran_files::{Split, atomic};
 
-use crate::cli::flags::{ClusterFlags, InputFlags, JsonFlag};
+use crate::cli::compose::Compose;
+use crate::cli::flags::{ClusterFlags, InputFlags, JsonFlag, NeighbourFlag};
 use crate::cli::paths::keep_apart;
 
 #[derive(clap::Args)]
@@ -18,19 +19,39 @@ pub struct Flags {
     /// Put the RRHs' channels into rrhs.json, for `hcran rrh`, and none into bbu-pool.json
     #[arg(long)]
     fronthaul: bool,
+    /// Also write compose.yml, with a container for each file
+    #[arg(long)]
+    compose: bool,
+    /// With --compose: use mutual TLS, with the folder that `hcran certs` is to make from network.json
+    #[arg(long, value_name = "DIR", requires = "compose")]
+    tls: Option<PathBuf>,
     #[command(flatten)]
     clusters: ClusterFlags,
+    #[command(flatten)]
+    neighbours: NeighbourFlag,
     #[command(flatten)]
     json: JsonFlag,
 }
 
 impl Flags {
     pub fn run(self) -> anyhow::Result<()> {
-        let input = self.input.load(&self.clusters.settings()?)?;
+        let mut settings = self.clusters.settings()?;
+        settings.neighbour_db = self.neighbours.neighbour_db;
+        let input = settings.check().and_then(|()| self.input.load(&settings))?;
         let split = Split::new(&input.drop, Key::new(input.drop.seed()), self.fronthaul);
-        let paths = split.paths(&self.out);
+        let (mut paths, compose) = (split.paths(&self.out), self.out.join("compose.yml"));
+        paths.extend(self.compose.then(|| compose.clone()));
         keep_apart(&self.input.input, &paths)?;
-        for stale in split.write_folder(&self.out)? {
+        let mut stale = split.write_folder(&self.out)?;
+        if self.compose {
+            let roster = input.drop.network().roster();
+            let file = Compose::new(roster.nodes(), split.fronthauls(), &self.out, self.tls.as_deref())?;
+            atomic::write_bytes(&compose, file.to_string())?;
+        } else if Compose::wrote(&compose) {
+            std::fs::remove_file(&compose)?;
+            stale.push(compose);
+        }
+        for stale in stale {
             tracing::warn!("removed {}, a part of an earlier split", stale.display());
         }
         self.json.wrote(&paths)

@@ -68,7 +68,7 @@ pub(crate) fn weights(network: &Network, settings: &Settings, users: &[usize]) -
     // With no interference at all: Σ N·α·P/N₀, less what the noise on the pilot takes from each estimate.
     let best_snr = |m: usize| {
         let of_site = |&k: &usize| {
-            let gain = network.gains(k)[m] / network.noise_w();
+            let gain = network.gain(k, m) / network.noise_w();
             let pilot_snr = gain * network.pilot_power_w()[m];
             let known = if settings.csi == Csi::Perfect { 1.0 } else { pilot_snr / (1.0 + pilot_snr) };
             network.sites()[k].antennas as f64 * network.max_power_w(k) * gain * known

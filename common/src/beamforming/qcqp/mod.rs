@@ -73,8 +73,9 @@ impl Qcqp {
     pub fn new(moments: &Moments) -> Result<Self, Invalid> {
         let bases: Vec<Basis> = (0..moments.sites.len()).map(|site| Basis::new(moments, site)).collect();
         let parts = part::split(moments, &bases)?;
-        let [prices, weights] = [ByPilot::width, ByPilot::groups]
-            .map(|length| vec![Lanes::default(); moments.by_pilot.as_ref().map_or(0, length)]);
+        let [prices, weights] =
+            [moments.dense_by_pilot().map(ByPilot::width), moments.by_pilot.as_ref().map(ByPilot::groups)]
+                .map(|length| vec![Lanes::default(); length.unwrap_or(0)]);
         let scratches = vec![Scratch { prices, weights }; parts.len().div_ceil(TASK_PARTS)];
         Ok(Self { isotropic: vec![0.0; moments.variance_rows()], scratches, bases, parts })
     }
@@ -139,9 +140,12 @@ impl Qcqp {
         beams: &mut [C64],
         solve_part: &(dyn Fn(&mut Part) -> f64 + Sync),
     ) -> Option<f64> {
-        moments.variances.multiply(prices, &mut self.isotropic);
+        moments.weigh_variances(prices, &mut self.isotropic);
         let task = |(parts, scratch): (&mut [Part], &mut Scratch)| {
-            moments.by_pilot.iter().for_each(|by_pilot| by_pilot.spread(prices.iter().copied(), &mut scratch.prices));
+            moments
+                .dense_by_pilot()
+                .iter()
+                .for_each(|by_pilot| by_pilot.spread(prices.iter().copied(), &mut scratch.prices));
             let solve = |part: &mut Part| {
                 part.assemble(moments, Prices { of_user: prices, isotropic: &self.isotropic }, terms, scratch, watcher);
                 solve_part(part)

@@ -1,45 +1,58 @@
 //! All trackers in one process, in simulated time.
 
+use std::ops::Range;
+
 use rayon::prelude::*;
 
-use super::{Cadence, Tracker, prior};
-use crate::network::{Network, NodeId, Roster, limits};
+use super::{Cadence, News, Tracker, prior};
+use crate::network::{Contact, Network, NodeId, limits};
 use crate::pilots::Plan;
 use crate::rounds::in_memory::PARALLEL_NODES;
 use crate::{C64, Invalid, Settings, Watcher};
 
 /// The nodes of one network. A slot is one [`design`](Self::design) per subcarrier, then [`end_slot`](Self::end_slot).
-pub struct Trackers<'a> {
-    roster: &'a Roster,
+pub struct Trackers {
     cadence: Cadence,
     nodes: Vec<Tracker>,
+    /// The places of each node's sites.
+    sites: Vec<Range<usize>>,
+    /// For each node's contacts in turn: the peer's index, and where the node stands among that one's contacts.
+    routes: Vec<(usize, usize)>,
     slot: usize,
-    /// The exchanges on their way, as a ring.
-    in_flight: Vec<Exchange>,
+    /// The exchanges on their way, as a ring. Each has the news of every route.
+    in_flight: Vec<Vec<News>>,
 }
 
-/// All that the nodes sent after one slot.
-#[derive(Clone)]
-struct Exchange {
-    /// Per served user.
-    prices: Vec<f64>,
-    /// `[sender][served user]`.
-    leaks_w: Vec<f64>,
-}
-
-impl<'a> Trackers<'a> {
-    pub fn new(network: &'a Network, plan: &Plan, settings: &Settings, cadence: Cadence) -> Result<Self, Invalid> {
-        let (roster, served) = (network.roster(), network.roster().users().len());
+impl Trackers {
+    pub fn new(network: &Network, plan: &Plan, settings: &Settings, cadence: Cadence) -> Result<Self, Invalid> {
+        let (roster, prices) = (network.roster(), (!network.is_sparse()).then(|| prior::prices(network)));
+        let node = |id: NodeId| {
+            let view = network.seen_by(id)?;
+            let prices = prices.clone().unwrap_or_else(|| prior::prices(&view));
+            Tracker::with_prices(&view, &*plan.seen_in(&view)?, settings, id, prices)
+        };
+        let nodes: Vec<Tracker> = roster.nodes().map(node).collect::<Result<_, _>>()?;
+        let contacts =
+            || roster.nodes().zip(&nodes).flat_map(|(id, node)| node.contacts().iter().map(move |peer| (id, peer)));
         let exchanges = cadence.exchanges(cadence.delay.min(network.timeline().slots));
-        let entries = exchanges * served * roster.nodes().len();
+        let entries = exchanges * contacts().map(|(_, peer)| 1 + peer.reached.len() + peer.heard.len()).sum::<usize>();
         Invalid::unless_within("leaks on their way during the ‹backhaul_delay›", entries, 0..=limits::MATRIX_ENTRIES)?;
-        let exchange = Exchange { prices: vec![0.0; served], leaks_w: vec![0.0; served * roster.nodes().len()] };
-        let prices = prior::prices(network);
-        let nodes = roster
-            .nodes()
-            .map(|id| Tracker::with_prices(network, plan, settings, id, prices.clone()))
-            .collect::<Result<_, _>>()?;
-        Ok(Self { roster, cadence, nodes, slot: 0, in_flight: vec![exchange; exchanges] })
+        let route = |(id, peer): (NodeId, &Contact)| {
+            let to = roster.index_of(peer.node).unwrap_or_default();
+            Ok((to, Contact::find(nodes[to].contacts(), id)?))
+        };
+        let blank = |(_, peer): (NodeId, &Contact)| News {
+            prices: vec![0.0; peer.reached.len()],
+            leaks_w: vec![0.0; peer.heard.len()],
+        };
+        Ok(Self {
+            cadence,
+            sites: roster.nodes().map(|id| roster.site_places(id)).collect(),
+            routes: contacts().map(route).collect::<Result<_, Invalid>>()?,
+            slot: 0,
+            in_flight: vec![contacts().map(blank).collect(); exchanges],
+            nodes,
+        })
     }
 
     /// In node order.
@@ -49,8 +62,7 @@ impl<'a> Trackers<'a> {
 
     /// Designs one subcarrier, giving each node its own part of what all active sites have `observed`.
     pub fn design(&mut self, observed: &[Vec<C64>], watcher: &dyn Watcher) {
-        let design =
-            |(id, node): (usize, &mut Tracker)| node.design(&observed[self.roster.site_places(NodeId(id))], watcher);
+        let design = |(index, node): (usize, &mut Tracker)| node.design(&observed[self.sites[index].clone()], watcher);
         if self.nodes.len() >= PARALLEL_NODES {
             self.nodes.par_iter_mut().enumerate().for_each(design);
         } else {
@@ -60,22 +72,17 @@ impl<'a> Trackers<'a> {
 
     /// Sends this slot's news, if it has any, and delivers the news that is due in the next.
     pub fn end_slot(&mut self) {
-        let (roster, served, ring) = (self.roster, self.roster.users().len(), self.in_flight.len());
+        let ring = self.in_flight.len();
         self.nodes.iter_mut().for_each(Tracker::end_slot);
         if self.cadence.sends_after(self.slot) {
+            let contacts = self.nodes.iter().flat_map(|node| node.contacts().iter().map(move |peer| (node, peer)));
             let exchange = &mut self.in_flight[self.cadence.exchanges(self.slot) % ring];
-            for (id, (prices, leaks_w)) in roster.nodes().zip(self.nodes.iter().map(Tracker::averages)) {
-                exchange.prices[roster.user_places(id)].copy_from_slice(prices);
-                exchange.leaks_w[id.0 * served..][..served].copy_from_slice(leaks_w);
-            }
+            contacts.zip(exchange).for_each(|((node, peer), news)| node.tell(peer, news));
         }
         self.slot += 1;
         let Some(sent) = self.cadence.due_in(self.slot) else { return };
-        let Exchange { prices, leaks_w } = &self.in_flight[self.cadence.exchanges(sent) % ring];
-        for (to, node) in roster.nodes().zip(&mut self.nodes) {
-            for from in roster.peers_of(to) {
-                node.hear(from, &prices[roster.user_places(from)], &leaks_w[from.0 * served..][roster.user_places(to)]);
-            }
+        for (&(to, from), news) in self.routes.iter().zip(&self.in_flight[self.cadence.exchanges(sent) % ring]) {
+            self.nodes[to].hear(from, news);
         }
     }
 }
@@ -95,8 +102,10 @@ mod tests {
             (1, tracking),
             (3, Settings { model: Model::Paper, objective: Objective::ProportionalFair, ..tracking }),
             (1, Settings { csi: Csi::Perfect, ..tracking }),
+            (3, Settings { neighbour_db: Some(10.0), ..tracking }),
         ] {
             let drop = Scenario { cells, slots: 50, speed_kmh: 120.0, ..Scenario::default() }.draw(1).unwrap();
+            let drop = drop.network().reclustered(&settings).unwrap().map_or(drop.clone(), |sparse| drop.under(sparse));
             let (network, plan) = (drop.network(), pilots::schedule(drop.network(), &settings, Key(0)).unwrap());
             let cadence = Cadence::new(network, &settings, Duration::from_millis(5));
             let (mut air, mut trackers) = (Air::of_drop(&drop, &plan).unwrap(), None);

@@ -15,7 +15,7 @@ pub use tracker::Tracker;
 use std::time::Duration;
 
 use super::session::LARGEST;
-use crate::network::{Network, NodeId};
+use crate::network::{Contact, Network};
 use crate::{Invalid, Settings};
 
 /// What one node tells another.
@@ -28,17 +28,14 @@ pub struct News {
 }
 
 impl News {
-    /// Refuses news that cannot have come `from` one node `to` another.
-    pub fn check(&self, network: &Network, from: NodeId, to: NodeId) -> Result<(), Invalid> {
-        if !network.roster().peers_of(to).any(|peer| peer == from) {
-            return Err(Invalid::field("sender", format_args!("node {}", from.0), "another node of this network"));
-        }
-        [("prices", &self.prices, from), ("leaks", &self.leaks_w, to)].into_iter().try_for_each(
-            |(field, values, node)| {
-                Invalid::unless_length(field, values.len(), network.roster().users_of(node).len(), "user")?;
+    /// Refuses news that cannot have come `from` this peer.
+    pub fn check(&self, from: &Contact) -> Result<(), Invalid> {
+        [("prices", &self.prices, from.heard.len()), ("leaks", &self.leaks_w, from.reached.len())]
+            .into_iter()
+            .try_for_each(|(field, values, users)| {
+                Invalid::unless_length(field, values.len(), users, "user")?;
                 values.iter().try_for_each(|&value| Invalid::unless_within(field, value, 0.0..=LARGEST))
-            },
-        )
+            })
     }
 }
 

@@ -8,32 +8,27 @@ use crate::network::{Network, NodeId};
 /// serves about as well.
 const RESIDUE: f64 = 0.05;
 
-/// RESIDUE·Σₖ αₖₘPₖ over the sites of `peer`, in W.
-fn leak_w(network: &Network, peer: NodeId, user: usize) -> f64 {
-    let sites = network.roster().sites_of(peer).iter();
-    RESIDUE * sites.fold(0.0, |sum, &k| sum + network.gains(k)[user] * network.max_power_w(k))
-}
-
-/// The leaks to the users of `node` as `[node][user]`, with 0 from itself.
-pub(super) fn leaks_w(network: &Network, node: NodeId) -> Vec<f64> {
-    let from = |peer: NodeId| {
-        network.roster().users_of(node).iter().map(move |&m| if peer == node { 0.0 } else { leak_w(network, peer, m) })
-    };
-    network.roster().nodes().flat_map(from).collect()
+/// RESIDUE·Σₖ αₖₘPₖ over the sites of `peer`, in W, for each user of `node` that it reaches.
+pub(super) fn leaks_w(network: &Network, peer: NodeId, node: NodeId) -> Vec<f64> {
+    network.full_power_w(peer, node).into_iter().map(|power_w| RESIDUE * power_w).collect()
 }
 
 /// c = weight·S / (J·(S + J)) per served user, in 1/W: S is its signal under matched filters on known channels, and J
 /// the noise with those leaks.
 pub(super) fn prices(network: &Network) -> Vec<f64> {
-    let roster = network.roster();
-    let price = |node: NodeId, m: usize| {
-        let of_site = |&k: &usize| {
-            let power_w = network.max_power_w(k) / network.served_by(k).len() as f64;
-            network.sites()[k].antennas as f64 * network.gains(k)[m] * power_w
-        };
-        let signal_w: f64 = network.users()[m].serving.iter().map(of_site).sum();
-        let disturbance_w = roster.peers_of(node).fold(network.noise_w(), |sum, peer| sum + leak_w(network, peer, m));
+    let (roster, served) = (network.roster(), network.roster().users());
+    let mut disturbance_w: Vec<f64> = served.iter().map(|&m| network.noise_at_w(m)).collect();
+    if network.is_sparse() {
+        disturbance_w.iter_mut().zip(served).for_each(|(sum, &m)| *sum += RESIDUE * network.peers_w(m));
+    } else {
+        for (node, peer) in roster.nodes().flat_map(|node| roster.nodes().map(move |peer| (node, peer))) {
+            let leaks_w = if peer == node { Vec::new() } else { leaks_w(network, peer, node) };
+            disturbance_w[roster.user_places(node)].iter_mut().zip(leaks_w).for_each(|(sum, leak_w)| *sum += leak_w);
+        }
+    }
+    let price = |(&m, disturbance_w): (&usize, f64)| {
+        let signal_w = network.matched_signal_w(m);
         network.users()[m].weight * signal_w / (disturbance_w * (signal_w + disturbance_w))
     };
-    roster.nodes().flat_map(|node| roster.users_of(node).iter().map(move |&m| price(node, m))).collect()
+    served.iter().zip(disturbance_w).map(price).collect()
 }

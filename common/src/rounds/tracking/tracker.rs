@@ -1,13 +1,12 @@
 //! One node of the tracking protocol.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use super::average::Average;
 use super::{News, prior};
 use crate::beamforming::objectives::{self, Utility};
 use crate::beamforming::{Ascent, Moments, Point, Problem, ROUGH_TOLERANCE, Reception, StepRule, matched_filters};
-use crate::network::{Network, NodeId, Roster};
+use crate::network::{Contact, Network, NodeId};
 use crate::pilots::Plan;
 use crate::rounds::is_heavy;
 use crate::{C64, Invalid, Key, Objective, Settings, Watcher};
@@ -19,12 +18,12 @@ const RATE_SMOOTHING: f64 = 0.01;
 /// The share of its matched filter's signal with which even a starved user begins each slot, so that it can come back.
 const SECOND_CHANCE: f64 = 0.03;
 
-/// The BBU pool or an MBS. A slot is one [`design`](Self::design) per subcarrier, then [`end_slot`](Self::end_slot).
+/// A BBU pool or an MBS. A slot is one [`design`](Self::design) per subcarrier, then [`end_slot`](Self::end_slot).
 /// Neither allocates.
 pub struct Tracker {
-    roster: Roster,
-    id: NodeId,
-    noise_w: f64,
+    contacts: Vec<Contact>,
+    /// Per own user.
+    noise_w: Vec<f64>,
     is_heavy: bool,
     /// It maximises a weighted sum, whose weights follow the objective's slope at the average rates.
     problem: Problem,
@@ -35,8 +34,8 @@ pub struct Tracker {
     kkt_residual: f64,
     /// c per served user: the peers' as last heard, and the node's own in the last design.
     prices: Vec<f64>,
-    /// `[node][own user]`: each peer's leaks as last heard.
-    heard_leaks_w: Vec<f64>,
+    /// `[peer][own user that it reaches]`, as last heard.
+    heard_leaks_w: Vec<Vec<f64>>,
     means: Means,
 }
 
@@ -52,12 +51,12 @@ struct Means {
 }
 
 impl Tracker {
-    /// Node `id` before its first slot.
+    /// Node `id` of `network` as it sees that, before its first slot.
     pub fn new(network: &Network, plan: &Plan, settings: &Settings, id: NodeId) -> Result<Self, Invalid> {
         Self::with_prices(network, plan, settings, id, prior::prices(network))
     }
 
-    /// `prices` is [`prior::prices`], which is the same for all nodes.
+    /// `prices` is [`prior::prices`], which is the same for all nodes that see the whole network.
     pub(super) fn with_prices(
         network: &Network,
         plan: &Plan,
@@ -73,10 +72,9 @@ impl Tracker {
         let point = Point { beams, effects: moments.silence(), outside_w: vec![0.0; users.len()] };
         let user_weights = objectives::weights(network, settings, users);
         let per_user = || Average::new(users.len(), SMOOTHING);
+        let contacts = network.contacts(id);
         Ok(Self {
-            roster: roster.clone(),
-            id,
-            noise_w: network.noise_w(),
+            noise_w: users.iter().map(|&m| network.noise_at_w(m)).collect(),
             is_heavy: is_heavy(network, id),
             problem: Problem::new(moments, user_weights.clone(), &Settings { objective: Objective::Sum, ..*settings })?,
             utility: objectives::utility(settings),
@@ -84,7 +82,8 @@ impl Tracker {
             ascent: Ascent::new(&point),
             point,
             kkt_residual: 0.0,
-            heard_leaks_w: prior::leaks_w(network, id),
+            heard_leaks_w: contacts.iter().map(|peer| prior::leaks_w(network, peer.node, id)).collect(),
+            contacts,
             means: Means {
                 prices: per_user(),
                 leaks_w: Average::new(prices.len(), SMOOTHING),
@@ -96,10 +95,15 @@ impl Tracker {
         })
     }
 
-    /// Takes in a peer's news, which has passed [`News::check`].
-    pub fn hear(&mut self, from: NodeId, prices: &[f64], leaks_w: &[f64]) {
-        self.prices[self.roster.user_places(from)].copy_from_slice(prices);
-        self.heard_leaks_w[from.0 * leaks_w.len()..][..leaks_w.len()].copy_from_slice(leaks_w);
+    /// Its peers, in node order.
+    pub fn contacts(&self) -> &[Contact] {
+        &self.contacts
+    }
+
+    /// Takes in the news of one of those, which has passed [`News::check`].
+    pub fn hear(&mut self, peer: usize, news: &News) {
+        self.prices[self.contacts[peer].heard.clone()].copy_from_slice(&news.prices);
+        self.heard_leaks_w[peer].copy_from_slice(&news.leaks_w);
     }
 
     /// Designs the beams of one subcarrier from what each own site has `observed`.
@@ -121,9 +125,9 @@ impl Tracker {
 
     /// In node order, not in order of arrival, so that the rounding is always the same.
     fn sum_leaks(&mut self) {
-        let users = self.point.outside_w.len();
-        for (user, outside_w) in self.point.outside_w.iter_mut().enumerate() {
-            *outside_w = self.heard_leaks_w[user..].iter().step_by(users).fold(self.noise_w, |sum, leak| sum + leak);
+        self.point.outside_w.copy_from_slice(&self.noise_w);
+        for (peer, leaks_w) in self.contacts.iter().zip(&self.heard_leaks_w) {
+            peer.reached.iter().zip(leaks_w).for_each(|(&user, leak)| self.point.outside_w[user] += leak);
         }
     }
 
@@ -169,16 +173,11 @@ impl Tracker {
         }
     }
 
-    /// The mean prices of the own users, and the mean leaks to every served user.
-    pub(super) fn averages(&self) -> (&[f64], &[f64]) {
-        (&self.means.prices.values, &self.means.leaks_w.values)
-    }
-
-    /// What to tell each peer.
-    pub fn news(&self) -> impl Iterator<Item = (NodeId, News)> {
-        let (prices, leaks_w) = self.averages();
-        let of = |users: Range<usize>| News { prices: prices.to_vec(), leaks_w: leaks_w[users].to_vec() };
-        self.roster.peers_of(self.id).map(move |peer| (peer, of(self.roster.user_places(peer))))
+    /// Writes what to tell one of its [`contacts`](Self::contacts).
+    pub fn tell(&self, peer: &Contact, news: &mut News) {
+        news.prices.clear();
+        news.prices.extend(peer.reached.iter().map(|&user| self.means.prices.values[user]));
+        self.means.leaks_w.values[peer.heard.clone()].clone_into(&mut news.leaks_w);
     }
 
     /// The last design in √W: user after user, and within a user site after site.

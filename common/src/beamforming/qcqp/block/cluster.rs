@@ -85,7 +85,8 @@ impl Cluster {
         let Some(by_pilot) = &moments.by_pilot else { return };
         let (first, pilots) = (&frame.members[0], by_pilot.pilots_in_use().len());
         let (lane, hidden_price) = (by_pilot.lane(first.place), prices.of_user[first.place] - first.own_price);
-        scratch.prices.as_flattened_mut()[lane] = first.own_price;
+        let price = |place: usize| if place == first.place { first.own_price } else { prices.of_user[place] };
+        scratch.prices.as_flattened_mut().get_mut(lane).into_iter().for_each(|own| *own = first.own_price);
         if !self.is_aligned {
             self.matrix.fill(Tile::default());
         }
@@ -94,7 +95,10 @@ impl Cluster {
             for (q, of_l) in self.pieces[..=p].iter().enumerate() {
                 let sites = [frame.rows[of_k.place].node_site, frame.rows[of_l.place].node_site];
                 if std::mem::replace(&mut weighed, sites) != sites {
-                    by_pilot.sum_weights(simd, &scratch.prices, sites, &mut scratch.weights);
+                    match &moments.sparse {
+                        Some(sparse) => sparse.sum_weights(price, sites, scratch.weights.as_flattened_mut()),
+                        None => by_pilot.sum_weights(simd, &scratch.prices, sites, &mut scratch.weights),
+                    }
                 }
                 let (z_k, z_l) = (&self.directions[p * pilots..][..pilots], &self.directions[q * pilots..][..pilots]);
                 let (weights, tile) =
@@ -110,7 +114,7 @@ impl Cluster {
                 }
             }
         }
-        scratch.prices.as_flattened_mut()[lane] = prices.of_user[first.place];
+        scratch.prices.as_flattened_mut().get_mut(lane).into_iter().for_each(|own| *own = prices.of_user[first.place]);
         if moments.is_correlated() {
             self.add_covariances(frame, moments, prices);
         }

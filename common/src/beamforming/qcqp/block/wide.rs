@@ -79,7 +79,7 @@ impl Wide {
         for (rows, strengths) in frame.rows.iter().zip(self.strengths.chunks_exact_mut(self.users)) {
             for (m, strength) in strengths.iter_mut().enumerate() {
                 let (scale, direction) =
-                    (by_pilot.scale(rows.node_site, m), bases[rows.node_site].direction(by_pilot.pilot_of(m)));
+                    (moments.scale(rows.node_site, m), bases[rows.node_site].direction(by_pilot.pilot_of(m)));
                 let tiles = &mut self.adjoint[m / LANES * frame.bands()..];
                 rows.span
                     .clone()

@@ -1,0 +1,93 @@
+//! The moments of a node in a sparse network, where each site has numbers only for its links.
+
+use std::ops::Range;
+
+use super::{Effects, Moments, inner};
+use crate::C64;
+
+/// A served user as one site knows it.
+#[derive(Clone, Copy)]
+pub(super) struct Hearer {
+    pub place: u32,
+    /// Its pilot, and that pilot's lane among those in use.
+    pub pilot: u16,
+    pub lane: u16,
+    /// sₖₘ and vₖₘ.
+    pub scale: f64,
+    pub variance: f64,
+}
+
+/// s and v of every link of a node.
+#[derive(Default)]
+pub(crate) struct Sparse {
+    /// Site after site, and within a site by place.
+    hearers: Vec<Hearer>,
+    rows: Vec<Range<usize>>,
+}
+
+impl Sparse {
+    pub(super) fn push_site(&mut self, hearers: impl Iterator<Item = Hearer>) {
+        let first = self.hearers.len();
+        self.hearers.extend(hearers);
+        self.hearers[first..].sort_unstable_by_key(|hearer| hearer.place);
+        self.rows.push(first..self.hearers.len());
+    }
+
+    #[inline(always)]
+    pub(super) fn row(&self, site: usize) -> &[Hearer] {
+        &self.hearers[self.rows[site].clone()]
+    }
+
+    pub(super) fn find(&self, site: usize, place: usize) -> Option<&Hearer> {
+        let row = self.row(site);
+        row.binary_search_by_key(&place, |hearer| hearer.place as usize).ok().map(|link| &row[link])
+    }
+
+    /// Σₘ cₘvₖₘ per site.
+    pub(super) fn weigh(&self, prices: &[f64], sums: &mut [f64]) {
+        for (site, sum) in sums.iter_mut().enumerate() {
+            *sum = self.row(site).iter().fold(0.0, |sum, hearer| sum + prices[hearer.place as usize] * hearer.variance);
+        }
+    }
+
+    /// Σₖ vₖₘ·powerₖ per served user.
+    pub(super) fn spread(&self, power_w: &[f64], leaks_w: &mut [f64]) {
+        leaks_w.fill(0.0);
+        for (site, power_w) in power_w.iter().enumerate() {
+            self.row(site).iter().for_each(|hearer| leaks_w[hearer.place as usize] += hearer.variance * power_w);
+        }
+    }
+
+    /// As [`sum_weights`](super::by_pilot::ByPilot::sum_weights), over the users that both sites have a link to.
+    #[inline(always)]
+    pub fn sum_weights(&self, price: impl Fn(usize) -> f64, [k, l]: [usize; 2], sums: &mut [f64]) {
+        sums.fill(0.0);
+        let mut others = self.row(l).iter().peekable();
+        for hearer in self.row(k) {
+            while others.next_if(|other| other.place < hearer.place).is_some() {}
+            if let Some(other) = others.next_if(|other| other.place == hearer.place) {
+                sums[usize::from(hearer.lane)] += price(hearer.place as usize) * hearer.scale * other.scale;
+            }
+        }
+    }
+}
+
+impl Moments {
+    /// Each beam adds |Σₖ ĥₖₘᴴwₖᵢ|² to every other user that one of its sites has a link to.
+    #[inline(always)]
+    pub(super) fn add_coherent_on_links(&self, sparse: &Sparse, beams: &[C64], effects: &mut Effects) {
+        let Effects { signal, leaks_w, arrivals, .. } = effects;
+        for (user, links) in self.links_of.iter().map(|links| &self.links[links.clone()]).enumerate() {
+            for link in links {
+                let (site, beam) = (&self.sites[link.site], &beams[link.span.clone()]);
+                for hearer in sparse.row(link.site) {
+                    arrivals[hearer.place as usize] += inner(site.direction(hearer.pilot.into()), beam) * hearer.scale;
+                }
+            }
+            signal[user] = std::mem::take(&mut arrivals[self.own.start + user]);
+            for place in links.iter().flat_map(|link| sparse.row(link.site)).map(|hearer| hearer.place as usize) {
+                leaks_w[place] += std::mem::take(&mut arrivals[place]).norm_sqr();
+            }
+        }
+    }
+}
