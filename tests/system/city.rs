@@ -82,6 +82,16 @@ fn the_rates_count_every_link_and_the_bound_stays_below_them() {
 }
 
 #[test]
+fn a_pool_whose_users_fill_several_tasks_has_the_bounds_of_the_dense_kernels() {
+    let keys = "cells=40 users=30 rrhs=12 rrh_antennas=1 mbs_antennas=1 users_per_rrh=6 cover_m=300 coherence=200";
+    let (drop, words) = (scenario(keys).draw(0).unwrap(), "dsatur+exact+mr");
+    let [dense, sparse] = ["", "+neighbour_db=-900"].map(|more| solved(&drop, &format!("{words}{more}"), 0));
+    assert!(drop.network().roster().users_of(hcran_common::network::NodeId::BBU_POOL).len() > 1_024);
+    let bounds = |outcome: &Outcome| Vec::from_iter(outcome.users.iter().filter_map(|user| user.se_bound));
+    assert_close(&bounds(&sparse), &bounds(&dense), 1e-9, words);
+}
+
+#[test]
 fn the_search_by_links_finds_pilots_as_good_as_the_search_on_all_gains() {
     let mse = |seed: u64, words: &str| {
         let input = Input::draw(&scenario("cells=19 coherence=200"), seed).unwrap();

@@ -7,7 +7,7 @@ use super::correlated::Correlated;
 use super::matrix::Matrix;
 use super::quad::Quad;
 use super::simd::{LANES, Lanes, Simd, unrolled, vectorised};
-use super::sparse::{Hearer, Sparse};
+use super::sparse::{Arrivals, Hearer, Sparse};
 use super::{energy, inner};
 use crate::network::{Network, NodeId};
 use crate::pilots::Plan;
@@ -76,8 +76,8 @@ pub(crate) struct Effects {
     /// Scratch space of the exact model: one beam's amplitudes, and the sum of their squares.
     amplitudes: Vec<Quad>,
     squares: Vec<Lanes>,
-    /// The same amplitudes by place, in a sparse network.
-    pub(super) arrivals: Vec<C64>,
+    /// The same in a sparse network.
+    pub(super) arrivals: Vec<Arrivals>,
     /// Scratch space of covariances.
     outer_products: Vec<f64>,
 }
@@ -309,7 +309,7 @@ impl Moments {
             leaks_w: vec![0.0; self.users],
             amplitudes: vec![Default::default(); groups],
             squares: vec![Default::default(); groups],
-            arrivals: vec![C64::ZERO; if self.sparse.is_some() { self.users } else { 0 }],
+            arrivals: self.arrivals(),
             outer_products: vec![0.0; if self.is_correlated() { self.variance_rows() } else { 0 }],
         }
     }
@@ -333,7 +333,7 @@ impl Moments {
             effects.leaks_w.iter_mut().for_each(|leak_w| *leak_w = leak_w.abs());
         }
         match (&self.by_pilot, &self.sparse) {
-            (Some(_), Some(sparse)) => vectorised!(|_| self.add_coherent_on_links(sparse, beams, effects)),
+            (Some(_), Some(sparse)) => self.add_coherent_on_links(sparse, beams, effects),
             (Some(by_pilot), None) => vectorised!(|simd| self.add_coherent(simd, by_pilot, beams, effects)),
             (None, _) => vectorised!(|_| self.add_site_by_site(beams, effects)),
         }

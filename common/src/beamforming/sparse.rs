@@ -2,8 +2,21 @@
 
 use std::ops::Range;
 
+use rayon::prelude::*;
+
+use super::simd::vectorised;
 use super::{Effects, Moments, inner};
 use crate::C64;
+
+/// The own users whose beams one task follows. Fewer are done before another thread wakes.
+const TASK_USERS: usize = 1_024;
+
+/// One task's scratch space, per served user: a beam's amplitudes, and the sum of their squares.
+#[derive(Clone)]
+pub(super) struct Arrivals {
+    amplitudes: Vec<C64>,
+    squares: Vec<f64>,
+}
 
 /// A served user as one site knows it.
 #[derive(Clone, Copy)]
@@ -73,21 +86,39 @@ impl Sparse {
 }
 
 impl Moments {
+    pub(super) fn arrivals(&self) -> Vec<Arrivals> {
+        let tasks = if self.sparse.is_some() { self.own.len().div_ceil(TASK_USERS) } else { 0 };
+        (0..tasks)
+            .map(|_| Arrivals { amplitudes: vec![C64::ZERO; self.users], squares: vec![0.0; self.users] })
+            .collect()
+    }
+
     /// Each beam adds |Σₖ ĥₖₘᴴwₖᵢ|² to every other user that one of its sites has a link to.
-    #[inline(always)]
     pub(super) fn add_coherent_on_links(&self, sparse: &Sparse, beams: &[C64], effects: &mut Effects) {
         let Effects { signal, leaks_w, arrivals, .. } = effects;
-        for (user, links) in self.links_of.iter().map(|links| &self.links[links.clone()]).enumerate() {
-            for link in links {
-                let (site, beam) = (&self.sites[link.site], &beams[link.span.clone()]);
-                for hearer in sparse.row(link.site) {
-                    arrivals[hearer.place as usize] += inner(site.direction(hearer.pilot.into()), beam) * hearer.scale;
+        let task = |(task, (signal, Arrivals { amplitudes, squares })): (usize, (&mut [C64], &mut Arrivals))| {
+            vectorised!(|_| for (user, signal) in (task * TASK_USERS..).zip(signal.iter_mut()) {
+                let links = &self.links[self.links_of[user].clone()];
+                for link in links {
+                    let (site, beam) = (&self.sites[link.site], &beams[link.span.clone()]);
+                    for hearer in sparse.row(link.site) {
+                        amplitudes[hearer.place as usize] +=
+                            inner(site.direction(hearer.pilot.into()), beam) * hearer.scale;
+                    }
                 }
-            }
-            signal[user] = std::mem::take(&mut arrivals[self.own.start + user]);
-            for place in links.iter().flat_map(|link| sparse.row(link.site)).map(|hearer| hearer.place as usize) {
-                leaks_w[place] += std::mem::take(&mut arrivals[place]).norm_sqr();
-            }
+                *signal = std::mem::take(&mut amplitudes[self.own.start + user]);
+                for place in links.iter().flat_map(|link| sparse.row(link.site)).map(|hearer| hearer.place as usize) {
+                    squares[place] += std::mem::take(&mut amplitudes[place]).norm_sqr();
+                }
+            });
+        };
+        match &mut arrivals[..] {
+            [] => {}
+            [only] => task((0, (signal, only))),
+            all => signal.par_chunks_mut(TASK_USERS).zip(all).enumerate().for_each(task),
+        }
+        for Arrivals { squares, .. } in arrivals {
+            leaks_w.iter_mut().zip(squares).for_each(|(leak_w, square)| *leak_w += std::mem::take(square));
         }
     }
 }

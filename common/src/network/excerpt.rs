@@ -164,8 +164,8 @@ impl Network {
     /// αₖₘPₖ of each link to a served `user` from another node than its own.
     fn arrivals_w(&self, user: usize) -> impl Iterator<Item = (NodeId, f64)> {
         let holder = self.roster.node_of(self.users()[user].serving[0]);
-        let foreign = self.reaching(user).iter().filter(move |&&k| self.roster.node_of(k) != holder);
-        foreign.map(move |&k| (self.roster.node_of(k), self.gain(k, user) * self.max_power_w(k)))
+        let foreign = self.reaching(user).iter().filter(move |&&(k, _)| self.roster.node_of(k) != holder);
+        foreign.map(move |&(k, gain)| (self.roster.node_of(k), gain * self.max_power_w(k)))
     }
 
     /// In a sparse network: Σₖ αₖₘPₖ over the links to a served `user` from other nodes than its own.

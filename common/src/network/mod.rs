@@ -48,7 +48,7 @@ pub struct Network {
     pilot_power_w: Vec<f64>,
     noise_w: f64,
     /// Only a sparse network has these: the sites linked to each user, and the links that it lacks.
-    reaching: Vec<Vec<usize>>,
+    reaching: Vec<Vec<(usize, f64)>>,
     whole: Option<Arc<neighbours::Whole>>,
 }
 
@@ -74,7 +74,7 @@ impl Network {
             user.serving.iter().for_each(|&k| served[k].push(m));
         }
         let linear = |site: &Site| site.gain_db.iter().copied().map(from_db).collect();
-        let gains = std::iter::zip(&layout.sites, &served)
+        let gains: Arc<[Vec<f64>]> = std::iter::zip(&layout.sites, &served)
             .map(|(site, users)| if users.is_empty() { Vec::new() } else { linear(site) })
             .collect();
         let [rue_w, bue_w] = [layout.rue_pilot_dbm, layout.bue_pilot_dbm].map(watts);
@@ -87,7 +87,7 @@ impl Network {
             .collect();
         let mut reaching = vec![Vec::new(); layout.neighbours.as_ref().map_or(0, |_| layout.users.len())];
         for (k, links) in layout.neighbours.iter().flat_map(|neighbours| neighbours.links.iter().enumerate()) {
-            links.iter().filter(|_| !served[k].is_empty()).for_each(|&m| reaching[m].push(k));
+            links.iter().zip(&gains[k]).for_each(|(&m, &gain)| reaching[m].push((k, gain)));
         }
         Ok(Self {
             roster: Roster::new(&layout, &served, is_one_node),

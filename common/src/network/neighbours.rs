@@ -151,8 +151,8 @@ impl Network {
         self.link_of(site, user).map_or(0.0, |link| self.gains(site)[link])
     }
 
-    /// In a sparse network, the sites that have a link to `user`, ascending.
-    pub(crate) fn reaching(&self, user: usize) -> &[usize] {
+    /// In a sparse network, the sites that have a link to `user`, ascending, with its α.
+    pub(crate) fn reaching(&self, user: usize) -> &[(usize, f64)] {
         &self.reaching[user]
     }
 

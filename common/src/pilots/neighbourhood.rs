@@ -2,8 +2,11 @@
 
 use std::ops::Range;
 
+use rayon::prelude::*;
+
 use super::Task;
 use super::contamination::{LEAST_GAIN, ceilings};
+use crate::spans::consecutive;
 
 /// Passes over the users whose neighbourhood has changed. Later ones gain under 0.1%.
 const PASSES: usize = 6;
@@ -11,10 +14,9 @@ const PASSES: usize = 6;
 /// A link that serves. With x = 1 + the load of the others on its pilot, it costs ceiling·x / (x + own), as in
 /// [`Contamination`](super::contamination::Contamination).
 struct Link {
+    site: usize,
     ceiling: f64,
     own: f64,
-    /// The users linked to its site, but for those that the site serves, with the load of each.
-    disturbers: Vec<(usize, f64)>,
 }
 
 impl Link {
@@ -41,6 +43,9 @@ pub(super) fn descend(task: &Task<'_>, is_relative: bool, start: Vec<usize>) -> 
     let (mut descent, users) = (Descent::new(task, is_relative, start), task.conflicts.users());
     let mut is_stale = vec![true; users];
     for step in (0..PASSES * users).take_while(|_| !task.watcher.is_stopped()) {
+        if step % users == 0 {
+            descent.refresh();
+        }
         if std::mem::take(&mut is_stale[step % users]) {
             task.watcher.advance("steps of the pilot search", step as u64, (PASSES * users) as u64);
             descent.improve(step % users, &mut is_stale);
@@ -52,30 +57,37 @@ pub(super) fn descend(task: &Task<'_>, is_relative: bool, start: Vec<usize>) -> 
 impl<'a> Descent<'a> {
     fn new(task: &'a Task<'a>, is_relative: bool, pilot_of: Vec<usize>) -> Self {
         let (network, roster) = (task.network, task.network.roster());
-        let (mut links, mut own, mut victims) = (Vec::new(), Vec::new(), vec![Vec::new(); pilot_of.len()]);
-        for &m in roster.users() {
-            own.push(links.len()..links.len() + network.users()[m].serving.len());
-            for (&k, ceiling) in network.users()[m].serving.iter().zip(ceilings(network, m, is_relative)) {
-                let load =
-                    |m: usize, gain: f64| network.pilot_power_w()[m] * gain / network.pilot_noise_w(k, task.pilots);
-                let others = network.linked(k).zip(network.gains(k)).filter(|(m, _)| !network.served_by(k).contains(m));
-                let disturbers: Vec<_> = others.map(|(m, &gain)| (roster.place_of(m), load(m, gain))).collect();
-                disturbers.iter().for_each(|&(other, load)| victims[other].push((links.len(), load)));
-                links.push(Link { ceiling, own: load(m, network.gain(k, m)), disturbers });
+        let load =
+            |k: usize, m: usize, gain: f64| network.pilot_power_w()[m] * gain / network.pilot_noise_w(k, task.pilots);
+        let (mut links, mut owners, mut of_site) = (Vec::new(), Vec::new(), vec![Vec::new(); network.sites().len()]);
+        for (user, &m) in roster.users().iter().enumerate() {
+            for (&site, ceiling) in network.users()[m].serving.iter().zip(ceilings(network, m, is_relative)) {
+                of_site[site].push(links.len());
+                links.push(Link { site, ceiling, own: load(site, m, network.gain(site, m)) });
+                owners.push(user);
             }
         }
-        let owners = own.iter().enumerate().flat_map(|(user, links)| links.clone().map(move |_| user)).collect();
-        let mut descent =
-            Self { owners, loads: vec![0.0; links.len() * task.pilots], task, links, own, victims, pilot_of };
-        (0..descent.links.len()).for_each(|link| descent.refresh(link));
-        descent
+        // A site's own users never share a pilot.
+        let victims_of = |&m: &usize| {
+            let others =
+                network.reaching(m).iter().filter(|(k, _)| network.users()[m].serving.binary_search(k).is_err());
+            let mut victims = Vec::with_capacity(others.clone().map(|&(k, _)| of_site[k].len()).sum());
+            others.for_each(|&(k, gain)| victims.extend(of_site[k].iter().map(|&link| (link, load(k, m, gain)))));
+            victims.sort_unstable_by_key(|victim| victim.0);
+            victims
+        };
+        let own = consecutive(roster.users().iter().map(|&m| network.users()[m].serving.len())).collect();
+        let (victims, loads) =
+            (roster.users().par_iter().map(victims_of).collect(), vec![0.0; links.len() * task.pilots]);
+        Self { task, links, owners, own, victims, pilot_of, loads }
     }
 
-    /// Sums a link's loads afresh: gains span too many orders of magnitude for running totals.
-    fn refresh(&mut self, link: usize) {
-        let loads = &mut self.loads[link * self.task.pilots..][..self.task.pilots];
-        loads.fill(0.0);
-        self.links[link].disturbers.iter().for_each(|&(other, load)| loads[self.pilot_of[other]] += load);
+    /// Sums the loads afresh. Gains span too many orders of magnitude for running totals to last beyond a pass.
+    fn refresh(&mut self) {
+        self.loads.fill(0.0);
+        for (victims, pilot) in self.victims.iter().zip(&self.pilot_of) {
+            victims.iter().for_each(|&(link, load)| self.loads[link * self.task.pilots + pilot] += load);
+        }
     }
 
     /// What the plan costs more with `user` on `pilot` than with it on none, if another user is `absent` too.
@@ -133,17 +145,14 @@ impl<'a> Descent<'a> {
         }
         let Some((pilot, partner)) = best.1 else { return };
         for (mover, to) in [(user, pilot)].into_iter().chain(partner.map(|other| (other, home))) {
-            self.pilot_of[mover] = to;
-            for place in 0..self.victims[mover].len() {
-                let link = self.victims[mover][place].0;
-                self.refresh(link);
+            let (network, from) = (self.task.network, std::mem::replace(&mut self.pilot_of[mover], to));
+            for &(link, load) in &self.victims[mover] {
+                self.loads[link * self.task.pilots + from] -= load;
+                self.loads[link * self.task.pilots + to] += load;
                 is_stale[self.owners[link]] = true;
             }
-            let disturbers = self.own[mover].clone().flat_map(|link| &self.links[link].disturbers);
-            disturbers
-                .map(|disturber| &disturber.0)
-                .chain(conflicts.of(mover))
-                .for_each(|&other| is_stale[other] = true);
+            let linked = self.links[self.own[mover].clone()].iter().flat_map(|link| network.linked(link.site));
+            linked.for_each(|m| is_stale[network.roster().place_of(m)] = true);
         }
     }
 }

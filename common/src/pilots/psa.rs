@@ -3,6 +3,8 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
+use rayon::prelude::*;
+
 use super::Task;
 use super::conflicts::Conflicts;
 use crate::network::Network;
@@ -119,23 +121,25 @@ struct Sparse(Vec<Vec<(usize, f64)>>);
 
 impl Sparse {
     fn new(network: &Network, conflicts: &Conflicts) -> Self {
-        let (roster, mut rows) = (network.roster(), vec![Vec::new(); conflicts.rues()]);
-        for (i, &user) in roster.users().iter().enumerate() {
-            let serving = &network.users()[user].serving;
-            let own: f64 = serving.iter().map(|&k| network.gain(k, user)).sum();
-            let links = serving.iter().flat_map(|&k| network.linked(k).zip(network.gains(k)));
-            for (m, gain) in links.map(|(m, gain)| (roster.place_of(m), gain)).filter(|&(m, _)| own > 0.0 && m != i) {
-                for (rue, other) in [(i, m), (m, i)].into_iter().filter(|&(rue, _)| rue < conflicts.rues()) {
-                    rows[rue].push((other, gain / own));
-                }
-            }
-        }
-        for (rue, row) in rows.iter_mut().enumerate() {
-            row.sort_by_key(|&(other, _)| other);
-            let terms = row.chunk_by(|a, b| a.0 == b.0).filter(|terms| !conflicts.between(rue, terms[0].0));
-            *row = terms.map(|terms| (terms[0].0, terms.iter().fold(1.0, |sum, term| sum + term.1).ln())).collect();
-        }
-        Self(rows)
+        let (roster, serving) = (network.roster(), |m: usize| network.users()[m].serving.iter());
+        let own = |m: usize| serving(m).map(|&k| network.gain(k, m)).sum::<f64>();
+        let scales: Vec<f64> =
+            (0..network.users().len()).map(own).map(|own| if own > 0.0 { own.recip() } else { 0.0 }).collect();
+        let row = |terms: &mut Vec<(usize, f64)>, (rue, &i): (usize, &usize)| {
+            let suffered = serving(i).flat_map(|&k| network.linked(k).zip(network.gains(k)));
+            let caused =
+                network.reaching(i).iter().flat_map(|(k, gain)| network.served_by(*k).iter().map(move |&m| (m, gain)));
+            terms.clear();
+            terms.extend(suffered.map(|(m, gain)| (roster.place_of(m), gain * scales[i])));
+            terms.extend(caused.map(|(m, gain)| (roster.place_of(m), gain * scales[m])));
+            terms.retain(|&(other, _)| other != rue && conflicts.of(rue).binary_search(&other).is_err());
+            terms.sort_by_key(|&(other, _)| other);
+            let level = |terms: &[(usize, f64)]| (terms[0].0, terms.iter().fold(1.0, |sum, term| sum + term.1).ln());
+            let mut row = Vec::with_capacity(terms.len());
+            row.extend(terms.chunk_by(|a, b| a.0 == b.0).map(level));
+            row
+        };
+        Self(roster.users()[..conflicts.rues()].par_iter().enumerate().map_init(Vec::new, row).collect())
     }
 }
 
