@@ -100,3 +100,15 @@ def test_everything_pickles_and_prints_briefly(keys):
         assert twins[2].to_dict() == result.to_dict() and np.array_equal(twins[2].w, result.w)
         assert twins[2]._repr_html_() == result._repr_html_() and "&lt;svg" in result._repr_html_()
         assert list(twins[5].per_drop) == list(sweep.per_drop)
+
+
+def test_pools_split_the_clusters_and_survive_a_file(tmp_path):
+    drop = hcran.Scenario(cover_m=400).draw(1)
+    pool = np.where(drop.is_mbs, 0, np.arange(26) % 2)
+    drop.replace(pool=pool).save(tmp_path / "pools.npz")
+    split = hcran.Drop.load(tmp_path / "pools.npz")
+    strongest = np.where(drop.serving, drop.gain_db, -np.inf).argmax(axis=0)
+    assert (split.pool == pool).all() and (split.serving == drop.serving & (pool[:, None] == pool[strongest])).all()
+    assert hcran.solve(split, neighbour_db=10).w.shape == drop.channel.shape
+    with pytest.raises(ValueError, match="pool"):
+        drop.replace(pool=-pool)

@@ -16,6 +16,7 @@ METHODS = [
     if (protocol, objective) != ("tracking", "max-min")
 ] + [
     dict(best=True, clusters="strongest", cluster_db=6.5, weight_bits=9, set=dict(cells=2, users=4)),
+    dict(best=True, neighbour_db=10, set=dict(cells=3, cells_per_pool=2)),
     dict(beams="mmse", model="exact", scheduler="random", set=dict(angular_spread_deg=10)),
     dict(csi="perfect", restarts=3, rho=0.001, max_iterations=7, draws=0),
 ]

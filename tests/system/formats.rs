@@ -91,3 +91,18 @@ fn stored_files_with_covariances_ceilings_and_added_drops_still_open() {
     desk.ok("sweep drop.json --scheme mmse,best+strongest+alpha-fair --drops 3 --out sweep");
     assert_eq!(desk.read("sweep/summary.csv"), summary);
 }
+
+#[test]
+fn stored_files_with_pools_and_neighbours_still_open() {
+    let desk = Desk::new();
+    desk.fetch("tests/stored/0.1.1/city", ".");
+    let stored = read_json(&desk.path("result.json"));
+    let nodes = ["bbu-pool", "bbu-pool-1", "mbs-0", "mbs-1"].map(|name| desk.serve(name, ""));
+    let [a, b, c, d] = nodes.each_ref().map(|node| &node.url);
+    let coordinator = format!("coordinator parts/network.json --bbu-pool {a} --bbu-pool {b} --mbs {c} {d}");
+    for command in ["solve scenario.toml", "solve drop.json", &coordinator] {
+        let beams = numbers(&column(&desk.json(&format!("{command} --neighbour-db 10"))["users"], "beam"));
+        assert_close(&beams, &numbers(&column(&stored["users"], "beam")), 1e-6, command);
+    }
+    assert_eq!(serde_json::to_value(hcran_files::Outcome::read(&desk.path("result.json")).unwrap()).unwrap(), stored);
+}
