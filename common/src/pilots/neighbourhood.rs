@@ -8,7 +8,7 @@ use super::Task;
 use super::contamination::{LEAST_GAIN, ceilings};
 use crate::spans::consecutive;
 
-/// Passes over the users whose neighbourhood has changed. Later ones gain under 0.1%.
+/// Passes over the users whose neighbourhood has changed. A fixed number keeps the work in proportion to the city.
 const PASSES: usize = 6;
 
 /// A link that serves. With x = 1 + the load of the others on its pilot, it costs ceiling·x / (x + own), as in
