@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use hcran_interop::import::{import, Request};
+use hcran_interop::import::{Request, import};
 
 /// A file of this process that holds `bytes`.
 pub fn file(bytes: &[u8], extension: &str) -> PathBuf {

@@ -24,7 +24,10 @@ use hcran_common::network::{Network, Timeline};
 use hcran_common::pilots::{self, Plan};
 use hcran_common::rounds::{Ensemble, Referee};
 use hcran_common::{Invalid, Key, Settings};
-use hcran_files::{Input, Outcome};
+use hcran_files::{Input, Outcome, Overrides};
+
+/// The keys on which it depends whether an imported link is dead.
+const SNR_KEYS: [&str; 3] = ["noise_dbm", "rue_pilot_dbm", "bue_pilot_dbm"];
 
 /// Stage I alone: assigns the pilots.
 pub fn schedule(input: &Input, options: &Options) -> Result<Outcome, Error> {
@@ -99,6 +102,14 @@ pub fn record_input(outcome: &mut Outcome, input: &Input) {
     let (timeline, usual) = (input.drop.network().timeline(), Timeline::default());
     if timeline.slots == 1 && (timeline.speed_kmh, timeline.carrier_ghz) != (usual.speed_kmh, usual.carrier_ghz) {
         outcome.warnings.push("speed_kmh and carrier_ghz have no effect on one slot".to_owned());
+    }
+    let has_new_snr = Overrides::parse(&input.set).is_ok_and(|set| SNR_KEYS.iter().any(|key| set.has(key)));
+    let unserved = outcome.users.iter().filter(|user| user.serving.is_empty()).count();
+    if has_new_snr && unserved > 0 {
+        outcome.warnings.push(format!(
+            "the drop keeps its clusters at the new noise or pilot power, and they leave out {unserved} users; set that \
+             in the import to form them anew"
+        ));
     }
     if let Some(recorded) = &mut outcome.settings {
         (recorded.input, recorded.set) = (input.file.clone(), input.set.clone());

@@ -52,7 +52,18 @@ def variables(keyword: str, value: object) -> list[_Variable]:
     is_numbers = [
         (str(name), item) for name, item in value.items() if not str(name).startswith("__") and not _is_text(item)
     ]
+    for name, item in is_numbers:
+        if getattr(getattr(item, "dtype", None), "kind", "") in ("O", "V") or isinstance(item, Mapping):
+            raise ValueError(f"`{keyword}[{name!r}]`: found a cell, a struct or a group; give the file's name instead")
     return [variable(f"{keyword}[{name!r}]", name, item) for name, item in is_numbers]
+
+
+def labelled_table(value: Any) -> str | None:
+    """The CSV of a DataFrame, unless it has no labels that could say which way it lies."""
+    if not (hasattr(value, "columns") and hasattr(value, "index") and hasattr(value, "to_csv")):
+        return None
+    is_bare = all(axis.name is None and list(axis) == list(range(len(axis))) for axis in (value.index, value.columns))
+    return None if is_bare else str(value.to_csv())
 
 
 def _is_text(value: object) -> bool:

@@ -156,6 +156,7 @@ class Drop:
         """A drop from large-scale power gains as `[site, user]`. Its fading is drawn from `seed`.
 
         Negative numbers are dB, and tiny ones linear; anything else needs `unit`. NaN and -inf are no path.
+        A DataFrame is read with its labels, as its CSV would be.
         `rrh_antennas` and `mbs_antennas` give the sites' sizes.
         """
         return cls._import(rrh, mbs, {}, dict(options), is_real=True)
@@ -176,11 +177,13 @@ class Drop:
         cls, rrh: _Sites, mbs: _Sites, beside: Mapping[str, object], keywords: dict[str, Any], is_real: bool = False
     ) -> Drop:
         names: dict[str, list[str]] = {"rrh": [], "mbs": []}
-        held = []
+        held, tables = [], []
         for keyword, given in ("rrh", rrh), ("mbs", mbs):
             for name, source in _sources(keyword, given):
                 if _convert.is_path(source):
                     name = _convert.path(name, source)
+                elif (table := _convert.labelled_table(source)) is not None:
+                    tables.append((name, table))
                 else:
                     held.append((name, _convert.variables(name, source)))
                 names[keyword].append(name)
@@ -189,13 +192,20 @@ class Drop:
                 raise ValueError(
                     f"`{name}`: found complex numbers, expected power gains; channels go to `from_channels`"
                 )
+            is_told = is_real or any(keywords.get(key) is not None for key in ("layout", "conjugate", "unit"))
+            if not is_told and [is_complex for _, _, is_complex in variables] == [False]:
+                raise ValueError(f"`{name}`: found real numbers and no `layout`; power gains go to `from_gains`")
+        if isinstance(keywords.get("users"), int):
+            raise ValueError("`users`: found one number, expected indices, such as range(3) or [3]")
+        if isinstance(keywords.get("layout"), list | tuple):
+            keywords["layout"] = _convert.listed(keywords["layout"])
         for keyword, array in beside.items():
             if len(held) != 1 or len(names["rrh"] + names["mbs"]) != 1:
                 raise ValueError(f"`{keyword}` goes with one array; with more, give each as dict(array=H, {keyword}=…)")
             held[0][1].append(_convert.variable(keyword, keyword, array))
         for keyword in {"users", "frequencies"} & {key for key, value in keywords.items() if value is not None}:
             keywords[keyword] = _convert.listed(keywords[keyword])
-        core, notes, warnings = _core.import_drop(names["rrh"], names["mbs"], held, keywords)
+        core, notes, warnings = _core.import_drop(names["rrh"], names["mbs"], held, tables, keywords)
         warn(warnings)
         return cls._of(core, tuple(notes))
 
@@ -233,6 +243,8 @@ class Drop:
         pilots = None if pilot is None else _shaped("pilot", pilot, (users,), "iu").astype("int64").tolist()
         pools = None if pool is None else _shaped("pool", pool, (sites,), "iu").astype("int64").tolist()
         links = None if serving is None else _shaped("serving", serving, (sites, users), "biuf")
+        if links is not None and not ((links == 0) | (links == 1)).all():
+            raise ValueError("`serving`: found other numbers than 0 and 1, expected true or false")
         clusters = None if links is None else [user.nonzero()[0].tolist() for user in links.T]
         return self._of(core.with_users(weights, clusters, pilots, pools))
 

@@ -101,7 +101,7 @@ def evaluate(drop: _Source, weights: ArrayLike | Result | Path, **options: Unpac
     Args:
         weights: in √W and shaped as a result's `w`; or a Result, or "FILE[:VAR]".
 
-    Give it the seed and the keywords that fixed the pilots.
+    Give it the seed and the keywords of the call that made them: it takes only the weights from a Result.
     """
     pilots = weights.pilot.tolist() if isinstance(weights, Result) else None
     given = weights.w if isinstance(weights, Result) else weights

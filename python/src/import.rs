@@ -16,20 +16,21 @@ use crate::keywords::Keywords;
 /// Each variable's name, its entries, and whether its type was complex.
 type Variables<'py> = Vec<(String, Complex<'py>, bool)>;
 
-/// The drop, the notes and the warnings. A source is a file unless `held` has its name.
+/// The drop, the notes and the warnings. A source is a file unless `held` or `tables` has its name.
 #[pyfunction]
 pub fn import_drop<'py>(
     py: Python<'py>,
     rrhs: Vec<String>,
     mbss: Vec<String>,
     held: Vec<(String, Variables<'py>)>,
+    tables: Vec<(String, String)>,
     keywords: &Bound<'py, PyDict>,
 ) -> Result<(Drop, Vec<String>, Vec<String>)> {
     let mut keywords = Keywords::new(keywords)?;
     let mut request = options(&mut keywords)?;
     let call;
     (request.overrides, call) = keywords.finish()?;
-    (request.rrhs, request.mbss) = (rrhs, mbss);
+    (request.rrhs, request.mbss, request.held_tables) = (rrhs, mbss, tables);
     request.spell = Some(|name| format!("`{name}`"));
     for (source, variables) in held {
         let variable = |(name, array, is_complex): (String, Complex<'_>, bool)| {

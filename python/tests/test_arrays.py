@@ -112,3 +112,34 @@ def test_pools_split_the_clusters_and_survive_a_file(tmp_path):
     assert hcran.solve(split, neighbour_db=10).w.shape == drop.channel.shape
     with pytest.raises(ValueError, match="pool"):
         drop.replace(pool=-pool)
+
+
+def test_a_data_frame_is_read_with_its_labels():
+    import pandas as pd
+
+    gains = np.linspace(-110.1, -80, 15).reshape(3, 5)
+    wide = pd.DataFrame(gains, index=["rrh0", "rrh1", "MBS"], columns=[f"UE{m}" for m in range(5)])
+    for frame in wide, wide.T:
+        drop = hcran.Drop.from_gains(frame)
+        assert (drop.gain_db == gains).all() and drop.is_mbs.tolist() == [False, False, True]
+    long = pd.DataFrame([(k, m, gains[k, m]) for m in range(5) for k in range(3)], columns=["ap", "ue", "gain_db"])
+    for frame in long, long.pivot(index="ap", columns="ue"), long.pivot(index="ue", columns="ap"), pd.DataFrame(gains):
+        assert (hcran.Drop.from_gains(frame).gain_db == gains).all()
+
+
+def test_what_would_be_misread_is_refused_or_questioned():
+    h, named = np.full((3, 4, 5), 1e-9 + 1e-9j), dict(layout=("site", "antenna", "user"), conjugate=False)
+    with pytest.warns(hcran.HcranWarning, match="nobody is served"):
+        dead = hcran.Drop.from_channels(h * np.arange(1, 61).reshape(h.shape) / 60, **named)
+    with pytest.warns(hcran.HcranWarning, match="leave out 5 users"):
+        hcran.solve(dead, noise_dbm=-180)
+    paths = dict(layout="site,antenna,user,path", conjugate=False, frequencies=[0, 1e6], subcarrier="all")
+    for words, call in {
+        "from_gains": lambda: hcran.Drop.from_channels(abs(h[0])),
+        "file's name": lambda: hcran.Drop.from_channels(dict(H=np.empty((2, 2), object)), **named),
+        "indices": lambda: hcran.Drop.from_channels(h, users=3, **named),
+        "delays": lambda: hcran.Drop.from_channels(np.stack([h, h], -1), delays=[0, 1e-7], **paths),
+        "true or false": lambda: dead.replace(serving=dead.gain_db),
+    }.items():
+        with pytest.raises(ValueError, match=words):
+            call()

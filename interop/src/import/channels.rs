@@ -92,6 +92,15 @@ pub(super) fn read(file: &ArrayFile, taken: Taken, reading: Reading<'_>) -> Resu
             } else {
                 "; if an axis of the array runs over paths, call it `path` in ‹layout›"
             };
+            if layout.has(Axis::Path) && reading.request.frequencies_hz.is_some() {
+                let expected =
+                    format_args!("{:?}, with or without the antenna and realisation axes", taken.array.shape());
+                return Err(Invalid::field(
+                    format_args!("delays `{name}`"),
+                    format_args!("{:?}", seconds.shape()),
+                    expected,
+                ));
+            }
             found.warnings.push(format!(
                 "left out the delays `{name}` {:?}, which do not fit this reading{settle}",
                 seconds.shape()

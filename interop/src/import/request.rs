@@ -58,6 +58,9 @@ pub struct Request {
     /// Arrays in memory, each set under the name of the source that it stands for. One named `array` is the one to read.
     #[doc(hidden)]
     pub held: Vec<(String, Held)>,
+    /// The same for tables, each as its text.
+    #[doc(hidden)]
+    pub held_tables: Vec<(String, String)>,
     /// How notes and warnings spell an option; as a flag by default.
     #[doc(hidden)]
     pub spell: Option<fn(&str) -> String>,

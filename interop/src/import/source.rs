@@ -72,6 +72,9 @@ impl Reading<'_> {
             let name = held.iter().map(|(name, _)| name.as_str()).find(|&name| name == "array");
             return self.arrays(&ArrayFile::holding(held.clone()), name).map_err(|error| error.within(source));
         }
+        if let Some((_, text)) = self.request.held_tables.iter().find(|(name, _)| name == source) {
+            return self.text(text, None).map_err(|error| error.within(source));
+        }
         let (path, variable) = split_source(source);
         if is_table(path) {
             return text::parse_file(path, |text| self.text(text, variable));

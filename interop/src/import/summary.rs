@@ -64,5 +64,8 @@ pub(super) fn doubts(network: &Network, over_noise: bool) -> Vec<String> {
             "in its own plan a site serves two users on one pilot; solve it with ‹model› exact, or with a ‹scheduler› or ‹best›".to_owned()
         }
     });
-    normalised.into_iter().chain(unusable).collect()
+    let idle = network.roster().users().is_empty().then(|| {
+        "every link is dead, so nobody is served; check the units, or give ‹set› noise_dbm=… or ‹min_snr_db›".to_owned()
+    });
+    normalised.into_iter().chain(idle).chain(unusable).collect()
 }

@@ -26,8 +26,13 @@ pub(super) fn table(mut rows: Vec<Row>) -> Result<Table, Invalid> {
     // Between the header and the first numbers there can only be sites with no path.
     let filled = |at: &usize| rows[*at].kinds().filter(|&cell| cell != Cell::Blank).count();
     let header_at = (0..first).filter(is_header).max_by_key(filled);
-    let body = rows.split_off(header_at.map_or(first, |at| at + 1));
-    let header = header_at.and_then(|_| rows.pop());
+    let mut body = rows.split_off(header_at.map_or(first, |at| at + 1));
+    let mut header = header_at.and_then(|_| rows.pop());
+    // Under a header of several lines, pandas gives the name of the rows a line of its own.
+    let names_rows = |row: &Row| row.width() == 1 && !row.text(0).contains(|c: char| c.is_ascii_digit());
+    if let Some(header) = header.as_mut().filter(|_| names_rows(&body[0]) && rows.iter().any(|row| row.width() > 1)) {
+        header.cells[0] = body.remove(0).cells.swap_remove(0);
+    }
     table.quantity =
         Vec::from_iter(rows.iter().chain(&header).flat_map(|row| &row.cells).map(|cell| &*cell.1)).join(" ");
 
