@@ -61,7 +61,9 @@ impl Fronthaul {
         }
         let site = required("site", site).map_err(invalid)? as usize;
         let place = self.sites().binary_search_by_key(&site, |&own| self.file.index_of(own));
-        place.map(|place| (site, place)).map_err(|_| invalid(Invalid::field("site", site, "an RRH that serves a user")))
+        let refusal =
+            |_| Invalid::field("site", site, format_args!("an RRH that serves a user in {}", self.file.node()));
+        place.map(|place| (site, place)).map_err(refusal).map_err(invalid)
     }
 
     /// Waits until `look` finds something. It also looks now and then unprompted, since a run can lapse silently.

@@ -174,7 +174,11 @@ impl Rrhs {
                 slot: Some(slot as u32),
                 received,
             };
-            let response = self.caller.persist_sized(request, bytes, &exchange).await?;
+            // A pool that has restarted finds this slot out of turn, and offers the run anew.
+            let is_lost = |status: &Status| status.code() == Code::FailedPrecondition;
+            let response = self.caller.persist_sized(request, bytes, &exchange).await;
+            let response = response
+                .map_err(|status| if is_lost(&status) { Status::not_found(status.message()) } else { status })?;
             for weights in response.weights.iter().rev() {
                 last = self.decode(site, weights).map_err(invalid)?;
             }

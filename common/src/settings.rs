@@ -166,7 +166,7 @@ impl<T: Value> Value for Option<T> {
     const WORDS: &[&str] = T::WORDS;
 
     fn parse(key: &str, text: &str) -> Result<Self, Invalid> {
-        T::parse(key, text).map(Some)
+        if text.trim().eq_ignore_ascii_case("none") { Ok(None) } else { T::parse(key, text).map(Some) }
     }
 }
 

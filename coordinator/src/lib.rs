@@ -17,7 +17,7 @@ pub use failure::Failure;
 use std::time::Duration;
 
 use hcran_common::pilots::Plan;
-use hcran_common::{Invalid, Protocol, Settings};
+use hcran_common::{Invalid, Protocol, Settings, Watcher};
 use hcran_files::{NetworkFile, Outcome};
 use hcran_pipeline::{Progress, slots};
 use hcran_proto::{Dialer, Pace, v1};
@@ -103,6 +103,7 @@ pub async fn coordinate_telling(
     let (job, views) = (&job, View::of_all(file)?);
     let (plan, mut outcome) = stage1(file, job).await?;
 
+    job.progress.advance("nodes started", 0, views.len() as u64);
     let tracks = job.settings.protocol == Protocol::Tracking;
     if tracks {
         tell(Update::Scheduled(&outcome));

@@ -100,7 +100,11 @@ impl Export {
             .iter()
             .try_for_each(|site| Invalid::unless_within("antennas", site.antennas, limits::ANTENNAS))?;
         let antennas = outcome.sites.iter().map(|site| site.antennas).sum();
-        limits::check_size(outcome.users.len(), 1, outcome.sites.len(), antennas)?;
+        limits::check_size(outcome.users.len(), 1, outcome.sites.len(), antennas).map_err(|error| {
+            Invalid::new(format_args!(
+                "the weights are too many for a matrix ({error}); the result has each user's beam"
+            ))
+        })?;
         let rows: Vec<_> = outcome
             .sites
             .iter()

@@ -43,7 +43,7 @@ pub fn evaluate(input: &Input, weights: &Weights, options: &Options) -> Result<O
     let mut drop = Cow::Borrowed(&input.drop);
     if !network.users().iter().map(|user| &user.serving).eq(&serving) {
         if network.is_sparse() {
-            let cause = "the weights leave the clusters, on which the links of ‹neighbour_db› rest; leave that out";
+            let cause = "the weights leave the clusters, which ‹neighbour_db› cannot score; evaluate them without it";
             return Err(Invalid::new(cause).into());
         }
         outcome.users.iter_mut().zip(&serving).for_each(|(user, serving)| user.serving.clone_from(serving));

@@ -52,6 +52,9 @@ async fn one_mbs_cannot_speak_for_another() {
         assert_eq!(pool.prices(v1::PricesRequest { header, prices: vec![] }).await.unwrap_err().code(), code);
     }
 
+    let mixed_up = desk.command(&format!("health {} --tls certs --node mbs-1", nodes[3].url)).output().unwrap();
+    assert_failed(&mixed_up, 1, &["does not serve as mbs-1"]);
+
     // The command refuses another node's certificate, so a server of the test's own presents it.
     std::fs::create_dir(desk.path("mixed")).unwrap();
     for (from, to) in [("ca.pem", "ca.pem"), ("mbs-1.pem", "mbs.pem"), ("mbs-1.key", "mbs.key")] {

@@ -117,3 +117,24 @@ fn a_long_run_shows_progress_and_ctrl_c_keeps_its_slots() {
         assert_eq!(result["slots"].as_array().unwrap()[..30], expected["slots"].as_array().unwrap()[..]);
     }
 }
+
+#[test]
+fn the_rrhs_feed_a_pool_that_is_killed_and_comes_back() {
+    let desk = Desk::new();
+    desk.ok(&format!("split --set slots={SLOTS} --set slot_ms=60 --fronthaul --out parts"));
+    let [mut pool, mbs] = ["bbu-pool", "mbs-0"].map(|name| desk.serve(name, ""));
+    let mut rrhs = desk.command(&format!("rrh parts/rrhs.json --bbu-pool {} --timeout 60s", pool.url)).spawn().unwrap();
+    let urls = format!("--bbu-pool {} --mbs {}", pool.url, mbs.url);
+    let coordinator =
+        desk.command(&format!("coordinator parts/network.json {urls} {METHOD} --realtime --json")).spawn();
+    wait_until("slot 10", || pool.metric("hcran_slots_total") >= 10);
+    pool.child.kill().and_then(|()| pool.child.wait()).unwrap();
+    wait_until("slot 40", || mbs.metric("hcran_slots_total") >= 40);
+    let _pool = desk.serve("bbu-pool", &pool.url.replace("http://", "--listen "));
+
+    let (ended, have_left) = (coordinator.unwrap().wait_with_output().unwrap(), rrhs.try_wait().unwrap());
+    drop(rrhs.kill().and_then(|()| rrhs.wait()));
+    let result: Value = serde_json::from_str(&stdout(ended)).unwrap();
+    let bounds = numbers(&column(&result["slots"], "sum_se_bound"));
+    assert!(have_left.is_none() && bounds[140..].iter().any(|&se| se > 0.7 * bounds[5]), "{bounds:?}");
+}

@@ -77,11 +77,9 @@ impl Network {
         let cluster_db = (settings.clusters == Clusters::Strongest).then_some(settings.cluster_db);
         if let Some(neighbours) = self.neighbours().filter(|_| self.neighbour_db().is_some()) {
             let is_alike = cluster_db.is_none_or(|db| neighbours.cluster_db == Some(db));
-            return if is_alike && settings.neighbour_db == self.neighbour_db() {
-                Ok(None)
-            } else {
-                Err(split_otherwise())
-            };
+            let refusal =
+                || split_otherwise().within(format_args!("its links are from {} dB", neighbours.threshold_db));
+            return if is_alike && settings.neighbour_db == self.neighbour_db() { Ok(None) } else { Err(refusal()) };
         }
         let Some(threshold_db) = settings.neighbour_db else {
             return self.check_stored().and_then(|()| self.with_strongest(cluster_db));

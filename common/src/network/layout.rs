@@ -191,7 +191,7 @@ impl Layout {
             return refuse("only RRHs, or one MBS alone");
         }
         if serving.iter().any(|&k| self.sites[k].pool != self.sites[serving[0]].pool) {
-            return refuse("RRHs of one pool");
+            return refuse("RRHs of one pool; to choose anew, empty every `serving` and use ‹clusters› strongest");
         }
         if let Some(pilot) = user.pilot {
             Invalid::unless_within(format_args!("users[{m}].pilot"), pilot, 0..=limits::PILOTS.end() - 1)?;

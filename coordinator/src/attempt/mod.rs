@@ -151,7 +151,10 @@ impl<'a> Attempt<'a> {
         }
         let (identity, own) = (description.identity.clone().unwrap_or_default(), &self.file.fingerprint);
         if identity.drop_id != own.drop_id {
-            let expected = format_args!("{}: its file comes from another drop than the coordinator's", own.drop_id);
+            let expected = format_args!(
+                "{}: its file comes from another drop than the coordinator's, or from a split with other options",
+                own.drop_id
+            );
             return Err(Invalid::field("drop_id", identity.drop_id, expected));
         }
         let (node, wants_pool) = (NodeId(identity.node as usize), link.node.pool().is_some());

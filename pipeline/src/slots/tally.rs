@@ -171,7 +171,9 @@ impl Tally {
         let (unconverged, designs) = (self.unconverged.0, self.designs);
         let warnings = [
             (done < slots).then(|| format!("stopped after {done} of {slots} slots")),
-            (100 * late > done).then(|| format!("{late} of {done} slots were late or missed; try a longer slot_ms")),
+            (100 * late > done).then(|| {
+                format!("{late} of {done} slots were late or missed; unless a node was away, try a longer slot_ms")
+            }),
             (unscored > 0).then(|| {
                 format!(
                     "the beams of {unscored} slots were ready only after the drop's last channel, and are in no mean"

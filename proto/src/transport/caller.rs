@@ -140,5 +140,8 @@ pub fn describe_status(status: &Status) -> String {
         None if status.message().is_empty() => status.code().to_string(),
         None => status.message().to_owned(),
     };
+    if ["BadSignature", "UnknownIssuer"].iter().any(|sign| text.contains(sign)) {
+        return format!("{text}; are both certificates from one CA?");
+    }
     if GARBLED.iter().any(|sign| text.contains(sign)) { format!("{text}; does only one end use TLS?") } else { text }
 }

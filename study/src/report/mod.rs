@@ -59,6 +59,7 @@ fn headline(outcome: &Outcome) -> String {
             method.model, method.protocol, method.csi, method.objective
         ));
         about.extend((method.objective == Objective::AlphaFair).then(|| format!("α = {}", method.alpha)));
+        about.extend(method.neighbour_db.map(|db| format!("links from {db} dB above the noise")));
         about.extend(method.is_baseline().then(|| format!("beams {}", method.beams)));
         about.extend(
             (method.clusters != Clusters::Given)
