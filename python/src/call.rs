@@ -43,7 +43,7 @@ impl<'py> Call<'py> {
             match wait(POLL) {
                 Ok(Ok(result)) => break result,
                 Err(RecvTimeoutError::Timeout) => {}
-                _ => break Err(PyRuntimeError::new_err("hcran failed on this input, which is a bug").into()),
+                _ => break Err(bug().into()),
             }
             if let Err(error) = py.check_signals().and_then(|()| self.show(py, &mut line, &progress, began)) {
                 progress.stop();
@@ -53,6 +53,12 @@ impl<'py> Call<'py> {
         };
         let closed = line.map(|line| line.call_method1("close", (result.is_ok(),))).transpose();
         result.and_then(|value| closed.map(|_| value).map_err(Into::into))
+    }
+
+    /// [`run`](Self::run) for work that is over before anyone could stop it, and that one thread does anyway.
+    pub fn run_here<T: Send>(self, py: Python<'py>, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+        pool(self.threads)?;
+        py.detach(|| catch_unwind(AssertUnwindSafe(work))).unwrap_or_else(|_| Err(bug().into()))
     }
 
     fn show(
@@ -69,6 +75,10 @@ impl<'py> Call<'py> {
         };
         line.call_method1("show", (step.task, step.done, step.most, began.elapsed().as_secs_f64())).map(drop)
     }
+}
+
+fn bug() -> PyErr {
+    PyRuntimeError::new_err("hcran failed on this input, which is a bug")
 }
 
 /// A forked process has none of its parent's threads, so it gets pools of its own.

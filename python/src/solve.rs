@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use hcran::{Error, Input, Options, Processes, Weights};
+use hcran::{Clusters, Error, Input, Options, Processes, Scheduler, Weights};
 use hcran_common::Watcher;
 use hcran_pipeline::slots;
 use pyo3::prelude::*;
@@ -20,19 +20,43 @@ use crate::source::Source;
 
 const OF_RUN: [&str; 4] = ["fronthaul", "realtime", "timeout", "trace"];
 
-/// The options of the method alone.
-fn method(keywords: &mut Keywords<'_>) -> Result<Options> {
-    Ok(keywords.settings()?.into())
+struct Task {
+    options: Options,
+    /// Unless it is told, [`each`] keeps the slots' beams if they fit.
+    keeps_beams: Option<bool>,
+    /// Whether it waits for other processes.
+    waits: bool,
 }
 
-/// Those of `solve` and `run`. Unless it is told, [`each`] keeps the slots' beams if they fit.
-fn design(keywords: &mut Keywords<'_>) -> Result<(Options, Option<bool>)> {
-    let mut options = method(keywords)?;
+/// The options of the method alone.
+fn method(keywords: &mut Keywords<'_>) -> Result<Task> {
+    Ok(Task { options: keywords.settings()?.into(), keeps_beams: None, waits: false })
+}
+
+/// Those of `solve` and `run`.
+fn design(keywords: &mut Keywords<'_>) -> Result<Task> {
+    let mut options = method(keywords)?.options;
     (options.draws, options.weight_bits) =
         (keywords.whole("draws")?.unwrap_or(options.draws), keywords.whole("weight_bits")?);
     options.deadline = keywords.duration("deadline")?;
     options.backhaul_delay = keywords.duration("backhaul_delay")?.unwrap_or_default();
-    Ok((options, keywords.switch("keep_beams")?))
+    Ok(Task { options, keeps_beams: keywords.switch("keep_beams")?, waits: false })
+}
+
+/// Whether the work takes a few milliseconds at most, so that waking another thread would be a large part of it.
+fn is_brief(input: &Input, options: &Options) -> bool {
+    let (network, settings, usual) = (input.drop.network(), &options.settings, Options::default());
+    let weights: usize = network.roster().nodes().map(|node| network.node_beam_length(node)).sum();
+    network.users().len() <= 20
+        && network.sites().len() <= 100
+        && network.roster().nodes().len() <= 4
+        && weights <= 200
+        && !network.is_correlated()
+        && !slots::apply(network, settings)
+        && (settings.clusters, settings.neighbour_db, settings.restarts) == (Clusters::Given, None, 1)
+        && settings.scheduler != Some(Scheduler::Exhaustive)
+        && settings.max_iterations <= usual.settings.max_iterations
+        && options.draws <= usual.draws
 }
 
 /// Gives each of the `sources` to `work`, side by side.
@@ -40,12 +64,19 @@ fn each<'py, T: Send + 'static>(
     py: Python<'py>,
     sources: Vec<Source>,
     mut keywords: Keywords<'py>,
-    (options, keeps_beams): (Options, Option<bool>),
+    Task { options, keeps_beams, waits }: Task,
     work: impl Fn(Arc<Input>, &Options) -> std::result::Result<T, Error> + Send + Sync + 'static,
 ) -> Result<Vec<T>> {
     let seed = keywords.whole("seed")?;
     let (overrides, call) = keywords.finish()?;
     options.check()?;
+    if let [Source::Drop(drop)] = &sources[..]
+        && !waits
+        && is_brief(&drop.input, &options)
+        && overrides.is_empty()
+    {
+        return call.run_here(py, move || Ok(vec![work(drop.under(&overrides, seed)?, &options)?]));
+    }
     call.run(py, move |progress| {
         let (done, count) = (AtomicU64::new(0), sources.len() as u64);
         let one = |(place, source): (usize, &Source)| {
@@ -70,8 +101,8 @@ fn each<'py, T: Send + 'static>(
 #[pyfunction]
 pub fn schedule(py: Python<'_>, sources: Vec<Source>, keywords: &Bound<'_, PyDict>) -> Result<Vec<Outcome>> {
     let mut keywords = Keywords::new(keywords)?;
-    let options = (method(&mut keywords)?, None);
-    each(py, sources, keywords, options, |input, options| {
+    let task = method(&mut keywords)?;
+    each(py, sources, keywords, task, |input, options| {
         Ok(Outcome::new(hcran::schedule(&input, options)?, input, options))
     })
 }
@@ -80,8 +111,8 @@ pub fn schedule(py: Python<'_>, sources: Vec<Source>, keywords: &Bound<'_, PyDic
 pub fn solve(py: Python<'_>, sources: Vec<Source>, keywords: &Bound<'_, PyDict>) -> Result<Vec<Outcome>> {
     let mut keywords = Keywords::new(keywords)?;
     keywords.refuse(&OF_RUN, "makes no sense with `solve`, which is one process; use `run`")?;
-    let options = design(&mut keywords)?;
-    each(py, sources, keywords, options, |input, options| {
+    let task = design(&mut keywords)?;
+    each(py, sources, keywords, task, |input, options| {
         let is_idle = !slots::apply(input.drop.network(), &options.settings) && !options.backhaul_delay.is_zero();
         let mut outcome = Outcome::new(hcran::solve(&input, options)?, input, options);
         outcome.warnings.extend(
@@ -100,7 +131,7 @@ pub fn run(
     launcher: (PathBuf, Vec<OsString>),
 ) -> Result<Vec<Outcome>> {
     let (mut keywords, mut processes) = (Keywords::new(keywords)?, Processes::default());
-    let options = design(&mut keywords)?;
+    let task = Task { waits: true, ..design(&mut keywords)? };
     (processes.program, processes.launch) = launcher;
     processes.timeout = keywords.duration("timeout")?.unwrap_or(processes.timeout);
     for (key, switch) in [
@@ -110,7 +141,7 @@ pub fn run(
     ] {
         *switch = keywords.switch(key)?.unwrap_or(false);
     }
-    each(py, sources, keywords, options, move |input, options| {
+    each(py, sources, keywords, task, move |input, options| {
         let mut processes = processes.clone();
         processes.arguments.push(format!("--threads={}", rayon::current_num_threads()));
         Ok(Outcome::new(hcran::run(&input, options, &processes)?, input, options))
@@ -136,15 +167,15 @@ pub fn evaluate(
     let idle =
         ["beams", "rho", "max_iterations", "restarts", "exchange_every", "weight_bits", "deadline", "backhaul_delay"];
     keywords.refuse(&idle, "makes no sense for weights that are only scored")?;
-    let mut options = method(&mut keywords)?;
-    options.draws = keywords.whole("draws")?.unwrap_or(options.draws);
+    let mut task = method(&mut keywords)?;
+    task.options.draws = keywords.whole("draws")?.unwrap_or(task.options.draws);
     let mut weights = match weights {
         Beams::Array(array) => entries(&array).map(|(shape, values)| Weights::new(shape, values))?,
         Beams::File(source) => py.detach(|| hcran::read_weights(&source)).map_err(|error| error.within("‹weights›"))?,
     };
     weights.pilots =
         pilots.map(|pilots| pilots.into_iter().map(|pilot| pilot.try_into().ok()).collect()).or(weights.pilots);
-    each(py, vec![source], keywords, (options, None), move |input, options| {
+    each(py, vec![source], keywords, task, move |input, options| {
         Ok(Outcome::new(hcran::evaluate(&input, &weights, options)?, input, options))
     })
 }
@@ -152,9 +183,9 @@ pub fn evaluate(
 #[pyfunction]
 pub fn estimate<'py>(py: Python<'py>, source: Source, keywords: &Bound<'py, PyDict>) -> Result<Bound<'py, PyDict>> {
     let mut keywords = Keywords::new(keywords)?;
-    let options = (method(&mut keywords)?, None);
+    let task = method(&mut keywords)?;
     let found =
-        each(py, vec![source], keywords, options, |input, options| Ok((hcran::estimate(&input, options)?, input)))?;
+        each(py, vec![source], keywords, task, |input, options| Ok((hcran::estimate(&input, options)?, input)))?;
     let fields = PyDict::new(py);
     for (known, input) in found {
         let (sites, users) = (input.drop.network().sites(), input.drop.network().users().len());

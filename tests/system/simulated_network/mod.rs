@@ -139,7 +139,11 @@ impl World {
 
     fn with(seed: u64, keys: &str) -> Self {
         let keys = format!("cells=2 users=3 rrhs=12 rrh_antennas=2 mbs_antennas=3 pilots=3 {keys}");
-        let drop = scenario(&keys).draw(seed).unwrap();
+        Self::of(scenario(&keys).draw(seed).unwrap())
+    }
+
+    fn of(drop: NetworkDrop) -> Self {
+        let seed = drop.seed();
         let split = Split::new(&drop, Key::new(seed), false);
         let text = |holder: Option<Holder>| {
             let mut bytes = Vec::new();

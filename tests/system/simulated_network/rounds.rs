@@ -12,12 +12,16 @@ fn assert_is(outcome: &Outcome, design: &Design) {
     assert!(outcome.users.iter().zip(&design.se_bound).all(|(user, &se)| user.se_bound == Some(se)));
 }
 
+/// The last two worlds have only their neighbours' links, so some of their nodes talk one way or not at all.
 fn the_promise_holds_in_1000_schedules(methods: [&str; 2]) {
-    let worlds: Vec<World> = (0..5).map(World::new).collect();
+    let trimmed = |World { drop, .. }: World| {
+        World::of(drop.under(drop.network().reclustered(&method("neighbour_db=25")).unwrap().unwrap()))
+    };
+    let worlds: Vec<World> = (0..3).map(World::new).chain((3..5).map(World::new).map(trimmed)).collect();
     let (mut results, mut errors, mut retries, mut restarts) = (0, 0, 0, 0);
     for seed in 0..1000 {
         let (world, mut settings) = (&worlds[seed as usize % 5], method(methods[seed as usize % 2]));
-        settings.max_iterations = 3;
+        (settings.max_iterations, settings.neighbour_db) = (3, world.drop.network().neighbour_db());
         let mut rng = ChaCha8Rng::seed_from_u64(!seed);
         let weather = Weather::drawn(&mut rng);
         let expected = solve(&world.drop, &settings, world.drop.seed()).1;
