@@ -101,6 +101,8 @@ choice! {
         Estimated = "estimated",
         /// Every channel, at the cost of one pilot per user.
         Perfect = "perfect",
+        /// Every channel, with no pilot sent or charged.
+        Known = "known",
     }
 }
 
@@ -139,6 +141,8 @@ choice! {
         Given = "given",
         /// Chosen from the gains.
         Strongest = "strongest",
+        /// Every RRH of a user's pool that has a live link to it, with no cap.
+        All = "all",
     }
 }
 
@@ -397,21 +401,24 @@ impl Settings {
                 format_args!("at most {LARGEST_TRACKED_ALPHA}, or the users' weights swing faster than the news");
             return Err(Invalid::field("‹alpha› with tracking", self.alpha, expected));
         }
-        match (self.csi, self.scheduler) {
-            (Csi::Perfect, Some(scheduler)) if !matches!(scheduler, Scheduler::Orthogonal | Scheduler::Refined) => {
-                Err(Invalid::new(format_args!(
-                    "scheduler `{scheduler}` makes no sense with perfect CSI, which gives every user a pilot of its \
-                     own; leave one of the two out"
-                )))
-            }
-            _ => Ok(()),
+        let why = match self.csi {
+            Csi::Estimated => return Ok(()),
+            Csi::Perfect => "gives every user a pilot of its own",
+            Csi::Known => "needs no pilots",
+        };
+        match self.scheduler {
+            None | Some(Scheduler::Orthogonal | Scheduler::Refined) => Ok(()),
+            Some(scheduler) => Err(Invalid::new(format_args!(
+                "scheduler `{scheduler}` makes no sense with {} CSI, which {why}; leave one of the two out",
+                self.csi
+            ))),
         }
     }
 
     /// Whether a site's knowledge reaches users that it does not serve. A peer then cannot work out the
     /// interference from w alone, so the sender must say what it leaks.
     pub(crate) fn knows_every_user(&self) -> bool {
-        self.model == Model::Exact || self.csi == Csi::Perfect
+        self.model == Model::Exact || self.csi != Csi::Estimated
     }
 
     /// [`sends_leaks`](Self::sends_leaks) in `network`. A peer cannot work out the interference from powers alone if

@@ -141,7 +141,7 @@ pub struct RecordedSettings {
 pub struct UserOutcome {
     /// Its sites, ascending.
     pub serving: Vec<usize>,
-    /// `None` for an unserved user.
+    /// `None` for an unserved user, and with known channels.
     pub pilot: Option<usize>,
     /// Theorem 1's bound.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -228,12 +228,14 @@ impl Outcome {
     /// The Stage I fields.
     pub fn new(network: &Network, settings: &Settings, plan: &Plan) -> Self {
         let mut method = settings.in_units_of(network);
-        if method.scheduler.is_none() && method.csi == Csi::Estimated && !Plan::is_fixed(network) {
+        if method.csi == Csi::Known {
+            method.scheduler = None;
+        } else if method.scheduler.is_none() && method.csi == Csi::Estimated && !Plan::is_fixed(network) {
             method.scheduler = Some(Scheduler::Psa);
         }
         let users = network.users().iter().zip(plan.of_user()).map(|(user, &pilot)| UserOutcome {
             serving: user.serving.clone(),
-            pilot,
+            pilot: pilot.filter(|_| plan.sent() > 0),
             position_m: user.position_m,
             ..UserOutcome::default()
         });
@@ -250,7 +252,7 @@ impl Outcome {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             settings: Some(RecordedSettings { method, ..RecordedSettings::default() }),
             min_pilots: plan.min_pilots(),
-            pilots: plan.pilots(),
+            pilots: plan.sent(),
             sum_mse: plan.sum_mse(network, settings.csi),
             fronthaul_links: Some(network.fronthaul_links()),
             links: network.is_sparse().then(|| network.sites().iter().map(|site| site.gain_db.len()).sum()),

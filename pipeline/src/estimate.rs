@@ -30,7 +30,7 @@ pub fn estimates_of(drop: &NetworkDrop, plan: &Plan, csi: Csi, slots: usize) -> 
         air.tune(network, slot, subcarrier);
         air.listen(network, plan, csi)?;
         for (k, site) in network.sites().iter().enumerate() {
-            let is_known = csi == Csi::Perfect && !network.is_sparse();
+            let is_known = csi != Csi::Estimated && !network.is_sparse();
             let channel = if is_known { air.channel(k).to_vec() } else { estimators[k].estimates(&air.observed()[k]) };
             estimates.channel.extend((0..site.antennas).flat_map(|n| channel[n..].iter().step_by(site.antennas)));
         }

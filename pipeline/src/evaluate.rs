@@ -30,7 +30,7 @@ pub fn evaluate(input: &Input, weights: &Weights, options: &Options) -> Result<O
     let network = input.drop.network();
     let matrices = Matrices::new(network, weights)?;
     let (mut plan, mut outcome) = stage1_of(input, options)?;
-    if weights.pilots.as_ref().is_some_and(|pilots| pilots != plan.of_user()) {
+    if weights.pilots.as_ref().is_some_and(|pilots| plan.sent() > 0 && pilots != plan.of_user()) {
         outcome.warnings.push(
             "the weights were designed for other pilots than these, so the bound and the sampled SE are not theirs; give \
              the seed, the clusters and the scheduler that made them"

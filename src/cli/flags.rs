@@ -66,7 +66,7 @@ impl InputFlags {
 
 #[derive(Args)]
 pub struct ClusterFlags {
-    /// Who serves whom: as given, or chosen from the gains within users_per_rrh
+    /// Who serves whom: as given, chosen from the gains within users_per_rrh, or every live link
     #[arg(long, ignore_case = true, value_parser = one_of::<Clusters>(Clusters::NAMES), default_value_t = Settings::default().clusters)]
     clusters: Clusters,
     /// With --clusters strongest, how far below a user's best RRH another may be and still serve it

@@ -5,6 +5,11 @@ use std::borrow::Cow;
 use super::{Layout, Network, SiteKind};
 use crate::{Clusters, Invalid, Settings};
 
+/// A link is live if its pilot arrives at this SNR or more.
+const LIVE_SNR_DB: f64 = -20.0;
+/// A window and a cap that leave nobody out. A link with no path is still outside it.
+const NO_BOUNDS: (f64, usize) = (f64::MAX, usize::MAX);
+
 impl Layout {
     /// The serving sites of each user, from the links that are `usable`.
     ///
@@ -13,15 +18,21 @@ impl Layout {
     /// MBS; if it has none, it gets a place at an RRH from a user who has another.
     #[doc(hidden)]
     pub fn strongest_clusters(&self, window_db: f64, usable: impl Fn(usize, usize) -> bool) -> Vec<Vec<usize>> {
-        self.strongest_of(|k| self.sites[k].gain_db[..].into(), window_db, usable)
+        self.strongest_of(|k| self.sites[k].gain_db[..].into(), (window_db, self.users_per_rrh), |k, m, _| usable(k, m))
     }
 
-    /// `row_of` gives a site's gains to every user, which may have to be drawn.
+    /// The same with no window and no cap. A layout that takes them sets `shared_pilots`.
+    #[doc(hidden)]
+    pub fn all_clusters(&self, usable: impl Fn(usize, usize) -> bool) -> Vec<Vec<usize>> {
+        self.strongest_of(|k| self.sites[k].gain_db[..].into(), NO_BOUNDS, |k, m, _| usable(k, m))
+    }
+
+    /// `row_of` gives a site's gains to every user, which may have to be drawn. `usable` is also told the link's.
     fn strongest_of<'a>(
         &self,
         row_of: impl Fn(usize) -> Cow<'a, [f64]>,
-        window_db: f64,
-        usable: impl Fn(usize, usize) -> bool,
+        (window_db, cap): (f64, usize),
+        usable: impl Fn(usize, usize, f64) -> bool,
     ) -> Vec<Vec<usize>> {
         let users = 0..self.users.len();
         let of_kind = |kind: SiteKind| (0..self.sites.len()).filter(move |&k| self.sites[k].kind == kind);
@@ -29,7 +40,7 @@ impl Layout {
             let mut best: Vec<(f64, Option<usize>)> = vec![(f64::NEG_INFINITY, None); users.len()];
             for k in of_kind(kind) {
                 for (m, &db) in row_of(k).iter().enumerate() {
-                    if db > best[m].0 && usable(k, m) {
+                    if db > best[m].0 && usable(k, m, db) {
                         best[m] = (db, Some(k));
                     }
                 }
@@ -43,9 +54,9 @@ impl Layout {
             let gain_db = row_of(k);
             let wants = |&m: &usize| best_rrh[m].0 >= best_mbs[m].0 && gain_db[m] >= best_rrh[m].0 - window_db;
             let is_in_pool = |m: usize| best_rrh[m].1.is_some_and(|best| self.sites[best].pool == self.sites[k].pool);
-            served[k].extend(users.clone().filter(wants).filter(|&m| is_in_pool(m) && usable(k, m)));
+            served[k].extend(users.clone().filter(wants).filter(|&m| is_in_pool(m) && usable(k, m, gain_db[m])));
             served[k].sort_by(|&m, &n| gain_db[n].total_cmp(&gain_db[m]));
-            served[k].truncate(self.users_per_rrh);
+            served[k].truncate(cap);
             served[k].iter().for_each(|&m| serving[m].push(k));
         }
         // A network too large to store has an MBS in every cell, and no use for the last resort.
@@ -54,12 +65,12 @@ impl Layout {
             if !serving[m].is_empty() || best_mbs[m].1.inspect(|&k| serving[m].push(k)).is_some() {
                 continue;
             }
-            let is_live = |k: usize| gain_db(k, m).is_finite() && usable(k, m);
+            let is_live = |k: usize| gain_db(k, m).is_finite() && usable(k, m, gain_db(k, m));
             let spare = |k: usize| served[k].iter().rposition(|&other| serving[other].len() > 1);
-            let has_place = |&k: &usize| is_live(k) && (served[k].len() < self.users_per_rrh || spare(k).is_some());
+            let has_place = |&k: &usize| is_live(k) && (served[k].len() < cap || spare(k).is_some());
             let stronger = |k: usize, l: usize| if gain_db(l, m) > gain_db(k, m) { l } else { k };
             let Some(k) = of_kind(SiteKind::Rrh).filter(has_place).reduce(stronger) else { continue };
-            if let Some(place) = spare(k).filter(|_| served[k].len() == self.users_per_rrh) {
+            if let Some(place) = spare(k).filter(|_| served[k].len() == cap) {
                 serving[served[k].remove(place)].retain(|&site| site != k);
             }
             served[k].push(m);
@@ -76,25 +87,43 @@ impl Network {
     pub fn reclustered(&self, settings: &Settings) -> Result<Option<Self>, Invalid> {
         let cluster_db = (settings.clusters == Clusters::Strongest).then_some(settings.cluster_db);
         if let Some(neighbours) = self.neighbours().filter(|_| self.neighbour_db().is_some()) {
-            let is_alike = cluster_db.is_none_or(|db| neighbours.cluster_db == Some(db));
+            let is_alike = cluster_db.is_none_or(|db| neighbours.cluster_db == Some(db))
+                && (settings.clusters != Clusters::All || self.layout().shared_pilots);
             let refusal =
                 || split_otherwise().within(format_args!("its links are from {} dB", neighbours.threshold_db));
             return if is_alike && settings.neighbour_db == self.neighbour_db() { Ok(None) } else { Err(refusal()) };
         }
         let Some(threshold_db) = settings.neighbour_db else {
-            return self.check_stored().and_then(|()| self.with_strongest(cluster_db));
+            return self.check_stored().and_then(|()| self.with_clusters(settings));
         };
-        self.with_strongest(cluster_db)?.as_ref().unwrap_or(self).trimmed(threshold_db, cluster_db).map(Some)
+        self.with_clusters(settings)?.as_ref().unwrap_or(self).trimmed(threshold_db, cluster_db).map(Some)
     }
 
-    fn with_strongest(&self, window_db: Option<f64>) -> Result<Option<Self>, Invalid> {
-        let Some(window_db) = window_db else { return Ok(None) };
-        let clusters = self.layout().strongest_of(|k| self.whole_gain_db(k), window_db, |_, _| true);
-        if self.users().iter().map(|user| &user.serving).eq(&clusters) {
+    fn with_clusters(&self, settings: &Settings) -> Result<Option<Self>, Invalid> {
+        let (given, row_of) = (self.layout(), |k: usize| self.whole_gain_db(k));
+        // An import may have kept weaker links on purpose.
+        let is_live = |k: usize, m: usize, db: f64| {
+            let pilot_dbm =
+                if given.sites[k].kind == SiteKind::Rrh { given.rue_pilot_dbm } else { given.bue_pilot_dbm };
+            db + pilot_dbm - given.noise_dbm >= LIVE_SNR_DB
+                || (given.shared_pilots && given.users[m].serving.binary_search(&k).is_ok())
+        };
+        let clusters = match settings.clusters {
+            Clusters::Given => return Ok(None),
+            Clusters::Strongest => {
+                given.strongest_of(row_of, (settings.cluster_db, given.users_per_rrh), |_, _, _| true)
+            }
+            Clusters::All => given.strongest_of(row_of, NO_BOUNDS, is_live),
+        };
+        let is_same = self.users().iter().map(|user| &user.serving).eq(&clusters);
+        let shared_pilots = settings.clusters == Clusters::All;
+        if is_same && shared_pilots == given.shared_pilots {
             return Ok(None);
         }
-        let mut layout = self.layout().clone();
-        layout.users.iter_mut().zip(clusters).for_each(|(user, serving)| (user.serving, user.pilot) = (serving, None));
+        let mut layout = Layout { shared_pilots, ..given.clone() };
+        for (user, serving) in layout.users.iter_mut().zip(clusters) {
+            (user.serving, user.pilot) = (serving, user.pilot.filter(|_| is_same));
+        }
         Ok(Some(Self { whole: self.whole.clone(), ..Self::new(layout)? }))
     }
 

@@ -85,6 +85,8 @@ pub struct Layout {
     pub timeline: Timeline,
     /// The most users of one RRH, if clusters are chosen anew.
     pub users_per_rrh: usize,
+    /// Whether the users of one site share pilots under the exact model, rather than raise τ. Clusters with no cap do.
+    pub shared_pilots: bool,
     /// Only a sparse network has it.
     #[doc(hidden)]
     pub neighbours: Option<Neighbours>,

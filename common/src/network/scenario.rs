@@ -188,6 +188,7 @@ impl Scenario {
             users,
             timeline,
             users_per_rrh,
+            shared_pilots: false,
             neighbours,
         }
     }

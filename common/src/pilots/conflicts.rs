@@ -39,6 +39,11 @@ impl Conflicts {
         Self { neighbours, adjacency, rues: roster.rues() }
     }
 
+    /// Any user may have any pilot. All count as RUEs, whom every scheduler moves.
+    pub fn none(users: usize) -> Self {
+        Self { neighbours: vec![Vec::new(); users], adjacency: Vec::new(), rues: users }
+    }
+
     pub fn users(&self) -> usize {
         self.neighbours.len()
     }

@@ -18,7 +18,7 @@ pub use plan::Plan;
 use crate::beamforming::objectives;
 use crate::network::Network;
 use crate::random::{Purpose, Stream};
-use crate::{Csi, Invalid, Key, Scheduler, Settings, Watcher};
+use crate::{Csi, Invalid, Key, Model, Scheduler, Settings, Watcher};
 use conflicts::Conflicts;
 
 /// What every scheduler works from.
@@ -31,7 +31,8 @@ struct Task<'a> {
     watcher: &'a dyn Watcher,
 }
 
-/// Assigns pilots with the scheduler of `settings`. τ is raised to what the constraints need.
+/// Assigns pilots with the scheduler of `settings`. τ is raised to what the constraints need, unless the users of a
+/// site may share pilots.
 pub fn schedule(network: &Network, settings: &Settings, key: Key) -> Result<Plan, Invalid> {
     schedule_watched(network, settings, key, &())
 }
@@ -48,8 +49,14 @@ pub fn schedule_watched(
     const BUSY_USERS: usize = 1_000;
     settings.check()?;
     network.check_prepared(settings)?;
+    if settings.csi == Csi::Known {
+        return Plan::unsent(network);
+    }
+    let may_share = network.layout().shared_pilots && settings.model == Model::Exact;
     let busiest = network.roster().sites().iter().map(|&k| network.served_by(k).len()).max();
-    busiest.filter(|&users| users > BUSY_USERS).map_or(Ok(()), |users| Plan::check_length(network, users))?;
+    busiest
+        .filter(|&users| users > BUSY_USERS && !may_share)
+        .map_or(Ok(()), |users| Plan::check_length(network, users))?;
     let conflicts = Conflicts::new(network);
     let mut colours = conflicts.dsatur();
     if settings.scheduler == Some(Scheduler::Refined) {
@@ -57,7 +64,8 @@ pub fn schedule_watched(
         colours = tabu::fewest_colours(&conflicts, colours, enough, &mut rng, watcher);
     }
     let min_pilots = conflicts::count(&colours);
-    let needed = network.layout().pilots.max(min_pilots).max(conflicts.most_bues());
+    let apart = min_pilots.max(conflicts.most_bues());
+    let needed = network.layout().pilots.max(if may_share { 0 } else { apart });
     let served = network.roster().users();
 
     if settings.csi == Csi::Perfect {
@@ -71,7 +79,8 @@ pub fn schedule_watched(
     Plan::check_length(network, pilots)?;
 
     let mut rng = key.stream(Purpose::Schedule, 0);
-    let dealt = baselines::deal(&conflicts, &colours, &mut rng);
+    let dealt = baselines::deal(&conflicts, &colours, &mut rng).into_iter().map(|pilot| pilot % pilots).collect();
+    let conflicts = if pilots < apart { Conflicts::none(served.len()) } else { conflicts };
     let task = Task { network, conflicts: &conflicts, pilots, watcher };
     Plan::from_places(network, min_pilots, pilots, &assign(&task, settings, dealt, &mut rng)?)
 }

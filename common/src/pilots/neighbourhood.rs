@@ -67,18 +67,20 @@ impl<'a> Descent<'a> {
                 owners.push(user);
             }
         }
-        // A site's own users never share a pilot.
-        let victims_of = |&m: &usize| {
-            let others =
-                network.reaching(m).iter().filter(|(k, _)| network.users()[m].serving.binary_search(k).is_err());
-            let mut victims = Vec::with_capacity(others.clone().map(|&(k, _)| of_site[k].len()).sum());
-            others.for_each(|&(k, gain)| victims.extend(of_site[k].iter().map(|&link| (link, load(k, m, gain)))));
+        let victims_of = |(user, &m): (usize, &usize)| {
+            let can_share = |link: &&usize| owners[**link] != user && !task.conflicts.between(user, owners[**link]);
+            let mut victims = Vec::with_capacity(network.reaching(m).iter().map(|&(k, _)| of_site[k].len()).sum());
+            for &(k, gain) in network.reaching(m) {
+                let is_own = network.users()[m].serving.binary_search(&k).is_ok();
+                let links = of_site[k].iter().filter(|link| !is_own || can_share(link));
+                victims.extend(links.map(|&link| (link, load(k, m, gain))));
+            }
             victims.sort_unstable_by_key(|victim| victim.0);
             victims
         };
         let own = consecutive(roster.users().iter().map(|&m| network.users()[m].serving.len())).collect();
         let (victims, loads) =
-            (roster.users().par_iter().map(victims_of).collect(), vec![0.0; links.len() * task.pilots]);
+            (roster.users().par_iter().enumerate().map(victims_of).collect(), vec![0.0; links.len() * task.pilots]);
         Self { task, links, owners, own, victims, pilot_of, loads }
     }
 

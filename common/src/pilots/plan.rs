@@ -12,6 +12,8 @@ use crate::{Csi, Invalid, Model, Settings};
 pub struct Plan {
     min_pilots: usize,
     pilots: usize,
+    /// If not, the channels are known, and a pilot is only the row in which a site holds a user's.
+    is_sent: bool,
     of_user: Vec<Option<usize>>,
     in_use: Vec<usize>,
     /// The first site that serves two users on one pilot, and those two.
@@ -20,14 +22,34 @@ pub struct Plan {
 
 impl Plan {
     /// Checks that τ < T, that exactly the served users have a pilot, and that no site's users share one
-    /// unless the network itself fixes it for both.
+    /// unless the network itself fixes it for both or has no cap on its clusters. τ = 0 is the plan of known channels.
     pub fn new(
         network: &Network,
         min_pilots: usize,
         pilots: usize,
         of_user: Vec<Option<usize>>,
     ) -> Result<Self, Invalid> {
+        if pilots == 0 {
+            return Self::unsent(network);
+        }
         Self::check_length(network, pilots)?;
+        Self::checked(network, min_pilots, pilots, of_user)
+    }
+
+    /// The plan of known channels.
+    pub(super) fn unsent(network: &Network) -> Result<Self, Invalid> {
+        let (mut rows, most) = (0.., network.roster().users().len().max(1));
+        let of_user = network.users().iter().map(|user| user.serving.first().and_then(|_| rows.next())).collect();
+        Self::check_entries(network, most)?;
+        Ok(Self { is_sent: false, ..Self::checked(network, 0, most, of_user)? })
+    }
+
+    fn checked(
+        network: &Network,
+        min_pilots: usize,
+        pilots: usize,
+        of_user: Vec<Option<usize>>,
+    ) -> Result<Self, Invalid> {
         let users = if network.excerpt_holder().is_some() { *limits::USERS.end() } else { network.users().len() };
         let most = network.layout().pilots.max(users);
         Invalid::unless_within("pilots", pilots, 1..=most)?;
@@ -48,7 +70,8 @@ impl Plan {
             for (m, pilot) in network.served_by(k).iter().filter_map(|&m| Some((m, of_user[m]?))) {
                 let is_shared = |&(site, _): &(usize, usize)| site == k && network.site_index(k).is_some();
                 if let Some((_, other)) = last_sender[pilot].replace((k, m)).filter(is_shared) {
-                    if [m, other].iter().any(|&user| network.users()[user].pilot != Some(pilot)) {
+                    let is_fixed = [m, other].iter().all(|&user| network.users()[user].pilot == Some(pilot));
+                    if !is_fixed && !network.layout().shared_pilots {
                         return Err(not_orthogonal(pilot, k, [other, m], ""));
                     }
                     clash.get_or_insert((k, [other, m]));
@@ -56,7 +79,7 @@ impl Plan {
             }
         }
         let in_use = (0..pilots).filter(|&pilot| last_sender[pilot].is_some()).collect();
-        Ok(Self { min_pilots, pilots, of_user, in_use, clash })
+        Ok(Self { min_pilots, pilots, is_sent: true, of_user, in_use, clash })
     }
 
     /// This plan in a node's [view](Network::seen_by) of its network.
@@ -66,11 +89,14 @@ impl Plan {
             return Ok(Cow::Borrowed(self));
         }
         let of_user = (0..view.users().len()).map(|m| self.of_user[view.user_index(m)]).collect();
-        Self::new(view, self.min_pilots, self.pilots, of_user).map(Cow::Owned)
+        Ok(Cow::Owned(Self { is_sent: self.is_sent, ..Self::checked(view, self.min_pilots, self.pilots, of_user)? }))
     }
 
     /// The paper's model takes the estimates of a site's users to be independent, so they need orthogonal pilots.
     pub(crate) fn check_model(&self, settings: &Settings) -> Result<(), Invalid> {
+        if self.is_sent == (settings.csi == Csi::Known) {
+            return Err(Invalid::field("pilots", self.sent(), "0 with known channels, and only then"));
+        }
         let clash = self.clash.filter(|_| settings.model != Model::Exact);
         clash.map_or(Ok(()), |(site, users)| {
             let remedy = ". ‹model› exact takes such a plan, and ‹scheduler› psa makes another";
@@ -95,9 +121,14 @@ impl Plan {
         self.min_pilots
     }
 
-    /// τ in force.
+    /// τ in force. With known channels none is sent, and each only numbers a user.
     pub fn pilots(&self) -> usize {
         self.pilots
+    }
+
+    /// The symbols that training takes: τ, or 0 with known channels.
+    pub fn sent(&self) -> usize {
+        if self.is_sent { self.pilots } else { 0 }
     }
 
     /// πₘ for every user m; `None` for an unserved one.
@@ -113,12 +144,12 @@ impl Plan {
     /// (T − τ)/T, the share of a coherence interval that carries data.
     pub fn pre_log(&self, network: &Network) -> f64 {
         let coherence = network.layout().coherence;
-        (coherence - self.pilots) as f64 / coherence as f64
+        (coherence - self.sent()) as f64 / coherence as f64
     }
 
     /// Equation 8: Σₖ Σ_{m ∈ Mₖ} Nₖ·δₖₘ, or tr Cₖₘ with covariances; a power gain. It is 0 with perfect CSI.
     pub fn sum_mse(&self, network: &Network, csi: Csi) -> f64 {
-        if csi == Csi::Perfect {
+        if csi != Csi::Estimated {
             return 0.0;
         }
         let of_site = |&k: &usize| {
@@ -167,16 +198,22 @@ impl Plan {
     pub(super) fn check_length(network: &Network, pilots: usize) -> Result<(), Invalid> {
         let (asked, coherence) = (network.layout().pilots, network.layout().coherence);
         if pilots < coherence {
-            let antennas: usize = network.roster().sites().iter().map(|&k| network.sites()[k].antennas).sum();
-            let entries = if network.is_sparse() { pilots * antennas } else { 0 };
-            return Invalid::unless_within("pilots × antennas that serve", entries, 0..=limits::CHANNEL_ENTRIES / 4);
+            return Self::check_entries(network, pilots);
         }
         let origin = if pilots == asked { String::new() } else { format!(" (the users need it; `pilots` is {asked})") };
+        let may_share = network.layout().shared_pilots && asked < coherence;
+        let remedy = if may_share { ". Estimated under ‹model› exact, users can share pilots" } else { "" };
         Err(Invalid::field(
             "pilots",
             format_args!("τ = {pilots} in force{origin}"),
-            format_args!("fewer than coherence T = {coherence}, or no symbol is left for data"),
+            format_args!("fewer than coherence T = {coherence}, or no symbol is left for data{remedy}"),
         ))
+    }
+
+    fn check_entries(network: &Network, pilots: usize) -> Result<(), Invalid> {
+        let antennas: usize = network.roster().sites().iter().map(|&k| network.sites()[k].antennas).sum();
+        let entries = if network.is_sparse() { pilots * antennas } else { 0 };
+        Invalid::unless_within("pilots × antennas that serve", entries, 0..=limits::CHANNEL_ENTRIES / 4)
     }
 }
 

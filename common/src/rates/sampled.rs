@@ -81,7 +81,7 @@ pub fn sampled_given(
     let sites = network.roster().sites();
     super::check_shape(network, beams)?;
     Invalid::unless_within("‹draws›", sampling.draws, 1..=*limits::DRAWS.end())?;
-    let draws = if csi == Csi::Perfect && !network.is_sparse() { 1 } else { sampling.draws };
+    let draws = if csi != Csi::Estimated && !network.is_sparse() { 1 } else { sampling.draws };
     let mut place_of = vec![0; network.sites().len()];
     sites.iter().enumerate().for_each(|(place, &k)| place_of[k] = place);
     let rays_of = |i: usize| {

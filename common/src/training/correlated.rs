@@ -28,7 +28,7 @@ impl Estimator {
     /// It serves any site, with covariances or without.
     pub fn new(network: &Network, plan: &Plan, csi: Csi, site: usize) -> Self {
         let (n, users, pilot_of) = (network.sites()[site].antennas, network.users().len(), plan.of_user().to_vec());
-        if csi == Csi::Perfect || !network.has_covariances(site) {
+        if csi != Csi::Estimated || !network.has_covariances(site) {
             let errors = errors_under(csi, network, plan, site).by_user(network, site, || vec![0.0; users]);
             return Self { antennas: n, pilot_of, laws: Laws::Isotropic(errors) };
         }

@@ -45,7 +45,7 @@ pub(crate) fn observe_into(
     }
     for (m, channel) in network.linked(site).zip(air.channel.chunks_exact(antennas)) {
         let Some(pilot) = plan.of_user()[m] else { continue };
-        if csi == Csi::Perfect {
+        if csi != Csi::Estimated {
             observed[row(pilot)].copy_from_slice(channel);
         } else {
             let amplitude = network.pilot_power_w()[m].sqrt();
@@ -105,7 +105,7 @@ pub(crate) fn errors_under(csi: Csi, network: &Network, plan: &Plan, site: usize
     let links = network.linked(site).len();
     match csi {
         Csi::Estimated => errors(network, plan, site),
-        Csi::Perfect => Errors { scale: vec![1.0; links], variance: vec![0.0; links] },
+        Csi::Perfect | Csi::Known => Errors { scale: vec![1.0; links], variance: vec![0.0; links] },
     }
 }
 

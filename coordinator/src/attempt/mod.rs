@@ -180,7 +180,7 @@ impl<'a> Attempt<'a> {
             identity: Some(v1::Identity { node: link.node.0 as u32, drop_id, network_hash }),
             urls: view.network.roster().nodes().filter_map(url).collect(),
             method: Some(v1::Method::new(&settings, self.file.key)),
-            pilots: self.plan.pilots() as u32,
+            pilots: self.plan.sent() as u32,
             pilot_of_user: pack_plan(&*self.plan.seen_in(&view.network)?),
             timeout_us: self.job.pace.timeout().as_micros() as u64,
             delay_us: self.job.pace.delay().as_micros() as u64,

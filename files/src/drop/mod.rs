@@ -51,7 +51,7 @@ const TIMELINE_KEYS: [&str; 5] = ["slots", "subcarriers", "slot_ms", "speed_kmh"
 /// The layout and what is given of each site. The top level may also have the keys `more`.
 pub(crate) fn read(object: Object<'_>, more: &[&str]) -> Result<(Layout, Vec<SiteContent>), Invalid> {
     let own = ["format", "coherence", "pilots", "noise_dbm", "pilot_power_dbm", "sites", "users", "users_per_rrh"];
-    let object = object.only(&[&own, &TIMELINE_KEYS[..], more].concat())?;
+    let object = object.only(&[&own, &TIMELINE_KEYS[..], &["shared_pilots"], more].concat())?;
     let mut layout = Scenario::default().layout(Vec::new(), Vec::new());
     layout.coherence = object.required("coherence")?.whole()?;
     layout.pilots = object.required("pilots")?.whole()?;
@@ -60,6 +60,8 @@ pub(crate) fn read(object: Object<'_>, more: &[&str]) -> Result<(Layout, Vec<Sit
     layout.rue_pilot_dbm = pilot_power.required("rue")?.number()?;
     layout.bue_pilot_dbm = pilot_power.required("bue")?.number()?;
     layout.timeline = read_timeline(&object)?;
+    let flag = |field: Field<'_>| field.parse().ok_or_else(|| field.refuse("true or false"));
+    layout.shared_pilots = object.optional("shared_pilots").map_or(Ok(false), flag)?;
 
     let users = object.required("users")?.list_or_one(*limits::USERS.end())?;
     let sites = object.required("sites")?.list_or_one(*limits::SITES.end())?;

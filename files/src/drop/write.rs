@@ -47,6 +47,9 @@ pub(crate) fn write(
     if network.layout().users_per_rrh != network.layout().implied_users_per_rrh() {
         writeln!(out, r#""users_per_rrh": {},"#, network.layout().users_per_rrh)?;
     }
+    if network.layout().shared_pilots {
+        writeln!(out, r#""shared_pilots": true,"#)?;
+    }
     if let Some(neighbours) = &network.layout().neighbours {
         writeln!(out, r#""{NEIGHBOURS}": {},"#, serde_json::to_string(neighbours)?)?;
     }

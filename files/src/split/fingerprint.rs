@@ -47,6 +47,7 @@ pub(super) fn network_hash(network: &Network) -> String {
     if layout.timeline != Timeline::default() {
         feed(&mut hash, timeline_values(&layout.timeline).into_iter());
     }
+    feed(&mut hash, layout.shared_pilots.then_some(1.0).into_iter());
     for site in &layout.sites {
         feed(&mut hash, [f64::from(site.kind as u8), site.antennas as f64, site.max_power_dbm].into_iter());
         feed(&mut hash, Some(site.pool as f64).filter(|&pool| pool > 0.0).into_iter());

@@ -70,7 +70,7 @@ pub(crate) fn weights(network: &Network, settings: &Settings, users: &[usize]) -
         let of_site = |&k: &usize| {
             let gain = network.gain(k, m) / network.noise_w();
             let pilot_snr = gain * network.pilot_power_w()[m];
-            let known = if settings.csi == Csi::Perfect { 1.0 } else { pilot_snr / (1.0 + pilot_snr) };
+            let known = if settings.csi != Csi::Estimated { 1.0 } else { pilot_snr / (1.0 + pilot_snr) };
             network.sites()[k].antennas as f64 * network.max_power_w(k) * gain * known
         };
         network.users()[m].serving.iter().map(of_site).sum::<f64>()
