@@ -123,6 +123,13 @@ impl Tracker {
         self.add_to_the_means();
     }
 
+    /// Puts `beams` in the place of the last design, on what each own site has `observed`. The means stay as they are.
+    pub fn assess(&mut self, observed: &[Vec<C64>], beams: &[C64]) {
+        self.problem.observe(observed);
+        self.point.beams.copy_from_slice(beams);
+        self.apply();
+    }
+
     /// In node order, not in order of arrival, so that the rounding is always the same.
     fn sum_leaks(&mut self) {
         self.point.outside_w.copy_from_slice(&self.noise_w);
