@@ -5,7 +5,7 @@ use hcran_common::pilots::Plan;
 use hcran_common::{C64, Invalid, quantise};
 use hcran_files::NodeFile;
 use hcran_proto::convert::{pack, unpack};
-use hcran_proto::v1;
+use hcran_proto::{LARGEST_REQUEST, Party, v1};
 
 /// Each RRH's part of the node's `beams`.
 pub(crate) fn weights(
@@ -36,6 +36,24 @@ pub(crate) fn weights(
         })
     };
     network.roster().sites_of(file.node()).iter().map(response).collect()
+}
+
+/// Refuses a plan under which some RRH's pilots of one slot do not fit a message.
+pub(crate) fn check_size(file: &NodeFile, plan: &Plan) -> Result<(), Invalid> {
+    /// The run id, the site, the slot and the length.
+    const HEADER_BYTES: usize = 24;
+    let (network, subcarriers, pilots) = (&file.network, file.network.timeline().subcarriers, plan.pilots());
+    for &site in network.roster().sites_of(file.node()) {
+        let (rrh, antennas) = (Party::Rrh(file.index_of(site)), network.sites()[site].antennas);
+        let bytes = [pilots, antennas, subcarriers].into_iter().fold(size_of::<C64>(), usize::saturating_mul);
+        if bytes > LARGEST_REQUEST - HEADER_BYTES {
+            return Err(Invalid::new(format_args!(
+                "{pilots} pilots × {antennas} antennas × {subcarriers} subcarriers of {rrh} are {bytes} bytes a slot, and a \
+                 fronthaul message must stay below {LARGEST_REQUEST}; use fewer of them, or no fronthaul"
+            )));
+        }
+    }
+    Ok(())
 }
 
 /// One RRH's received pilots on one subcarrier, checked, with 0 in the rows that nobody sends.

@@ -112,6 +112,7 @@ impl Radio for Fronthaul {
                 "perfect CSI makes no sense over the fronthaul, which carries noisy pilots",
             ));
         }
+        convert::check_size(&self.file, &run.plan).map_err(invalid)?;
         self.exchanges.send_modify(|exchanges| {
             exchanges.retain(|exchange| exchange.run.strong_count() > 0);
             exchanges.push(Exchange {

@@ -10,7 +10,7 @@ use hcran_common::rounds::tracking::Cadence;
 use hcran_common::{C64, Invalid};
 use hcran_files::{NewsAge, NodeOutcome, Outcome, SlotOutcome};
 use hcran_pipeline::slots::{Scored, Tally};
-use hcran_proto::v1;
+use hcran_proto::{LARGEST_REPLY, v1};
 use serde::{Deserialize, Serialize};
 
 use crate::view::View;
@@ -35,10 +35,27 @@ pub enum Update<'a> {
 }
 
 /// The numbers of a report's `w`, `signals` and `leaks`.
-pub(crate) fn lengths(View { network, node, .. }: &View<'_>) -> [usize; 3] {
+fn lengths(View { network, node, .. }: &View<'_>) -> [usize; 3] {
     let (roster, node) = (network.roster(), *node);
     [2 * network.node_beam_length(node), roster.users_of(node).len(), roster.users().len()]
         .map(|length| length * network.timeline().subcarriers)
+}
+
+/// The most bytes of the node's report of one slot.
+pub(crate) fn report_bytes(view: &View<'_>) -> usize {
+    size_of::<f64>() * (lengths(view).iter().sum::<usize>() + view.network.roster().nodes().len()) + 64
+}
+
+/// Refuses a node whose report of one slot does not fit a reply. Its weights for any one RRH are fewer.
+pub(crate) fn check_size(view: &View<'_>) -> Result<(), Invalid> {
+    let (node, subcarriers, bytes) = (view.node, view.network.timeline().subcarriers, report_bytes(view));
+    if bytes > LARGEST_REPLY {
+        return Err(Invalid::new(format_args!(
+            "the weights of {node} on {subcarriers} subcarriers make a report of {bytes} bytes a slot, and a reply may \
+             have {LARGEST_REPLY}; use fewer subcarriers, or `solve`"
+        )));
+    }
+    Ok(())
 }
 
 /// Refuses reports that are not those of `batch`. In real time some may be missing.

@@ -101,10 +101,11 @@ pub async fn coordinate_telling(
     Invalid::unless_length("‹mbs›", job.mbss.len(), roster.nodes().len() - roster.pools(), "MBS of the network")?;
     job.settings.neighbour_db = job.settings.neighbour_db.or(file.network.neighbour_db());
     let (job, views) = (&job, View::of_all(file)?);
+    let tracks = job.settings.protocol == Protocol::Tracking;
+    views.iter().filter(|_| tracks).try_for_each(collected::check_size)?;
     let (plan, mut outcome) = stage1(file, job).await?;
 
     job.progress.advance("nodes started", 0, views.len() as u64);
-    let tracks = job.settings.protocol == Protocol::Tracking;
     if tracks {
         tell(Update::Scheduled(&outcome));
     }

@@ -22,6 +22,8 @@ use crate::link::Link;
 const BATCH_DESIGNS: usize = 64;
 /// What one call collects in real time.
 const BATCH_TIME: Duration = Duration::from_millis(100);
+/// The most that one call collects, unless it is one slot. In real time a node keeps only four times as much.
+const BATCH_BYTES: usize = 4 << 20;
 /// From the first call to slot 0.
 const LEAD: Duration = Duration::from_millis(50);
 /// In real time, how long after a batch's end a silent node counts as having missed it. It outlasts a node's catching up.
@@ -84,11 +86,12 @@ impl Attempt<'_> {
 
     fn batch_size(&self) -> usize {
         let (network, timeline) = (&self.file.network, self.file.network.timeline());
-        match network.roster().nodes().any(|node| is_heavy(network, node)) {
+        let slots = match network.roster().nodes().any(|node| is_heavy(network, node)) {
             _ if self.job.realtime => timeline.slots_in(BATCH_TIME),
             true => 1,
             false => BATCH_DESIGNS.div_ceil(timeline.subcarriers),
-        }
+        };
+        self.views.iter().map(|view| BATCH_BYTES / collected::report_bytes(view)).fold(slots, usize::min).max(1)
     }
 
     /// The node's reports of `batch`. In real time, slot 0 begins at `origin`.
@@ -108,7 +111,7 @@ impl Attempt<'_> {
             request.get_mut().clock_us = origin.map(|origin| micros(now - origin) - micros(origin - now));
             client.max_decoding_message_size(LARGEST_REPLY).collect(request).await
         };
-        let reply_bytes = batch.len() * collected::lengths(view).iter().sum::<usize>() * size_of::<f64>();
+        let reply_bytes = batch.len() * collected::report_bytes(view);
         // Real time has no use for a link that cannot keep up.
         let reply_bytes = if origin.is_some() { 0 } else { reply_bytes };
         let response = link.call(&self.ledger, (Kind::Collect, round), (request, reply_bytes), send).await?;
