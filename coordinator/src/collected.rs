@@ -8,19 +8,23 @@ use hcran_common::rates::Bound;
 use hcran_common::rounds::Ending;
 use hcran_common::rounds::tracking::Cadence;
 use hcran_common::{C64, Invalid};
-use hcran_files::{NewsAge, NodeOutcome, Outcome, SlotOutcome};
+use hcran_files::Outcome;
 use hcran_pipeline::slots::{Scored, Tally};
+use hcran_proto::metadata::SilentRrhs;
 use hcran_proto::{LARGEST_REPLY, v1};
 use serde::{Deserialize, Serialize};
 
 use crate::view::View;
-use crate::{Failure, Job};
+use crate::{Attendance, Failure, Job, NodeSlot};
+
+/// What a node says of one slot.
+pub(crate) type Report = (v1::SlotReport, SilentRrhs);
 
 /// One slot's beams, for a caller that has the channels to score them on.
 #[doc(hidden)]
 #[derive(Serialize, Deserialize)]
 pub struct SlotBeams {
-    pub late: Option<bool>,
+    pub nodes: Vec<Option<NodeSlot>>,
     /// Per subcarrier: whether a QCQP went unsolved, and the beams of all nodes one after another.
     pub subcarriers: Vec<(bool, Vec<[f64; 2]>)>,
 }
@@ -28,10 +32,12 @@ pub struct SlotBeams {
 /// What a tracking run tells its caller on the way.
 #[doc(hidden)]
 pub enum Update<'a> {
-    /// The result of Stage I.
-    Scheduled(&'a Outcome),
+    /// The result of Stage I, and where to count the slots.
+    Scheduled(&'a Outcome, &'a Attendance),
     /// Each slot once, in order.
     Slot(SlotBeams),
+    /// One that does not follow from the slots.
+    Warning(&'a str),
 }
 
 /// The numbers of a report's `w`, `signals` and `leaks`.
@@ -93,7 +99,8 @@ pub(crate) struct Collected<'a> {
     job: &'a Job,
     tell: &'a (dyn Fn(Update<'_>) + Sync),
     tally: Tally,
-    nodes: Vec<NodeOutcome>,
+    pub attendance: Attendance,
+    warnings: Vec<String>,
 }
 
 impl<'a> Collected<'a> {
@@ -104,7 +111,13 @@ impl<'a> Collected<'a> {
         job: &'a Job,
         tell: &'a (dyn Fn(Update<'_>) + Sync),
     ) -> Self {
-        Self { network, views, plan, job, tell, tally: Tally::new(network, false), nodes: Vec::new() }
+        let (tally, attendance) = (Tally::new(network, false), Attendance::new(network, views, job));
+        Self { network, views, plan, job, tell, tally, attendance, warnings: Vec::new() }
+    }
+
+    pub fn warn(&mut self, warning: String) {
+        (self.tell)(Update::Warning(&warning));
+        self.warnings.push(warning);
     }
 
     pub fn slots(&self) -> usize {
@@ -112,12 +125,11 @@ impl<'a> Collected<'a> {
     }
 
     /// Adds each node's checked `reports` of `batch`. An attempt that starts afresh repeats slots, which are left out.
-    pub fn add(&mut self, batch: Range<usize>, reports: Vec<Vec<v1::SlotReport>>) -> Result<(), Invalid> {
-        self.nodes.resize_with(reports.len(), NodeOutcome::default);
+    pub fn add(&mut self, batch: Range<usize>, reports: Vec<Vec<Report>>) -> Result<(), Invalid> {
         let mut reports: Vec<_> = reports.iter().map(|reports| reports.iter().peekable()).collect();
         for slot in batch {
             let of_slot: Vec<_> =
-                reports.iter_mut().map(|reports| reports.next_if(|next| next.slot as usize == slot)).collect();
+                reports.iter_mut().map(|reports| reports.next_if(|(next, _)| next.slot as usize == slot)).collect();
             if slot == self.slots() {
                 self.add_slot(&of_slot)?;
             }
@@ -126,19 +138,25 @@ impl<'a> Collected<'a> {
     }
 
     /// A node without a report was silent.
-    fn add_slot(&mut self, reports: &[Option<&v1::SlotReport>]) -> Result<(), Invalid> {
+    fn add_slot(&mut self, reports: &[Option<&Report>]) -> Result<(), Invalid> {
         let (network, subcarriers) = (self.network, self.network.timeline().subcarriers);
-        let mut row = SlotOutcome::default();
-        row.late = self.job.realtime.then(|| reports.iter().any(|report| report.is_none_or(|report| report.late)));
-        let inaccurate = reports.iter().flatten().map(|report| report.inaccurate as usize).max().unwrap_or(0);
-        let (mut scored, mut beams) = (Vec::new(), SlotBeams { late: row.late, subcarriers: Vec::new() });
+        let fared = |(report, silent_rrhs): &Report| NodeSlot {
+            late: report.late,
+            work_us: report.work_us,
+            news_age: report.news_age.clone(),
+            silent_rrhs: silent_rrhs.clone(),
+        };
+        let nodes: Vec<_> = reports.iter().map(|report| report.map(fared)).collect();
+        let row = self.attendance.add(&nodes);
+        let inaccurate = reports.iter().flatten().map(|(report, _)| report.inaccurate as usize).max().unwrap_or(0);
+        let (mut scored, mut beams) = (Vec::new(), SlotBeams { nodes, subcarriers: Vec::new() });
         for subcarrier in 0..subcarriers {
             let part =
                 |list: &'_ [f64]| list[list.len() / subcarriers * subcarrier..][..list.len() / subcarriers].to_vec();
             let (mut bound, mut weights) = (Bound::new(network), Vec::new());
             for (&View { node, ref places, .. }, report) in self.views.iter().zip(reports) {
                 match report {
-                    Some(report) => {
+                    Some((report, _)) => {
                         let leaks_w = places.iter().copied().zip(part(&report.leaks));
                         bound.add(network, node, part(&report.signals).into_iter(), leaks_w);
                         weights.extend_from_slice(part(&report.w).as_chunks().0);
@@ -151,35 +169,16 @@ impl<'a> Collected<'a> {
             self.tally.add_design(if subcarrier < inaccurate { Ending::Inaccurate } else { Ending::Converged });
             beams.subcarriers.push((subcarrier < inaccurate, weights));
         }
-        self.nodes.iter_mut().zip(reports).for_each(|(node, report)| count(node, *report));
         (self.tell)(Update::Slot(beams));
         self.tally.add_slot(network, row, scored)
     }
 
     /// Puts the slots into `outcome`.
-    pub fn write(mut self, outcome: &mut Outcome) -> Result<(), Failure> {
+    pub fn write(self, outcome: &mut Outcome) -> Result<(), Failure> {
         let (network, job) = (self.network, self.job);
-        for (view, node) in self.views.iter().zip(&mut self.nodes) {
-            node.node = view.node.to_string();
-            node.news
-                .iter_mut()
-                .zip(view.network.roster().nodes())
-                .for_each(|(news, peer)| news.peer = peer.to_string());
-            node.news.retain(|news| news.age_slots.count > 0);
-        }
         outcome.iterations = Some(Cadence::new(network, &job.settings, job.pace.delay()).exchanges(self.tally.slots()));
-        outcome.nodes = self.nodes;
+        outcome.warnings.extend(self.warnings);
+        self.attendance.write(outcome);
         Ok(self.tally.write(outcome, network, job.pace.delay(), job.realtime, &job.progress)?)
-    }
-}
-
-fn count(node: &mut NodeOutcome, report: Option<&v1::SlotReport>) {
-    let Some(report) = report else { return node.missed_slots += 1 };
-    node.slots += 1;
-    node.late_slots += usize::from(report.late);
-    node.slot_us.add(report.work_us.into());
-    node.news.resize_with(report.news_age.len(), NewsAge::default);
-    for (news, &age) in node.news.iter_mut().zip(&report.news_age).filter(|(_, age)| **age >= 0) {
-        news.age_slots.add(age.into());
     }
 }

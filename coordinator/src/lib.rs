@@ -3,6 +3,7 @@
 //! A run gives exactly what `solve` gives, or ends within its time-out with an error that names the node and the round.
 
 mod attempt;
+mod attendance;
 mod collected;
 mod failure;
 mod link;
@@ -10,6 +11,8 @@ mod traffic;
 mod view;
 mod watchdog;
 
+#[doc(hidden)]
+pub use attendance::{Attendance, NodeSlot};
 #[doc(hidden)]
 pub use collected::{SlotBeams, Update};
 pub use failure::Failure;
@@ -106,11 +109,11 @@ pub async fn coordinate_telling(
     let (plan, mut outcome) = stage1(file, job).await?;
 
     job.progress.advance("nodes started", 0, views.len() as u64);
-    if tracks {
-        tell(Update::Scheduled(&outcome));
-    }
     let (mut deadline, mut attempts, mut collected) =
         (None, 0, Collected::new(&file.network, &views, &plan, job, tell));
+    if tracks {
+        tell(Update::Scheduled(&outcome, &collected.attendance));
+    }
     loop {
         attempts += 1;
         let mut attempt = Attempt::new(file, &views, job, &plan, dialer)?;

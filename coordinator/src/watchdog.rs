@@ -3,9 +3,9 @@
 //! When one node is stuck, every other waits for it, so a call that hangs proves nothing. Probes tell them apart.
 
 use futures_util::future::join_all;
-use hcran_proto::{Caller, Kind, Ledger, Pace, Party, metadata, v1};
+use hcran_proto::{Caller, Kind, Ledger, Pace, Party, Stopwatch, metadata, v1};
 use prost::Message;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::sleep;
 use tonic::{Code, Response, Status};
 
 use crate::failure::{Failure, Fault};
@@ -21,6 +21,7 @@ pub(crate) struct Watchdog<'a> {
     pub links: &'a [Link],
     pub ledger: &'a Ledger,
     pub pace: Pace,
+    pub stopwatch: &'a Stopwatch,
     pub run_id: u64,
     /// What the step sends, and in which round.
     pub step: (Kind, u32),
@@ -29,21 +30,21 @@ pub(crate) struct Watchdog<'a> {
 impl Watchdog<'_> {
     /// Returns when a node has lost the run, or when none has made progress for the time-out.
     pub async fn bark(&self) -> Fault {
-        let (kind, round) = self.step;
-        let (mut give_up, mut probed) = (Instant::now() + self.pace.patience(), Vec::new());
-        let (mut last_proof, mut work) = (Instant::now(), vec![0; self.links.len()]);
+        let ((kind, round), now) = (self.step, || self.stopwatch.now());
+        let (mut give_up, mut probed) = (now() + self.pace.patience(), Vec::new());
+        let (mut last_proof, mut work) = (now(), vec![0; self.links.len()]);
         let mut pending = self.links.len();
         // What a probe shows may have happened as early as the one before.
-        let renewed = || Instant::now() + self.pace.patience() - (self.pace.attempt() - 4 * self.pace.delay());
+        let renewed = || now() + self.pace.patience() - (self.pace.attempt() - 4 * self.pace.delay());
         loop {
             let probing = async {
                 sleep(self.pace.attempt()).await;
                 let links = if kind == Kind::Describe { &[] } else { self.links };
                 join_all(links.iter().map(|link| self.probe(link))).await
             };
-            match timeout_at(give_up, probing).await {
-                Ok(answers) => probed = answers,
-                Err(_) => return Fault::Fatal(self.blame(&probed)),
+            match self.stopwatch.within(give_up, probing).await {
+                Some(answers) => probed = answers,
+                None => return Fault::Fatal(self.blame(&probed)),
             }
             // A node may not have the run yet at its start, and has closed it once it has finished.
             let forgot =
@@ -57,7 +58,7 @@ impl Watchdog<'_> {
                 if let Some((_, count)) =
                     answer.as_ref().ok().filter(|(answer, count)| answer.computing && count > work)
                 {
-                    (last_proof, *work) = (Instant::now(), *count);
+                    (last_proof, *work) = (now(), *count);
                 }
             }
             // On a busy machine the answers come one by one.
@@ -68,7 +69,7 @@ impl Watchdog<'_> {
             let is_computing = |answer: &Probed| answer.as_ref().is_ok_and(|(answer, _)| answer.computing);
             if let Some((link, _)) = self.links.iter().zip(&probed).find(|(_, answer)| is_computing(answer)) {
                 let longest = UNPROVEN_TIMEOUTS * self.pace.timeout();
-                if last_proof.elapsed() > longest {
+                if now() - last_proof > longest {
                     let cause = format!("it says that it is computing, but has shown no progress for {longest:?}");
                     return Fault::Fatal(link.failure(round, cause));
                 }

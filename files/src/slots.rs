@@ -1,5 +1,7 @@
 //! The parts of a result that only slots have.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 /// The slots of a result.
@@ -35,6 +37,13 @@ pub struct SlotOutcome {
     /// In real time: whether some node finished it late, or missed it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub late: Option<bool>,
+    /// In real time: the RRHs that were silent in it, since their pilots or their weights did not arrive.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub silent_rrhs: usize,
+}
+
+fn is_zero(count: &usize) -> bool {
+    *count == 0
 }
 
 /// How one node of a run kept up.
@@ -46,10 +55,16 @@ pub struct NodeOutcome {
     pub node: String,
     /// The slots that it designed.
     pub slots: usize,
-    /// Those of them that it finished after their end.
+    /// Those of them that it finished after their end. They are scored on the weights that it had ready by then.
     pub late_slots: usize,
     /// The slots in which it was dead, frozen or too far behind, and so sent nothing.
     pub missed_slots: usize,
+    /// By an RRH's site, if there are any: the slots that the pool designed without its pilots.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub missed_pilots: BTreeMap<usize, usize>,
+    /// Likewise, the slots whose pilots came and whose weights never reached it.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub undelivered_weights: BTreeMap<usize, usize>,
     /// The time that it worked on a slot, in µs.
     pub slot_us: Spread,
     /// By peer.
@@ -65,6 +80,9 @@ pub struct NewsAge {
     pub peer: String,
     /// In slots since it was made.
     pub age_slots: Spread,
+    /// The slots that were designed more than 250 ms after fresher news should have come.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub overdue_slots: usize,
 }
 
 /// A figure over many slots.

@@ -76,8 +76,15 @@ impl NodeService {
                 format!("protocol version {}, but this node speaks {PROTOCOL_VERSION}", request.protocol_version);
             return Err(Status::failed_precondition(versions));
         }
-        if request.identity != Some(self.identity()) {
-            return Err(Status::failed_precondition("the run is meant for another node or another drop"));
+        let (wanted, own) = (request.identity.clone().unwrap_or_default(), self.identity());
+        if wanted != own {
+            return Err(Status::failed_precondition(if wanted.drop_id != own.drop_id {
+                "its file comes from another drop than the coordinator's".to_owned()
+            } else if wanted.node != own.node {
+                format!("its file is that of {}", self.0.file.node())
+            } else {
+                "its file and the coordinator's state different networks".to_owned()
+            }));
         }
         let mut runs = lock(&self.0.runs);
         if let Ok(handle) = runs.get(request.run_id) {

@@ -12,6 +12,8 @@ pub use transport::dialer::{Dialer, GrpcDialer, Wire};
 pub use transport::ledger::{Kind, Ledger, Party};
 pub use transport::pace::Pace;
 pub use transport::server;
+#[doc(hidden)]
+pub use transport::stopwatch::Stopwatch;
 pub use transport::tls::{Credentials, Role};
 #[doc(hidden)]
 pub use transport::watched::Watched;

@@ -3,20 +3,40 @@
 //! A released message gains no field, since its Rust struct is public. Every key here is optional, so a process that
 //! knows none of them still takes part.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use hcran_common::{Invalid, Settings};
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use tonic::metadata::MetadataMap;
 
 /// On Start and on the reply to GetPilotPlan: all the settings, as JSON.
 const SETTINGS: &str = "hcran-settings";
-/// On Round: the microseconds until the node must stop computing.
+/// On Round: the microseconds until the node must stop computing. On the reply to ExchangeSlot, in real time: those
+/// until the last slot ends.
 const TIME_LEFT: &str = "hcran-time-left-us";
 /// On the reply to Probe: a count that rises while the node computes.
 const WORK: &str = "hcran-work";
 /// On the reply to GetPilotPlan: the hash of the BBU pool's network.
 const NETWORK_HASH: &str = "hcran-network-hash";
+/// On the reply to Collect, if there are any: the silent RRHs as JSON, by the slot from which on they hold.
+const SILENT_RRHS: &str = "hcran-silent-rrhs";
+
+/// The sites of the RRHs that sent nothing in a slot of real time.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct SilentRrhs {
+    /// The slot was designed without their pilots.
+    pub no_pilots: Vec<usize>,
+    /// Their pilots came, but they were gone when the weights were ready.
+    pub no_weights: Vec<usize>,
+}
+
+impl SilentRrhs {
+    pub fn sites(&self) -> impl Iterator<Item = usize> {
+        self.no_pilots.iter().chain(&self.no_weights).copied()
+    }
+}
 
 fn put(metadata: &mut MetadataMap, key: &'static str, text: &str) {
     if let Ok(value) = text.parse() {
@@ -68,6 +88,22 @@ pub fn put_network_hash(metadata: &mut MetadataMap, hash: &str) {
 
 pub fn network_hash(metadata: &MetadataMap) -> Option<&str> {
     get(metadata, NETWORK_HASH)
+}
+
+/// Of `slots` in order. Only the changes travel.
+pub fn put_silent_rrhs<'a>(metadata: &mut MetadataMap, slots: impl Iterator<Item = (u32, &'a SilentRrhs)>) {
+    let none = SilentRrhs::default();
+    let mut last = &none;
+    let changes: BTreeMap<_, _> = slots.filter(|&(_, rrhs)| std::mem::replace(&mut last, rrhs) != rrhs).collect();
+    if !changes.is_empty() {
+        put(metadata, SILENT_RRHS, &serde_json::to_string(&changes).unwrap_or_default());
+    }
+}
+
+/// By the slot from which on they hold.
+pub fn silent_rrhs(metadata: &MetadataMap) -> Result<BTreeMap<u32, SilentRrhs>, Invalid> {
+    let text = get(metadata, SILENT_RRHS).unwrap_or("{}");
+    serde_json::from_str(text).map_err(|error| Invalid::new(error).within(SILENT_RRHS))
 }
 
 #[cfg(test)]

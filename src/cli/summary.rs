@@ -147,6 +147,11 @@ impl Summary<'_> {
             }
             let oldest = node.news.iter().map(|news| news.age_slots.max).reduce(f64::max);
             oldest.map_or(Ok(()), |oldest| write!(f, "; news at most {oldest} slots old"))?;
+            for (loss, by_site) in [("no pilots from", &node.missed_pilots), ("no weights to", &node.undelivered_weights)] {
+                if let Some(most) = by_site.values().max() {
+                    write!(f, "\n          {loss} {} RRHs, each in up to {most} slots", by_site.len())?;
+                }
+            }
         }
 
         let name = if outcome.sum_se_realised.is_some() { "realised" } else { "bound" };
@@ -203,8 +208,9 @@ impl Summary<'_> {
             }
         }
         lines.sort_by_key(|([link, _], _)| *link);
-        // The time that the slots stand for, whatever the run took.
-        let seconds = self.0.timeline.map(|timeline| timeline.slot_ms / 1e3 * self.0.slots.len() as f64);
+        // The time that the slots stand for, whatever the run took. A run cut short has sent messages of later slots.
+        let timeline = self.0.timeline.filter(|timeline| timeline.slots == self.0.slots.len());
+        let seconds = timeline.map(|timeline| timeline.slot_ms / 1e3 * timeline.slots as f64);
         if !lines.is_empty() {
             let rate = if seconds.is_some() { "        bit/s" } else { "" };
             write!(f, "\n\n link       kind             messages       bytes  retries{rate}")?;

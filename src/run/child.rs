@@ -2,17 +2,17 @@
 //!
 //! A child gets its file on standard input, so none is left on disk. On standard output it writes [`News`], a line of
 //! JSON each, and its progress ten times a second. That beat tells the parent that it is not frozen, and ends the
-//! child once the parent is gone.
+//! child once the parent is gone. The coordinator's file ends with a zero byte, and the end of its input tells it to stop.
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::process::{Command, ExitStatus, Stdio};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, TrySendError};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, TrySendError};
 use std::thread;
 use std::time::Duration;
 
 use hcran_common::Watcher;
-use hcran_coordinator::{Failure, SlotBeams};
-use hcran_files::LoggedMessage;
+use hcran_coordinator::{Attendance, Failure, SlotBeams};
+use hcran_files::{LoggedMessage, NetworkFile};
 use serde::{Deserialize, Serialize};
 
 use crate::{Outcome, Processes, Progress, Step};
@@ -28,8 +28,9 @@ pub enum News {
     /// At this URL.
     Listening(String),
     /// In a tracking run: the result of Stage I, then each slot.
-    Scheduled(Box<Outcome>),
+    Scheduled(Box<Outcome>, Attendance),
     Slot(SlotBeams),
+    Warning(String),
     Finished(Box<Outcome>, Vec<LoggedMessage>),
     Failed(Failure),
 }
@@ -52,10 +53,25 @@ pub fn beat_while_parent_lives(progress: Progress) {
     });
 }
 
+/// The coordinator's side: its file. It stops `progress` once the parent closes the input.
+pub fn read_network(progress: Progress) -> anyhow::Result<NetworkFile> {
+    let mut file = Vec::new();
+    io::stdin().lock().read_until(0, &mut file)?;
+    if file.pop_if(|last| *last == 0).is_some() {
+        thread::spawn(move || {
+            drop(io::copy(&mut io::stdin(), &mut io::sink()));
+            progress.stop();
+        });
+    }
+    Ok(NetworkFile::parse(std::str::from_utf8(&file)?)?)
+}
+
 /// The parent's side. The child is killed when this is dropped.
 pub struct Child {
     process: std::process::Child,
     news: Receiver<News>,
+    /// While this is there, its input stays open.
+    input: Option<Sender<()>>,
 }
 
 /// Why a child has no news.
@@ -80,16 +96,19 @@ impl Child {
         std::os::unix::process::CommandExt::process_group(&mut command, 0);
         let mut file = Vec::new();
         write_file(&mut file)?;
+        let (input, closed) = mpsc::channel();
+        let input = (subcommand == "coordinator").then_some(input);
+        file.extend(input.as_ref().map(|_| 0));
 
         let process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().map_err(|error| {
             io::Error::new(error.kind(), format!("cannot start {} {subcommand}: {error}", processes.program.display()))
         })?;
         let (sender, news) = mpsc::sync_channel(MOST_UNREAD);
-        let mut child = Self { process, news };
+        let mut child = Self { process, news, input };
         let pipes = child.process.stdin.take().zip(child.process.stdout.take());
         let (mut stdin, stdout) = pipes.ok_or_else(|| io::Error::other("no pipes to the child"))?;
         // A child that does not take its file shows that by its silence.
-        thread::spawn(move || stdin.write_all(&file));
+        thread::spawn(move || stdin.write_all(&{ file }).map(|()| closed.recv()));
         thread::spawn(move || {
             let lines = BufReader::new(stdout).lines().map_while(Result::ok);
             lines.filter_map(|line| serde_json::from_str(&line).ok()).try_for_each(|news| match news {
@@ -103,13 +122,20 @@ impl Child {
         Ok(child)
     }
 
+    /// Asks the coordinator to close the run with the slots so far.
+    pub fn stop(&mut self) {
+        self.input = None;
+    }
+
     /// The next news that is not a beat. The child counts as frozen after `timeout` without any.
     pub fn news(&mut self, timeout: Duration, progress: &Progress) -> Result<News, Silence> {
         // Counted in beats, so that time in which this process was itself suspended does not count.
         let mut silent = Duration::ZERO;
         while silent < timeout.max(10 * BEAT) {
+            if progress.is_stopped() {
+                return Err(Silence::Unwanted);
+            }
             match self.news.recv_timeout(BEAT) {
-                _ if progress.is_stopped() => return Err(Silence::Unwanted),
                 Ok(News::Progress(step)) => {
                     step.into_iter().for_each(|step| progress.set_step(step));
                     silent = Duration::ZERO;

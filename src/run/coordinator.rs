@@ -4,19 +4,18 @@ use std::io;
 use std::time::Duration;
 
 use hcran_common::rounds::tracking::Cadence;
-use hcran_files::SlotOutcome;
 use hcran_pipeline::slots::{Scorer, plan_of};
 
 use super::child::{Child, News, Silence};
 use crate::{C64, Ending, Error, Input, Options, Outcome, Progress};
 
-pub struct Coordinator<'a> {
+pub struct Coordinator {
     pub child: Child,
     pub timeout: Duration,
-    pub progress: &'a Progress,
+    pub progress: Progress,
 }
 
-impl Coordinator<'_> {
+impl Coordinator {
     /// The result of a protocol with rounds.
     pub fn outcome(mut self) -> Result<Outcome, Error> {
         match self.news()? {
@@ -30,40 +29,53 @@ impl Coordinator<'_> {
 
     /// The result of a tracking run. Each slot is scored as it comes, so a run that is stopped has those until then.
     pub fn slots(mut self, input: &Input, options: &Options, realtime: bool) -> Result<Outcome, Error> {
-        let News::Scheduled(mut outcome) = self.news()? else { return Err(trouble("said something unexpected")) };
+        let News::Scheduled(mut outcome, mut attendance) = self.news()? else {
+            return Err(trouble("said something unexpected"));
+        };
         let network = input.drop.network();
         let mut scorer = Scorer::new(&input.drop, &plan_of(&outcome, network)?, options)?;
+        // Once stopped, it only waits for the ledger.
+        let mut is_closing = false;
         loop {
             match self.news() {
+                Ok(News::Slot(_)) if is_closing => {}
                 Ok(News::Slot(beams)) => {
-                    let (slot, mut row, mut scored) = (scorer.tally.slots(), SlotOutcome::default(), Vec::new());
-                    row.late = beams.late;
+                    let (slot, mut scored) = (scorer.tally.slots(), Vec::new());
                     for (subcarrier, (is_inaccurate, weights)) in beams.subcarriers.into_iter().enumerate() {
                         scorer.tally.add_design(if is_inaccurate { Ending::Inaccurate } else { Ending::Converged });
                         let beams = network.beams_by_user(weights.into_iter().map(|[re, im]| C64::new(re, im)));
                         scored.push(scorer.score_in(slot, subcarrier, beams)?);
                     }
                     if self.progress.check().is_ok() {
-                        scorer.tally.add_slot(network, row, scored)?;
+                        scorer.tally.add_slot(network, attendance.add(&beams.nodes), scored)?;
                     }
                 }
+                Ok(News::Warning(warning)) => outcome.warnings.push(warning),
                 Ok(News::Finished(finished, log)) => {
                     (outcome.messages, outcome.attempts, outcome.log) = (finished.messages, finished.attempts, log);
-                    (outcome.nodes, outcome.seconds) = (finished.nodes, finished.seconds);
+                    outcome.seconds = finished.seconds;
                     break;
                 }
-                Err(Error::Interrupted) => break,
+                Err(Error::Interrupted) if !is_closing && scorer.tally.slots() > 0 => {
+                    self.child.stop();
+                    (is_closing, self.progress) = (true, Progress::default());
+                }
+                Err(error) if is_closing => {
+                    outcome.warnings.push(format!("there is no ledger and no trace: {error}"));
+                    break;
+                }
                 Ok(_) => return Err(trouble("said something unexpected")),
                 Err(error) => return Err(error),
             }
         }
         let cadence = Cadence::new(network, &options.settings, options.backhaul_delay);
         outcome.iterations = Some(cadence.exchanges(scorer.tally.slots()));
+        attendance.write(&mut outcome);
         scorer.write(&mut outcome, realtime).map(|()| *outcome)
     }
 
     fn news(&mut self) -> Result<News, Error> {
-        match self.child.news(self.timeout, self.progress) {
+        match self.child.news(self.timeout, &self.progress) {
             Ok(News::Failed(failure)) => Err(failure.into()),
             Ok(news) => Ok(news),
             Err(Silence::Unwanted) => Err(Error::Interrupted),

@@ -96,7 +96,7 @@ pub fn run(input: &Input, options: &Options, processes: &Processes) -> Result<Ou
     job.realtime = processes.realtime;
     let job = format!("--job={}", serde_json::to_string(&job).map_err(io::Error::other)?);
     let child = Child::start(processes, "coordinator", [job], |out| split.write_network(out))?;
-    let coordinator = Coordinator { child, timeout: pace.timeout(), progress: &options.progress };
+    let coordinator = Coordinator { child, timeout: pace.timeout(), progress: options.progress.clone() };
     let named = |error: Error| error.within(input.name());
     if options.settings.protocol == Protocol::Tracking {
         let mut outcome = coordinator.slots(input, options, processes.realtime).map_err(named)?;

@@ -4,6 +4,7 @@ mod rounds;
 mod tracking;
 
 use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
@@ -12,13 +13,13 @@ use hcran_common::pilots::Plan;
 use hcran_common::{C64, Invalid, Protocol};
 use hcran_files::{Fingerprint, NetworkFile, Outcome};
 use hcran_proto::convert::pack_plan;
-use hcran_proto::{Dialer, Kind, Ledger, PROTOCOL_VERSION, Party, metadata, v1};
+use hcran_proto::{Dialer, Kind, Ledger, PROTOCOL_VERSION, Party, Stopwatch, metadata, v1};
 use prost::Message;
 use tokio::time::{Instant, timeout};
 use tonic::Request;
 
 use crate::collected::Collected;
-use crate::failure::Fault;
+use crate::failure::{Failure, Fault};
 use crate::link::{Client, Link};
 use crate::view::View;
 use crate::watchdog::Watchdog;
@@ -34,6 +35,7 @@ pub(crate) struct Attempt<'a> {
     job: &'a Job,
     plan: &'a Plan,
     dialer: &'a dyn Dialer,
+    stopwatch: Arc<Stopwatch>,
     /// In node order once the nodes have described themselves.
     links: Vec<Link>,
     ledger: Ledger,
@@ -56,6 +58,7 @@ impl<'a> Attempt<'a> {
                 .map(|(node, url)| Link::dial(dialer, node, url, job.pace.of_calls(&job.settings)))
                 .collect::<Result<_, _>>()?,
             ledger: Ledger::new(Party::Coordinator, job.trace),
+            stopwatch: Arc::default(),
             file,
             views,
             job,
@@ -71,6 +74,27 @@ impl<'a> Attempt<'a> {
     /// Fills in the Stage II fields of `outcome` and returns the trace. The first attempt sets the `deadline`, and
     /// `slots` keeps what the earlier attempts of a tracking run collected.
     pub async fn run(
+        &mut self,
+        deadline: &mut Option<Instant>,
+        slots: &mut Collected<'_>,
+        outcome: &mut Outcome,
+    ) -> Result<Vec<v1::Event>, Fault> {
+        let stopwatch = self.stopwatch.clone();
+        let ended = tokio::select! {
+            biased;
+            ended = self.steps(deadline, slots, outcome) => ended,
+            never = stopwatch.tick() => match never {},
+        };
+        match (ended, stopwatch.paused()) {
+            (Err(Fault::Lost(Failure::Node { round, .. })), paused) if paused > self.job.pace.timeout() => {
+                let cause = format!("it stood still for {paused:.1?}, so the nodes freed the run");
+                Err(Fault::Lost(Failure::Node { node: "the coordinator".to_owned(), round, cause }))
+            }
+            (ended, _) => ended,
+        }
+    }
+
+    async fn steps(
         &mut self,
         deadline: &mut Option<Instant>,
         slots: &mut Collected<'_>,
@@ -106,6 +130,7 @@ impl<'a> Attempt<'a> {
             links: &self.links,
             ledger: &self.ledger,
             pace: self.job.pace.of_calls(&self.job.settings),
+            stopwatch: &self.stopwatch,
             run_id: self.id,
             step,
         };

@@ -8,14 +8,14 @@ use hcran_common::Watcher;
 use hcran_common::rounds::is_heavy;
 use hcran_files::Outcome;
 use hcran_proto::v1::tracking_service_client::TrackingServiceClient;
-use hcran_proto::{Kind, LARGEST_REPLY, Party, v1};
+use hcran_proto::{Kind, LARGEST_REPLY, Party, metadata, v1};
 use prost::Message;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
-use tonic::Request;
+use tokio::time::{Instant, sleep, timeout};
+use tonic::{Request, Response};
 
 use super::Attempt;
-use crate::collected::{self, Collected};
-use crate::failure::Fault;
+use crate::collected::{self, Collected, Report};
+use crate::failure::{Failure, Fault};
 use crate::link::Link;
 
 /// The designs that one call collects in simulated time: a few milliseconds' worth.
@@ -28,15 +28,17 @@ const BATCH_BYTES: usize = 4 << 20;
 const LEAD: Duration = Duration::from_millis(50);
 /// In real time, how long after a batch's end a silent node counts as having missed it. It outlasts a node's catching up.
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
-/// If it was this process that stood still, an answer is already waiting.
-const SECOND_LOOK: Duration = Duration::from_millis(50);
+/// Between two looks at a node that is away, or at the wish to stop.
+const LOOK: Duration = Duration::from_millis(50);
 
 /// One node in real time.
-#[derive(Clone, Copy)]
+#[derive(Clone, Default)]
 struct Presence {
-    answered_last: bool,
+    is_away: bool,
     /// It has forgotten the run, and must be started again.
     has_lost_the_run: bool,
+    /// Why it last would not start again.
+    refusal: Option<String>,
 }
 
 impl Attempt<'_> {
@@ -49,23 +51,21 @@ impl Attempt<'_> {
     ) -> Result<Vec<v1::FinishResponse>, Fault> {
         let (slots, began) = (self.file.network.timeline().slots, Instant::now());
         let watcher = self.job.progress.until(|| deadline.is_some_and(|deadline| Instant::now() >= deadline));
-        let mut presence = vec![Presence { answered_last: true, has_lost_the_run: false }; self.links.len()];
-        let (mut last_answer, size) = (began, self.batch_size());
+        let mut presence = vec![Presence::default(); self.links.len()];
+        let (mut last_answer, size) = (self.stopwatch.now(), self.batch_size());
         for batch in (0..slots).step_by(size).map(|from| from..slots.min(from + size)) {
             watcher.advance("slots", batch.start as u64, slots as u64);
             if watcher.is_stopped() && (batch.start > 0 || self.job.progress.is_stopped()) {
                 break;
             }
-            let reports = if self.job.realtime {
-                let of_node = |(link, presence)| self.collect_in_real_time(link, presence, batch.clone(), began + LEAD);
-                try_join_all(self.links.iter().zip(&mut presence).map(of_node)).await?
-            } else {
-                let step = (Kind::Collect, batch.start as u32 + 1);
-                self.gather(step, async |link: &Link| self.collect(link, batch.clone(), None).await).await?
+            let reports = tokio::select! {
+                biased;
+                reports = self.collect_from_all(&mut presence, batch.clone(), began + LEAD) => reports?,
+                () = self.until_stopped() => break,
             };
-            if presence.iter().any(|node| node.answered_last) {
-                last_answer = Instant::now();
-            } else if last_answer.elapsed() > self.job.pace.timeout() {
+            if presence.iter().any(|node| !node.is_away) {
+                last_answer = self.stopwatch.now();
+            } else if self.stopwatch.now() - last_answer > self.job.pace.timeout() {
                 let cause = format!("no node has answered for {:?}", self.job.pace.timeout());
                 return Err(Fault::Fatal(self.links[0].failure(batch.start as u32 + 1, cause)));
             }
@@ -74,14 +74,47 @@ impl Attempt<'_> {
         outcome.seconds.rounds = Some(began.elapsed().as_secs_f64());
 
         let last = collected.slots() as u32;
-        if !self.job.realtime {
+        if !self.job.realtime && !self.job.progress.is_stopped() {
             return self.gather((Kind::Finish, last), async |link: &Link| self.finish(link, 0, last).await).await;
         }
         let finish = async |link: &Link| {
-            let wait = if presence[link.index].answered_last { self.job.pace.timeout() } else { SECOND_LOOK };
+            let wait = if presence[link.index].is_away { LOOK } else { self.job.pace.timeout() };
             timeout(wait, self.finish(link, 0, last)).await.ok()?.ok()
         };
-        Ok(join_all(self.links.iter().map(finish)).await.into_iter().flatten().collect())
+        let responses = join_all(self.links.iter().map(finish)).await;
+        let paused = self.stopwatch.paused();
+        if paused > LONGEST_WAIT && collected.attendance.has_missed_slots() {
+            collected.warn(format!(
+                "the coordinator stood still for {paused:.1?}, which can cost every node slots: they go on without it for \
+                 twice its time-out, and keep only their latest reports"
+            ));
+        }
+        presence.into_iter().filter_map(|node| node.refusal).for_each(|refusal| collected.warn(refusal));
+        for (link, _) in self.links.iter().zip(&responses).filter(|(_, response)| response.is_none()) {
+            collected.warn(format!("{} did not close the run, so the ledger and the trace lack its part", link.node));
+        }
+        Ok(responses.into_iter().flatten().collect())
+    }
+
+    async fn until_stopped(&self) {
+        while !self.job.progress.is_stopped() {
+            sleep(LOOK).await;
+        }
+    }
+
+    /// Each node's reports of `batch`.
+    async fn collect_from_all(
+        &self,
+        presence: &mut [Presence],
+        batch: Range<usize>,
+        origin: Instant,
+    ) -> Result<Vec<Vec<Report>>, Fault> {
+        if self.job.realtime {
+            let of_node = |(link, presence)| self.collect_in_real_time(link, presence, batch.clone(), origin);
+            return try_join_all(self.links.iter().zip(presence).map(of_node)).await;
+        }
+        let step = (Kind::Collect, batch.start as u32 + 1);
+        self.gather(step, async |link: &Link| self.collect(link, batch.clone(), None).await).await
     }
 
     fn batch_size(&self) -> usize {
@@ -100,7 +133,7 @@ impl Attempt<'_> {
         link: &Link,
         batch: Range<usize>,
         origin: Option<Instant>,
-    ) -> Result<Vec<v1::SlotReport>, Fault> {
+    ) -> Result<Vec<Report>, Fault> {
         let (view, round) = (&self.views[link.index], batch.start as u32 + 1);
         let clock_us = origin.map(|_| 0);
         let request =
@@ -109,16 +142,21 @@ impl Attempt<'_> {
             let (now, client) = (Instant::now(), TrackingServiceClient::new(link.wire.clone()));
             let micros = |span: Duration| span.as_micros() as i64;
             request.get_mut().clock_us = origin.map(|origin| micros(now - origin) - micros(origin - now));
-            client.max_decoding_message_size(LARGEST_REPLY).collect(request).await
+            let response = client.max_decoding_message_size(LARGEST_REPLY).collect(request).await?;
+            Ok(Response::new((metadata::silent_rrhs(response.metadata()), response.into_inner())))
         };
         let reply_bytes = batch.len() * collected::report_bytes(view);
         // Real time has no use for a link that cannot keep up.
         let reply_bytes = if origin.is_some() { 0 } else { reply_bytes };
-        let response = link.call(&self.ledger, (Kind::Collect, round), (request, reply_bytes), send).await?;
+        let (silent, response) = link.call(&self.ledger, (Kind::Collect, round), (request, reply_bytes), send).await?;
         self.ledger.arrived(Kind::SlotReports, Party::Node(link.node), response.encoded_len(), false);
-        collected::check(view, batch, origin.is_some(), &response.slots)
-            .map_err(|error| Fault::Fatal(link.failure(round, error)))?;
-        Ok(response.slots)
+        let silent = collected::check(view, batch, origin.is_some(), &response.slots).and(silent);
+        let silent = silent.map_err(|error| Fault::Fatal(link.failure(round, error)))?;
+        let with_rrhs = |report: v1::SlotReport| {
+            let since = silent.range(..=report.slot).next_back();
+            (report, since.map(|(_, rrhs)| rrhs.clone()).unwrap_or_default())
+        };
+        Ok(response.slots.into_iter().map(with_rrhs).collect())
     }
 
     /// The node's reports, or none if it does not answer in time. One that has lost the run is started again, and joins
@@ -129,10 +167,10 @@ impl Attempt<'_> {
         presence: &mut Presence,
         batch: Range<usize>,
         origin: Instant,
-    ) -> Result<Vec<v1::SlotReport>, Fault> {
+    ) -> Result<Vec<Report>, Fault> {
         let end = origin + self.file.network.timeline().slot() * batch.end as u32;
-        let was_there = presence.answered_last;
-        let give_up = if was_there { end.max(Instant::now()) } else { end } + LONGEST_WAIT;
+        let was_away = presence.is_away;
+        let give_up = if was_away { end } else { end.max(Instant::now()) } + LONGEST_WAIT;
         let collecting = async {
             loop {
                 let attempt = async {
@@ -143,24 +181,23 @@ impl Attempt<'_> {
                     self.collect(link, batch.clone(), Some(origin)).await
                 };
                 match attempt.await {
-                    Err(Fault::Lost(loss)) if presence.has_lost_the_run => {
-                        tracing::debug!("{loss}");
-                        sleep(SECOND_LOOK).await;
+                    Err(Fault::Lost(Failure::Node { node, cause, .. })) if presence.has_lost_the_run => {
+                        let refusal = format!("{node} came back and could not join: {cause}");
+                        if presence.refusal.replace(refusal.clone()).as_ref() != Some(&refusal) {
+                            tracing::warn!("slot {}: {refusal}", batch.start);
+                        }
+                        sleep(LOOK).await;
                     }
                     Err(Fault::Lost(_)) => presence.has_lost_the_run = true,
                     ended => return ended,
                 }
             }
         };
-        let mut collecting = Box::pin(collecting);
-        let answer = match timeout_at(give_up, &mut collecting).await {
-            Err(_) if was_there => timeout(SECOND_LOOK, &mut collecting).await,
-            answer => answer,
-        };
-        drop(collecting);
-        presence.answered_last = answer.is_ok();
-        if was_there != presence.answered_last {
-            let change = if was_there { "does not answer; the others go on without it" } else { "is back" };
+        let limit = self.stopwatch.now() + give_up.saturating_duration_since(Instant::now());
+        let answer = self.stopwatch.within(limit, collecting).await;
+        presence.is_away = answer.is_none();
+        if was_away != presence.is_away {
+            let change = if was_away { "is back" } else { "does not answer; the others go on without it" };
             tracing::warn!("slot {}: {} {change}", batch.start, link.name());
         }
         answer.unwrap_or(Ok(Vec::new()))

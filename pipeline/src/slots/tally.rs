@@ -139,10 +139,6 @@ impl Tally {
         (outcome.status, outcome.ending, outcome.trace) = (Some(ending.into()), Some(ending), Some(Vec::new()));
         outcome.warnings.extend(self.warnings(timeline.slots));
         outcome.warnings.extend(idle(network, outcome, backhaul_delay));
-        let absent = outcome.nodes.iter().filter(|node| node.missed_slots > 0);
-        outcome.warnings.extend(
-            absent.map(|node| format!("{} missed {} slots, and was silent in them", node.node, node.missed_slots)),
-        );
 
         let count = self.scored as f64;
         let means = |sums: Vec<f64>| -> Vec<f64> { sums.into_iter().map(|sum| sum / count).collect() };

@@ -18,6 +18,8 @@ use crate::{Credentials, Pace, Role, lock};
 /// The HTTP/2 window, in bytes. A keepalive ping waits behind at most this much of a large message, which is a second
 /// at 1 Mbit/s; and a link of 30 ms still carries 35 Mbit/s.
 pub(super) const WINDOW: u32 = 128 << 10;
+/// The metadata of one reply, in bytes. It can list every RRH of a pool several times.
+const LARGEST_METADATA: u32 = 1 << 20;
 /// How long a connection may be silent where no time-out is known.
 const LONGEST_SILENCE: Duration = Duration::from_secs(5);
 
@@ -75,6 +77,7 @@ impl GrpcDialer {
         let endpoint = (endpoint.ok_or_else(|| refuse("http://HOST:PORT"))?)
             .connect_timeout(longest_silence)
             .initial_connection_window_size(WINDOW)
+            .http2_max_header_list_size(LARGEST_METADATA)
             .http2_keep_alive_interval(Duration::from_secs(1))
             .keep_alive_timeout(longest_silence);
         match &self.credentials {

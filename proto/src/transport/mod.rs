@@ -5,5 +5,6 @@ pub mod dialer;
 pub mod ledger;
 pub mod pace;
 pub mod server;
+pub mod stopwatch;
 pub mod tls;
 pub mod watched;

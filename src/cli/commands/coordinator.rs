@@ -11,7 +11,7 @@ use crate::cli::flags::{self, MethodFlags, TimingFlags, TlsFlag};
 use crate::cli::output::{OutputFlags, write_log};
 use crate::cli::paths::keep_apart;
 use crate::cli::service::{block_on, keep_slots_on_a_signal, shutdown_signal};
-use crate::run::child::News;
+use crate::run::child::{News, read_network};
 use crate::{Error, Invalid, Outcome, Progress, Protocol};
 
 #[derive(clap::Args)]
@@ -68,14 +68,15 @@ impl Flags {
     }
 
     fn coordinate(&self, mut job: Job, progress: &Progress) -> anyhow::Result<Result<Finished, Failure>> {
-        let mut file = NetworkFile::read(&self.network)?;
+        let mut file = if self.job.is_some() { read_network(progress.clone())? } else { NetworkFile::read(&self.network)? };
         (file.key, job.progress) = (self.seed.map_or(file.key, Key::new), progress.clone());
         let dialer = GrpcDialer::new(self.tls.credentials(Role::Coordinator, None)?);
         let tell = |update: Update<'_>| {
             let news = match update {
                 _ if self.job.is_none() => return,
-                Update::Scheduled(outcome) => News::Scheduled(Box::new(outcome.clone())),
+                Update::Scheduled(outcome, attendance) => News::Scheduled(Box::new(outcome.clone()), attendance.clone()),
                 Update::Slot(beams) => News::Slot(beams),
+                Update::Warning(warning) => News::Warning(warning.to_owned()),
             };
             // If the parent is gone, the next beat ends this process.
             drop(news.tell());
