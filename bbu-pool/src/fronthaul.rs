@@ -12,8 +12,10 @@ use hcran_proto::v1::fronthaul_service_server::FronthaulService;
 use hcran_proto::{Kind, Party, Role, metadata, v1};
 use prost::Message;
 use tokio::sync::watch;
+use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
+use crate::call::Calls;
 use crate::convert;
 use crate::slots::{Feed, Feeds};
 
@@ -40,6 +42,7 @@ struct Dealings {
     received: Option<Vec<C64>>,
     weights: Option<v1::GetWeightsResponse>,
     has_weights: bool,
+    calls: Calls,
 }
 
 impl Fronthaul {
@@ -114,7 +117,7 @@ impl Radio for Fronthaul {
         }
         convert::check_size(&self.file, &run.plan).map_err(invalid)?;
         self.exchanges.send_modify(|exchanges| {
-            exchanges.retain(|exchange| exchange.run.strong_count() > 0);
+            exchanges.retain(|exchange| exchange.run.strong_count() > 0 && exchange.run_id != run.id);
             exchanges.push(Exchange {
                 run_id: run.id,
                 run: Arc::downgrade(run),
@@ -125,6 +128,19 @@ impl Radio for Fronthaul {
         self.update(run.id, |exchange| {
             exchange.rrhs.iter_mut().flat_map(|rrh| rrh.received.as_mut().map(std::mem::take)).collect()
         })
+    }
+
+    async fn failure(&self, run: &Run, patience: Duration) -> Status {
+        let mut gone_since = vec![None; self.sites().len()];
+        let gone_too_long = |exchanges: &[Exchange]| {
+            let rrhs = &exchanges.iter().find(|exchange| exchange.run_id == run.id)?.rrhs;
+            gone_since.iter_mut().zip(rrhs).position(|(since, rrh)| {
+                *since = (rrh.calls.has_hung_up() && !rrh.has_weights).then(|| since.unwrap_or_else(Instant::now));
+                since.is_some_and(|since| since.elapsed() >= patience)
+            })
+        };
+        let rrh = Party::Rrh(self.file.index_of(self.sites()[self.wait(gone_too_long).await]));
+        Status::aborted(format!("{rrh} hung up before it had its weights, and was not back within {patience:?}"))
     }
 
     async fn slots(&self, run: &Arc<Run>) -> Result<Box<dyn SlotRadio>, Status> {
@@ -202,6 +218,7 @@ impl FronthaulService for Fronthaul {
         if self.update(run_id, tracks)? {
             return Err(Status::failed_precondition("this run has weights for every slot; call ExchangeSlot"));
         }
+        let _call = self.update(run_id, |exchange| exchange.rrhs[place].calls.open())?;
         let ready_or_gone = |exchanges: &[Exchange]| match exchanges.iter().find(|exchange| exchange.run_id == run_id) {
             Some(exchange) if exchange.rrhs[place].weights.is_none() && exchange.run.strong_count() > 0 => None,
             exchange => Some(exchange.and_then(|exchange| exchange.rrhs[place].weights.clone())),

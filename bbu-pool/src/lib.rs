@@ -1,5 +1,6 @@
 //! The BBU pool: a node with many sites, and the fronthaul that joins them to it.
 
+mod call;
 mod convert;
 mod fronthaul;
 mod rrh;

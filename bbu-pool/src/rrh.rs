@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::ControlFlow;
+use std::sync::Mutex;
 
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use hcran_common::pilots::Plan;
@@ -13,8 +14,8 @@ use hcran_proto::convert::{invalid, pack, unpack, unpack_plan};
 use hcran_proto::server::check_health;
 use hcran_proto::v1::fronthaul_service_client::FronthaulServiceClient;
 use hcran_proto::v1::slot_fronthaul_service_client::SlotFronthaulServiceClient;
-use hcran_proto::{Caller, Dialer, LARGEST_REPLY, Pace, Wire, metadata, v1};
-use tokio::time::{sleep, timeout};
+use hcran_proto::{Caller, Dialer, LARGEST_REPLY, Pace, Stopwatch, Wire, lock, metadata, v1};
+use tokio::time::{Instant, sleep};
 use tonic::{Code, Response, Status};
 
 /// What one RRH got in one run; with slots, in the last one and on subcarrier 0.
@@ -32,6 +33,8 @@ struct Joined {
     id: u64,
     plan: Plan,
     tracks: bool,
+    /// How often the RRH had joined any run before.
+    turn: u64,
 }
 
 /// Every RRH that serves a user.
@@ -41,6 +44,10 @@ pub struct Rrhs {
     caller: Caller,
     wire: Wire,
     pace: Pace,
+    /// By an RRH's place, the id and the turn of the run that it joined last.
+    last_joined: Mutex<BTreeMap<usize, (u64, u64)>>,
+    /// When the last slot ends, while they feed a run in real time.
+    run_ends: Mutex<Option<Instant>>,
 }
 
 impl Rrhs {
@@ -54,7 +61,8 @@ impl Rrhs {
             ));
         }
         let client = FronthaulServiceClient::new(wire.clone()).max_decoding_message_size(LARGEST_REPLY);
-        Ok(Self { file, client, caller: Caller::new(pace), wire, pace })
+        let (last_joined, run_ends) = Default::default();
+        Ok(Self { file, client, caller: Caller::new(pace), wire, pace, last_joined, run_ends })
     }
 
     /// As [`new`](Self::new), with a wire of `dialer` to their pool at `url`.
@@ -64,19 +72,24 @@ impl Rrhs {
     }
 
     /// Takes part in every run, and gives `each_run` the weights of those that reach their end, until it says to stop.
-    /// It waits for a run for ever, but for a BBU pool that does not answer only until the time-out.
+    /// It waits for a run for ever, but for a BBU pool that does not answer only until the time-out, or until the
+    /// end of a run in real time.
     pub async fn serve<T>(&self, each_run: impl FnMut(Vec<Weights>) -> ControlFlow<T>) -> Result<T, Status> {
+        let stopwatch = Stopwatch::default();
         tokio::select! {
             biased;
             ended = self.take_part(each_run) => ended,
-            status = self.until_the_pool_is_lost() => Err(status),
+            status = self.until_the_pool_is_lost(&stopwatch) => Err(status),
+            never = stopwatch.tick() => match never {},
         }
     }
 
     /// The fronthaul's calls wait by design, so only a call beside them can tell an idle pool from a lost one.
-    async fn until_the_pool_is_lost(&self) -> Status {
+    async fn until_the_pool_is_lost(&self, stopwatch: &Stopwatch) -> Status {
         let (caller, ask) = (Caller::new(self.pace), |_, _| check_health(self.wire.clone()).map_ok(Response::new));
-        while timeout(self.pace.patience(), caller.persist((), ask)).await.is_ok() {
+        while stopwatch.within(stopwatch.now() + self.pace.patience(), caller.persist((), ask)).await.is_some()
+            || lock(&self.run_ends).is_some_and(|end| Instant::now() < end)
+        {
             sleep(self.pace.attempt()).await;
         }
         let trouble = caller.trouble().unwrap_or_else(|| "no answer".to_owned());
@@ -137,13 +150,18 @@ impl Rrhs {
         let send_pilots = async |request, _| self.client.clone().send_pilots(request).await;
         let request = v1::SendPilotsRequest { run_id: offer.run_id, site, received };
         self.caller.persist_sized(request, bytes, &send_pilots).await?;
-        Ok(Joined { id: offer.run_id, plan, tracks })
+        let mut last_joined = lock(&self.last_joined);
+        let turn = last_joined.get(&place).map_or(0, |(_, turn)| turn + 1);
+        last_joined.insert(place, (offer.run_id, turn));
+        Ok(Joined { id: offer.run_id, plan, tracks, turn })
     }
 
     async fn weights(&self, run: Joined, place: usize, site: usize) -> Result<(u64, Weights), Status> {
         let run_id = run.id;
         if run.tracks {
-            return Ok((run_id, self.track(&run, place, site).await?));
+            let weights = self.track(&run, place, site).await;
+            *lock(&self.run_ends) = None;
+            return Ok((run_id, weights?));
         }
         let get_weights = async |request, _| self.client.clone().get_weights(request).await;
         let response = self
@@ -157,10 +175,20 @@ impl Rrhs {
     async fn track(&self, run: &Joined, place: usize, site: usize) -> Result<Weights, Status> {
         let (network, timeline) = (&self.file.network, self.file.network.timeline());
         let client = SlotFronthaulServiceClient::new(self.wire.clone()).max_decoding_message_size(LARGEST_REPLY);
-        let exchange = async |request, _| client.clone().exchange_slot(request).await;
+        let exchange = async |request, _| {
+            let response = client.clone().exchange_slot(request).await?;
+            if let Some(time_left) = metadata::time_left(response.metadata()) {
+                *lock(&self.run_ends) = Instant::now().checked_add(time_left);
+            }
+            Ok(response)
+        };
         let mut air = self.file.air(place..place + 1).map_err(invalid)?;
         let (mut slot, mut last) = (0, Weights { site: self.file.index_of(site), users: Vec::new() });
         while slot < timeline.slots {
+            // A new connection is offered the run again, and takes over.
+            if lock(&self.last_joined).get(&place).is_some_and(|&(id, turn)| id == run.id && turn > run.turn) {
+                return Err(Status::not_found("the RRH has joined the run again"));
+            }
             let mut received = Vec::new();
             for subcarrier in 0..timeline.subcarriers {
                 air.tune(network, slot, subcarrier);

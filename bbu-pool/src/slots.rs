@@ -6,12 +6,14 @@ use hcran_common::{C64, Invalid};
 use hcran_files::NodeFile;
 use hcran_node::{Run, SlotRadio};
 use hcran_proto::convert::{invalid, required};
+use hcran_proto::metadata::{self, SilentRrhs};
 use hcran_proto::v1::slot_fronthaul_service_server::SlotFronthaulService;
 use hcran_proto::{Kind, Party, Watched, lock, v1};
 use prost::Message;
 use tokio::time::{Instant, timeout_at};
 use tonic::{Request, Response, Status};
 
+use crate::call::Calls;
 use crate::convert;
 use crate::fronthaul::{Fronthaul, not_open};
 
@@ -23,6 +25,7 @@ pub(crate) struct Exchanges {
     /// The slot whose pilots are wanted; the earlier ones are over.
     wanted: usize,
     is_closed: bool,
+    is_real_time: bool,
     /// In the order of the roster.
     rrhs: Vec<Rrh>,
 }
@@ -36,6 +39,7 @@ struct Rrh {
     /// The slot of its last call, and its last weights with their slot.
     called_for: Option<usize>,
     weights: Option<(usize, Vec<v1::GetWeightsResponse>)>,
+    calls: Calls,
 }
 
 /// The pool's radio in one run.
@@ -77,6 +81,7 @@ impl Drop for Feed {
 impl SlotRadio for Feed {
     async fn open(&mut self, slot: usize, until: Option<Instant>) {
         self.exchanges.update(|exchanges| {
+            exchanges.is_real_time = until.is_some();
             if std::mem::replace(&mut exchanges.wanted, slot) != slot {
                 exchanges.rrhs.iter_mut().for_each(|rrh| rrh.pilots = None);
             }
@@ -115,21 +120,27 @@ impl SlotRadio for Feed {
         Ok(())
     }
 
-    fn close(&mut self, slot: usize) {
-        let (sites, pilots) = (self.file.network.roster().sites_of(self.file.node()), std::mem::take(&mut self.pilots));
+    fn close(&mut self, slot: usize) -> SilentRrhs {
+        let (sites, mut silent) = (self.file.network.roster().sites_of(self.file.node()), SilentRrhs::default());
         self.exchanges.update(|exchanges| {
             exchanges.wanted = slot + 1;
             for (place, rrh) in exchanges.rrhs.iter_mut().enumerate() {
-                let weights = std::mem::take(&mut self.weights[place]);
+                let (site, weights) = (self.file.index_of(sites[place]), std::mem::take(&mut self.weights[place]));
                 rrh.pilots = None;
-                if pilots.get(place).is_some_and(Option::is_some) {
+                if weights.is_empty() || self.pilots[place].is_none() {
+                    silent.no_pilots.push(site);
+                } else if exchanges.is_real_time && rrh.calls.has_hung_up() {
+                    silent.no_weights.push(site);
+                    rrh.is_present = false;
+                } else {
                     let response = v1::ExchangeSlotResponse { weights, next_slot: slot as u32 + 1 };
-                    let to = Party::Rrh(self.file.index_of(sites[place]));
-                    self.run.ledger.sent(Kind::SlotWeights, to, slot as u32 + 1, response.encoded_len(), false);
+                    let bytes = response.encoded_len();
+                    self.run.ledger.sent(Kind::SlotWeights, Party::Rrh(site), slot as u32 + 1, bytes, false);
                     rrh.weights = Some((slot, response.weights));
                 }
             }
         });
+        silent
     }
 }
 
@@ -146,6 +157,7 @@ impl SlotFronthaulService for Fronthaul {
         let feed = lock(&self.feeds).iter().find(|feed| feed.0 == request.run_id).cloned();
         let (_, run, exchanges) = feed.ok_or_else(|| not_open(request.run_id))?;
 
+        let mut _call = None;
         if let Some(run) = run.upgrade() {
             let (subcarriers, length) =
                 (network.timeline().subcarriers, 2 * run.plan.pilots() * network.sites()[own].antennas);
@@ -167,7 +179,7 @@ impl SlotFronthaulService for Fronthaul {
                 run.ledger.arrived(Kind::SlotPilots, Party::Rrh(site), request.encoded_len(), again);
                 (rrh.is_present, rrh.called_for) = (true, rrh.called_for.max(Some(slot)));
                 if slot == exchanges.wanted {
-                    rrh.pilots = Some(pilots);
+                    (rrh.pilots, _call) = (Some(pilots), Some(rrh.calls.open()));
                 }
                 Ok(())
             })?;
@@ -180,7 +192,12 @@ impl SlotFronthaulService for Fronthaul {
                 return exchanges.is_closed.then(|| Err(not_open(request.run_id)));
             }
             let weights = weights.map(|(_, weights)| weights.clone()).unwrap_or_default();
-            Some(Ok(v1::ExchangeSlotResponse { weights, next_slot: exchanges.wanted as u32 }.into()))
+            let mut response = Response::new(v1::ExchangeSlotResponse { weights, next_slot: exchanges.wanted as u32 });
+            if exchanges.is_real_time {
+                let slots_left = network.timeline().slots - exchanges.wanted;
+                metadata::put_time_left(response.metadata_mut(), network.timeline().slot() * slots_left as u32);
+            }
+            Some(Ok(response))
         };
         exchanges.wait(answer).await
     }

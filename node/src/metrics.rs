@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use axum::http::header::CONTENT_TYPE;
 use hcran_common::network::NodeId;
-use hcran_proto::{Kind, v1};
+use hcran_files::NodeFile;
+use hcran_proto::metadata::SilentRrhs;
+use hcran_proto::{Kind, Party, v1};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -14,6 +16,7 @@ use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 
 type ByLabel = Family<[(&'static str, &'static str); 1], Counter>;
+type ByRrh = Family<[(&'static str, String); 1], Counter>;
 
 /// Counts over all runs. Clones share them.
 #[derive(Clone, Default)]
@@ -30,6 +33,8 @@ struct Counts {
     slots: Counter,
     late_slots: Counter,
     missed_slots: Counter,
+    missed_pilots: ByRrh,
+    undelivered_weights: ByRrh,
     slot_seconds: SlotSeconds,
     news_age: Family<[(&'static str, String); 1], Gauge>,
 }
@@ -43,7 +48,30 @@ impl Default for SlotSeconds {
     }
 }
 
+fn rrh_label(site: usize) -> [(&'static str, String); 1] {
+    [("rrh", Party::Rrh(site).to_string())]
+}
+
 impl Metrics {
+    /// Makes every series of the node of `file`. One that appears only with its first count hides that from a rate.
+    pub(crate) fn list_series(&self, file: &NodeFile) {
+        let (counts, roster) = (&self.0, file.network.roster());
+        ["finished", "abandoned"].into_iter().for_each(|end| drop(counts.closed_runs.get_or_create(&[("end", end)])));
+        for kind in [Kind::Equalisers, Kind::Beams, Kind::Prices, Kind::Leaks, Kind::News] {
+            for family in [&counts.messages, &counts.bytes, &counts.retries] {
+                drop(family.get_or_create(&[("kind", kind.name())]));
+            }
+        }
+        for &site in roster.sites_of(file.node()).iter().filter(|_| file.needs_fronthaul()) {
+            for family in [&counts.missed_pilots, &counts.undelivered_weights] {
+                drop(family.get_or_create(&rrh_label(file.index_of(site))));
+            }
+        }
+        for peer in roster.nodes().filter(|&peer| peer != file.node()) {
+            counts.news_age.get_or_create(&[("peer", peer.to_string())]).set(-1);
+        }
+    }
+
     /// The runs whose state the node holds now.
     pub fn open_runs(&self) -> i64 {
         self.0.open_runs.get()
@@ -89,6 +117,12 @@ impl Metrics {
         }
     }
 
+    pub(crate) fn count_silent(&self, rrhs: &SilentRrhs) {
+        for (family, sites) in [(&self.0.missed_pilots, &rrhs.no_pilots), (&self.0.undelivered_weights, &rrhs.no_weights)] {
+            sites.iter().for_each(|&site| _ = family.get_or_create(&rrh_label(site)).inc());
+        }
+    }
+
     /// Serves `GET /metrics` for ever.
     pub async fn serve(self, listener: TcpListener) -> io::Result<()> {
         let page = move || {
@@ -102,8 +136,6 @@ impl Metrics {
 
     fn page(&self) -> String {
         let (mut registry, counts) = (Registry::with_prefix("hcran"), &self.0);
-        // A series that appears only with its first count hides that count from a rate.
-        ["finished", "abandoned"].into_iter().for_each(|end| drop(counts.closed_runs.get_or_create(&[("end", end)])));
         registry.register("open_runs", "Runs whose state the node holds", counts.open_runs.clone());
         registry.register("closed_runs", "Runs that finished or were abandoned", counts.closed_runs.clone());
         registry.register("rounds", "Rounds begun", counts.rounds.clone());
@@ -113,6 +145,8 @@ impl Metrics {
         registry.register("slots", "Slots designed", counts.slots.clone());
         registry.register("late_slots", "Slots finished after their end", counts.late_slots.clone());
         registry.register("missed_slots", "Slots left out to catch up with the clock", counts.missed_slots.clone());
+        registry.register("missed_pilots", "Slots designed without an RRH's pilots", counts.missed_pilots.clone());
+        registry.register("undelivered_weights", "Slots whose weights an RRH never got", counts.undelivered_weights.clone());
         registry.register("slot_seconds", "The work on one slot", counts.slot_seconds.0.clone());
         registry.register("news_age_slots", "The age of a peer's news in the last slot", counts.news_age.clone());
         let mut page = String::new();

@@ -1,11 +1,13 @@
 //! Where a node's received pilots come from, and where its beams go.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use hcran_common::network::Air;
 use hcran_common::{C64, Invalid};
 use hcran_files::NodeFile;
 use hcran_proto::convert::invalid;
+use hcran_proto::metadata::SilentRrhs;
 use tokio::time::Instant;
 use tonic::Status;
 
@@ -20,6 +22,12 @@ pub trait Radio: Send + Sync {
     /// Hands over the node's final beams.
     async fn transmit(&self, _run: &Run, _beams: &[C64]) -> Result<(), Status> {
         Ok(())
+    }
+
+    /// Returns once some of the antennas have been gone from a run with rounds for the `patience`.
+    #[doc(hidden)]
+    async fn failure(&self, _run: &Run, _patience: Duration) -> Status {
+        std::future::pending().await
     }
 
     /// The antennas for the slots of a tracking run.
@@ -44,7 +52,10 @@ pub trait SlotRadio: Send {
         Ok(())
     }
 
-    fn close(&mut self, _slot: usize) {}
+    /// Hands the weights over. What the slot `observed` stays until the next one opens.
+    fn close(&mut self, _slot: usize) -> SilentRrhs {
+        SilentRrhs::default()
+    }
 }
 
 /// Antennas whose channels are in the node's own file.

@@ -15,6 +15,7 @@ use hcran_proto::v1::tracking_service_server::{self, TrackingService, TrackingSe
 use hcran_proto::{Dialer, Kind, LARGEST_REQUEST, PROTOCOL_VERSION, Party, Role, lock, metadata, v1};
 use prost::Message;
 use tokio::sync::mpsc;
+use tonic::metadata::MetadataMap;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 use tracing::Instrument;
@@ -46,6 +47,7 @@ impl NodeService {
 
     /// The node of `file`, whose received pilots come from `radio` and whose peers `dialer` reaches.
     pub fn new(file: Arc<NodeFile>, radio: Arc<dyn Radio>, dialer: Arc<dyn Dialer>, metrics: Metrics) -> Self {
+        metrics.list_series(&file);
         Self(Arc::new(Shared { file, radio, dialer, metrics, runs: Mutex::default() }))
     }
 
@@ -112,7 +114,11 @@ impl NodeService {
                     Some(board) => tracking::serve(&run, board, &**radio, metrics, &mut commands).await,
                     None => {
                         let actor = Actor::new(run.clone(), &file.network, metrics.clone());
-                        actor.serve(file.network.clone(), &**radio, &mut commands).await
+                        tokio::select! {
+                            biased;
+                            served = actor.serve(file.network.clone(), &**radio, &mut commands) => served,
+                            failure = radio.failure(&run, run.pace.patience()) => Err(failure),
+                        }
                     }
                 }
             };
@@ -257,6 +263,9 @@ impl TrackingService for NodeService {
         if board.ask(&request).map_err(invalid)? == Arrival::First {
             run.ledger.received(Kind::Collect, Party::Coordinator, bytes);
         }
-        Ok(v1::CollectResponse { slots: board.reports(&request).await? }.into())
+        let (slots, silent): (Vec<v1::SlotReport>, Vec<_>) = board.reports(&request).await?.into_iter().unzip();
+        let mut headers = MetadataMap::new();
+        metadata::put_silent_rrhs(&mut headers, slots.iter().map(|report| report.slot).zip(&silent));
+        Ok(Response::from_parts(headers, v1::CollectResponse { slots }, Default::default()))
     }
 }

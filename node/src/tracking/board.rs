@@ -9,6 +9,7 @@ use hcran_common::rounds::Arrival;
 use hcran_common::rounds::tracking::{Cadence, News};
 use hcran_common::{Invalid, Settings};
 use hcran_proto::convert::invalid;
+use hcran_proto::metadata::SilentRrhs;
 use hcran_proto::{Watched, v1};
 use prost::Message;
 use tonic::Status;
@@ -17,6 +18,9 @@ use super::clock::Clock;
 
 /// The reports that wait for the coordinator. Beyond this, simulated time pauses and real time forgets the oldest.
 const MOST_REPORT_BYTES: usize = 16 << 20;
+
+/// What a node says of one slot.
+type Report = (v1::SlotReport, SilentRrhs);
 
 pub(crate) struct Board {
     pub(super) network: Arc<Network>,
@@ -34,7 +38,7 @@ struct State {
     inbox: BTreeMap<(usize, NodeId), News>,
     /// In simulated time, all news of earlier slots has been taken.
     taken_before: usize,
-    reports: VecDeque<v1::SlotReport>,
+    reports: VecDeque<Report>,
     report_bytes: usize,
     /// The slots before these are over, and asked for.
     done_before: usize,
@@ -44,7 +48,7 @@ struct State {
 
 impl State {
     fn forget_oldest(&mut self) {
-        self.report_bytes -= self.reports.pop_front().map_or(0, |report| report.encoded_len());
+        self.report_bytes -= self.reports.pop_front().map_or(0, |(report, _)| report.encoded_len());
     }
 }
 
@@ -81,7 +85,7 @@ impl Board {
         Invalid::unless_within("until", until, request.from as usize + 1..=timeline.slots)?;
         Ok(self.state.update(|state| {
             state.time.get_or_insert(request.clock_us.map(|reading_us| Clock::new(reading_us, timeline.slot())));
-            while state.reports.front().is_some_and(|report| report.slot < request.from) {
+            while state.reports.front().is_some_and(|(report, _)| report.slot < request.from) {
                 state.forget_oldest();
             }
             let is_new = until > state.asked_before;
@@ -91,11 +95,11 @@ impl Board {
     }
 
     /// Waits until the slots asked for are over.
-    pub async fn reports(&self, request: &v1::CollectRequest) -> Result<Vec<v1::SlotReport>, Status> {
+    pub async fn reports(&self, request: &v1::CollectRequest) -> Result<Vec<Report>, Status> {
         self.state
             .wait(|state| {
                 let asked =
-                    state.reports.iter().filter(|report| (request.from..request.until).contains(&report.slot)).cloned();
+                    state.reports.iter().filter(|(report, _)| (request.from..request.until).contains(&report.slot)).cloned();
                 let are_over = state.done_before >= request.until as usize;
                 are_over.then(|| Ok(asked.collect())).or_else(|| state.closed.clone().map(Err))
             })
@@ -140,9 +144,9 @@ impl Board {
     }
 
     /// Files a slot's `report`, if it has one, and notes that the slots before `done_before` are over.
-    pub(super) fn file(&self, report: Option<v1::SlotReport>, done_before: usize) {
+    pub(super) fn file(&self, report: Option<Report>, done_before: usize) {
         self.state.update(|state| {
-            state.report_bytes += report.as_ref().map_or(0, Message::encoded_len);
+            state.report_bytes += report.as_ref().map_or(0, |(report, _)| report.encoded_len());
             state.reports.extend(report);
             while matches!(state.time, Some(Some(_)))
                 && state.report_bytes > MOST_REPORT_BYTES

@@ -16,6 +16,7 @@ use hcran_common::network::{Contact, NodeId};
 use hcran_common::rounds::is_heavy;
 use hcran_common::rounds::tracking::{News, Tracker};
 use hcran_proto::convert::invalid;
+use hcran_proto::metadata::SilentRrhs;
 use hcran_proto::{Kind, Party, v1};
 use prost::Message;
 use tokio::sync::mpsc;
@@ -87,7 +88,7 @@ struct Worker {
 }
 
 impl Worker {
-    fn design(&mut self, run: &Run, slot: usize, subcarriers: usize) -> Result<v1::SlotReport, Invalid> {
+    fn design(&mut self, run: &Run, slot: usize, subcarriers: usize) -> Result<(v1::SlotReport, SilentRrhs), Invalid> {
         let (began, mut report) = (Instant::now(), v1::SlotReport { slot: slot as u32, ..Default::default() });
         for subcarrier in 0..subcarriers {
             self.tracker.design(self.radio.observed(slot, subcarrier)?, &run.computation);
@@ -98,9 +99,9 @@ impl Worker {
             report.inaccurate += u32::from(self.tracker.is_inaccurate());
         }
         self.tracker.end_slot();
-        self.radio.close(slot);
+        let silent = self.radio.close(slot);
         report.work_us = 1e6 * began.elapsed().as_secs_f32();
-        Ok(report)
+        Ok((report, silent))
     }
 }
 
@@ -130,22 +131,24 @@ impl Slots<'_> {
 
             let run = self.run.clone();
             let design = move || (worker.design(&run, slot, timeline.subcarriers), worker);
-            let report;
-            (report, worker) = self.run.computation.run(self.is_heavy, design).await?;
+            let designed;
+            (designed, worker) = self.run.computation.run(self.is_heavy, design).await?;
+            let (report, silent) = designed.map_err(invalid)?;
             let late = clock.is_some_and(|clock| clock.is_over(slot));
             let age = |made: &Option<usize>| made.map_or(-1, |made| slot.saturating_sub(made) as i32);
             let (roster, mut news_age) = (self.board.network.roster(), Vec::from_iter(self.news_of.iter().map(age)));
             news_age.insert(roster.index_of(self.run.node).unwrap_or_default(), -1);
-            let report = v1::SlotReport { late, news_age, ..report.map_err(invalid)? };
+            let report = v1::SlotReport { late, news_age, ..report };
 
             // Counted, so that news whose slot was missed goes out after the next one.
             if std::mem::replace(&mut exchanges, self.board.cadence.exchanges(slot + 1)) < exchanges {
                 self.board.contacts.iter().for_each(|peer| self.send(&worker.tracker, peer, slot, clock.is_some()));
             }
             self.metrics.count_slot(&report, roster.nodes(), slot - std::mem::replace(&mut next, slot + 1));
+            self.metrics.count_silent(&silent);
             self.run.computation.advance();
             // The last slot is over only once its news has arrived, so that the ledgers agree.
-            self.board.file(Some(report), next.min(timeline.slots - 1));
+            self.board.file(Some((report, silent)), next.min(timeline.slots - 1));
             tokio::task::yield_now().await;
         }
         worker.radio.close(timeline.slots - 1);
