@@ -35,8 +35,9 @@ impl Clock {
         }
     }
 
-    pub fn is_over(&self, slot: usize) -> bool {
-        self.lag_ns(slot + 1) > 0
+    /// The present slot, where `slot` has begun.
+    pub fn present(&self, slot: usize) -> usize {
+        slot.saturating_add(((self.lag_ns(slot) - 1).max(0) / self.slot.as_nanos() as i128).try_into().unwrap_or(usize::MAX))
     }
 
     pub async fn wait_for(&self, slot: usize) {

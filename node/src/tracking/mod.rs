@@ -2,6 +2,7 @@
 
 mod board;
 mod clock;
+mod in_place;
 
 pub(crate) use board::Board;
 
@@ -11,8 +12,8 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hcran_common::Invalid;
-use hcran_common::network::{Contact, NodeId};
+use hcran_common::network::{Contact, Network, NodeId};
+use hcran_common::{C64, Invalid};
 use hcran_common::rounds::is_heavy;
 use hcran_common::rounds::tracking::{News, Tracker};
 use hcran_proto::convert::invalid;
@@ -29,6 +30,7 @@ use crate::actor::{Command, Reply, answer};
 use crate::radio::SlotRadio;
 use crate::{Metrics, Radio, Run};
 use clock::Clock;
+use in_place::{InPlace, silence};
 
 /// More subcarriers make a slot heavy, however small the node.
 const LIGHT_SUBCARRIERS: usize = 16;
@@ -52,7 +54,7 @@ pub(crate) async fn serve(
     let (radio, network, own) = (radio.slots(run).await?, board.network.clone(), run.clone());
     let is_heavy = is_heavy(&network, run.node) || network.timeline().subcarriers > LIGHT_SUBCARRIERS;
     let tracker = run.computation.run(is_heavy, move || Tracker::new(&network, &own.plan, &own.settings, own.node));
-    let worker = Box::new(Worker { tracker: tracker.await?.map_err(invalid)?, radio });
+    let worker = Box::new(Worker { tracker: tracker.await?.map_err(invalid)?, radio, in_place: InPlace::default() });
     let news_of = vec![None; board.contacts.len()];
     let slots = Slots { run, board, metrics, is_heavy, news_of, sends: JoinSet::new() };
     tokio::select! {
@@ -85,23 +87,59 @@ async fn obey(
 struct Worker {
     tracker: Tracker,
     radio: Box<dyn SlotRadio>,
+    in_place: InPlace,
 }
 
 impl Worker {
-    fn design(&mut self, run: &Run, slot: usize, subcarriers: usize) -> Result<(v1::SlotReport, SilentRrhs), Invalid> {
+    /// Designs the slot, and reports the weights that were in place in it.
+    fn design(
+        &mut self,
+        run: &Run,
+        network: &Network,
+        slot: usize,
+        clock: Option<Clock>,
+    ) -> Result<(v1::SlotReport, SilentRrhs), Invalid> {
         let (began, mut report) = (Instant::now(), v1::SlotReport { slot: slot as u32, ..Default::default() });
+        let subcarriers = network.timeline().subcarriers;
         for subcarrier in 0..subcarriers {
             self.tracker.design(self.radio.observed(slot, subcarrier)?, &run.computation);
             self.radio.transmit(self.tracker.beams())?;
-            report.w.extend(self.tracker.beams().iter().flat_map(|weight| [weight.re, weight.im]));
-            report.signals.extend(self.tracker.signals_w());
-            report.leaks.extend(self.tracker.leaks_w());
+            self.add_subcarrier(&mut report);
             report.inaccurate += u32::from(self.tracker.is_inaccurate());
         }
         self.tracker.end_slot();
         let silent = self.radio.close(slot);
+        if let Some(ready) = clock.map(|clock| clock.present(slot)) {
+            let mut delivered = report.w.clone();
+            silence(network, run.node, &silent.no_weights, &mut delivered);
+            let mut weights = self.in_place.advance(slot, ready, delivered);
+            for sites in [&silent.no_pilots, &silent.no_weights] {
+                silence(network, run.node, sites, &mut weights);
+            }
+            report.late = ready > slot;
+            if weights != report.w {
+                self.report_instead(&weights, subcarriers, &mut report)?;
+            }
+        }
         report.work_us = 1e6 * began.elapsed().as_secs_f32();
         Ok((report, silent))
+    }
+
+    /// Reports what other `weights` than the designed ones do on the slot's estimates.
+    fn report_instead(&mut self, weights: &[f64], subcarriers: usize, report: &mut v1::SlotReport) -> Result<(), Invalid> {
+        (report.w, report.signals, report.leaks) = Default::default();
+        for (subcarrier, parts) in weights.chunks(weights.len() / subcarriers).enumerate() {
+            let beams: Vec<C64> = parts.as_chunks().0.iter().map(|&[re, im]| C64::new(re, im)).collect();
+            self.tracker.assess(self.radio.observed(report.slot as usize, subcarrier)?, &beams);
+            self.add_subcarrier(report);
+        }
+        Ok(())
+    }
+
+    fn add_subcarrier(&self, report: &mut v1::SlotReport) {
+        report.w.extend(self.tracker.beams().iter().flat_map(|weight| [weight.re, weight.im]));
+        report.signals.extend(self.tracker.signals_w());
+        report.leaks.extend(self.tracker.leaks_w());
     }
 }
 
@@ -129,16 +167,15 @@ impl Slots<'_> {
             news.into_iter().for_each(|((made, from), news)| self.hear(&mut worker.tracker, from, made, &news));
             worker.radio.open(slot, clock.map(|_| Instant::now() + timeline.slot().max(PILOT_PATIENCE))).await;
 
-            let run = self.run.clone();
-            let design = move || (worker.design(&run, slot, timeline.subcarriers), worker);
+            let (run, network) = (self.run.clone(), self.board.network.clone());
+            let design = move || (worker.design(&run, &network, slot, clock), worker);
             let designed;
             (designed, worker) = self.run.computation.run(self.is_heavy, design).await?;
             let (report, silent) = designed.map_err(invalid)?;
-            let late = clock.is_some_and(|clock| clock.is_over(slot));
             let age = |made: &Option<usize>| made.map_or(-1, |made| slot.saturating_sub(made) as i32);
             let (roster, mut news_age) = (self.board.network.roster(), Vec::from_iter(self.news_of.iter().map(age)));
             news_age.insert(roster.index_of(self.run.node).unwrap_or_default(), -1);
-            let report = v1::SlotReport { late, news_age, ..report };
+            let report = v1::SlotReport { news_age, ..report };
 
             // Counted, so that news whose slot was missed goes out after the next one.
             if std::mem::replace(&mut exchanges, self.board.cadence.exchanges(slot + 1)) < exchanges {
