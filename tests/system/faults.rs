@@ -1,5 +1,6 @@
 //! Real processes that are killed, frozen and restarted in mid-run.
 
+use std::io::{BufRead, BufReader};
 use std::process::{Child, Command};
 
 use serde_json::Value;
@@ -122,7 +123,7 @@ fn a_process_that_thaws_in_time_carries_on() {
 fn the_nodes_free_the_run_of_a_dead_or_frozen_coordinator_and_serve_the_next() {
     for fault in ["KILL", "STOP"] {
         let cluster = Cluster::new();
-        let mut first = cluster.in_mid_run("1s");
+        let mut first = cluster.in_mid_run("2s");
         signal(fault, first.id());
         wait_until("the run is freed", || cluster.nodes.iter().all(|node| node.metric("hcran_open_runs") == 0));
         cluster.assert_in_mid_run(0);
@@ -130,15 +131,10 @@ fn the_nodes_free_the_run_of_a_dead_or_frozen_coordinator_and_serve_the_next() {
         if fault == "STOP" {
             signal("CONT", first.id());
             let output = first.wait_with_output().unwrap();
-            // Its own time-out has passed too, so it may give up. It must not print anything else.
-            if output.status.success() {
-                assert_same_numbers(
-                    &serde_json::from_slice(&output.stdout).unwrap(),
-                    &cluster.desk.json(&format!("solve {METHOD}")),
-                );
-            } else {
-                assert_failed(&output, 3, &["round"]);
-            }
+            let log = String::from_utf8_lossy(&output.stderr).into_owned();
+            assert!(log.contains("the coordinator failed in round") && log.contains("it stood still"), "{log}");
+            let result = serde_json::from_str(&stdout(output)).unwrap();
+            assert_same_numbers(&result, &cluster.desk.json(&format!("solve {METHOD}")));
         } else {
             first.wait().unwrap();
         }
@@ -179,20 +175,34 @@ fn nodes_of_another_drop_or_role_are_refused() {
     desk.refuses("mbs-node parts/bbu-pool.json --listen 0", &["bbu-pool", "an MBS"]);
 }
 
-/// Starts a slow `run`, and returns it with its four children.
-fn family(desk: &Desk) -> (Child, Vec<u32>) {
-    let run = desk.command("run --fronthaul --backhaul-delay 300ms --timeout 2s").spawn().unwrap();
+/// The children of `run` that have this `text` in their command line, where a zero byte ends each word.
+pub fn children_of(run: &Child, text: &str) -> Vec<u32> {
     let reads = |pid: u32, file: &str, text: &str| {
         std::fs::read_to_string(format!("/proc/{pid}/{file}")).is_ok_and(|all| all.contains(text))
     };
-    let is_child =
-        |&pid: &u32| reads(pid, "status", &format!("PPid:\t{}\n", run.id())) && reads(pid, "cmdline", "--child");
-    let pids =
-        || std::fs::read_dir("/proc").unwrap().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
-    wait_until("four children run", || pids().filter(is_child).count() == 4);
-    let mut children: Vec<u32> = pids().filter(is_child).collect();
-    children.sort_by_key(|&pid| reads(pid, "cmdline", "coordinator"));
+    let is_child = |&pid: &u32| reads(pid, "status", &format!("PPid:\t{}\n", run.id())) && reads(pid, "cmdline", text);
+    let pids = std::fs::read_dir("/proc").unwrap().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+    pids.filter(is_child).collect()
+}
+
+/// Starts a slow `run`, and returns it with its pool, MBS, RRHs and coordinator.
+fn family(desk: &Desk) -> (Child, [u32; 4]) {
+    let run = desk.command("run --fronthaul --backhaul-delay 300ms --timeout 2s --rho 0").spawn().unwrap();
+    wait_until("four children run", || children_of(&run, "--child").len() == 4);
+    let children = ["bbu-pool\0", "mbs-node\0", "rrh\0", "coordinator\0"].map(|name| children_of(&run, name)[0]);
     (run, children)
+}
+
+#[test]
+fn dead_rrhs_end_a_run_before_its_rounds_do() {
+    let desk = Desk::new();
+    let (mut run, [.., rrhs, _]) = family(&desk);
+    let mut log = BufReader::new(run.stderr.take().unwrap()).lines().map(Result::unwrap);
+    assert!(log.any(|line| line.contains("rounds") && !line.contains(" 0 of")), "no round ended");
+    signal("KILL", rrhs);
+    let error = log.last().unwrap();
+    assert!(error.contains("rrh-") && error.contains("hung up before it had its weights"), "{error}");
+    assert_eq!(run.wait().unwrap().code(), Some(3));
 }
 
 #[test]
@@ -209,7 +219,7 @@ fn run_leaves_no_process_behind_however_it_ends() {
 #[test]
 fn run_does_not_hang_on_a_frozen_child() {
     let desk = Desk::new();
-    for (child, status, word) in [(0, 3, "failed in round"), (3, 1, "coordinator has been silent")] {
+    for (child, status, word) in [(0, 3, "error: bbu-pool ("), (3, 1, "coordinator has been silent")] {
         let (run, children) = family(&desk);
         signal("STOP", children[child]);
         assert_failed(&run.wait_with_output().unwrap(), status, &[word]);

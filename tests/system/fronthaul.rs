@@ -6,9 +6,39 @@ use hcran_proto::{Dialer, GrpcDialer, Role, v1};
 use serde_json::Value;
 use tonic::Code;
 
-use crate::checks::{assert_failed, assert_same_numbers, numbers, scenario};
+use crate::checks::{assert_failed, assert_same_numbers, numbers, read_json, scenario};
 use crate::ledger::total;
 use crate::support::processes::{Desk, stdout, wait_until};
+
+/// What `rrh --once` has `printed` is the beam of every RUE in the `result`.
+#[track_caller]
+pub fn assert_weights_of(printed: &str, result: &Value) {
+    let links: Vec<Value> = serde_json::from_str(printed).unwrap();
+    for (m, user) in result["users"].as_array().unwrap().iter().enumerate().filter(|(_, user)| user["serving"][0] != 25)
+    {
+        let weights: Vec<f64> =
+            links.iter().filter(|link| link["user"] == m).flat_map(|link| numbers(&link["w"])).collect();
+        assert_eq!(weights, numbers(&user["beam"]), "user {m}");
+    }
+}
+
+#[test]
+fn a_slot_that_fits_no_message_is_refused_at_the_start() {
+    let desk = Desk::new();
+    let widen = |keys: &str| {
+        desk.ok(&format!("drop {keys} --set slots=2 --out drop.json"));
+        let mut drop = read_json(&desk.path("drop.json"));
+        drop["subcarriers"] = 4096.into();
+        desk.write("drop.json", drop.to_string());
+    };
+    widen("--set rrh_antennas=64 --set pilots=5");
+    for time in ["", "--realtime"] {
+        let words = ["5 pilots × 64 antennas × 4096 subcarriers of rrh-", "20971520 bytes"];
+        desk.refuses(&format!("run drop.json --protocol tracking --fronthaul {time}"), &words);
+    }
+    widen("--set rrhs=0 --set mbs_antennas=512");
+    desk.refuses("run drop.json --protocol tracking", &["the weights of mbs-0 on 4096 subcarriers"]);
+}
 
 #[test]
 fn the_fronthaul_changes_no_number_and_its_traffic_follows_the_formulas() {
@@ -68,17 +98,9 @@ async fn a_pool_without_channels_waits_for_its_rrhs_and_sends_them_the_weights_o
             assert_eq!(answer.unwrap_err().code(), Code::InvalidArgument);
         }
 
-        let got: Vec<Value> =
-            serde_json::from_str(&desk.ok(&format!("rrh parts/rrhs.json --bbu-pool {} --once", nodes[0].url))).unwrap();
+        let printed = desk.ok(&format!("rrh parts/rrhs.json --bbu-pool {} --once", nodes[0].url));
         stdout(running.wait_with_output().unwrap());
-        let solved = desk.json(&format!("solve {flags}"));
-        for (m, user) in
-            solved["users"].as_array().unwrap().iter().enumerate().filter(|(_, user)| user["serving"][0] != 25)
-        {
-            let weights: Vec<f64> =
-                got.iter().filter(|link| link["user"] == m).flat_map(|link| numbers(&link["w"])).collect();
-            assert_eq!(weights, numbers(&user["beam"]), "user {m}");
-        }
+        assert_weights_of(&printed, &desk.json(&format!("solve {flags}")));
     }
 }
 
@@ -95,7 +117,7 @@ fn the_rrhs_serve_a_new_run_while_a_dead_coordinators_is_still_open() {
     doomed.kill().and_then(|()| doomed.wait()).unwrap();
     assert_same_numbers(&desk.json(&coordinator), &desk.json("solve"));
     assert_eq!(nodes[0].metric("hcran_open_runs"), 1);
-    stdout(rrhs.wait_with_output().unwrap());
+    assert_weights_of(&stdout(rrhs.wait_with_output().unwrap()), &desk.json("solve"));
 }
 
 #[test]

@@ -186,6 +186,11 @@ async fn a_node_has_health_reflection_metrics_and_json_logs() {
         ["ControlService", "BackhaulService", "FronthaulService", "Health"].iter().all(|name| services.contains(name))
     );
 
+    for kind in ["equalisers", "beams", "prices", "leaks", "news"] {
+        for count in ["messages", "bytes", "retries"] {
+            assert_eq!(nodes[1].metric(&format!("hcran_backhaul_{count}_total{{kind=\"{kind}\"}}")), 0);
+        }
+    }
     let rounds = desk.json(&coordinator)["iterations"].as_u64();
     assert_eq!(Some(nodes[1].metric("hcran_backhaul_messages_total{kind=\"beams\"}")), rounds);
     let log: Vec<serde_json::Value> =

@@ -11,6 +11,7 @@ use hcran_proto::{GrpcDialer, v1};
 use tonic::{Code, Request, Status};
 
 use crate::checks::{assert_failed, assert_same_numbers, read_json};
+use crate::fronthaul::assert_weights_of;
 use crate::ledger::total;
 use crate::relay::{Recordings, relay};
 use crate::requests::start_request;
@@ -41,7 +42,7 @@ fn rrhs_that_restart_in_mid_run_get_their_weights() {
     let mut first = rrhs();
     let urls = format!("--bbu-pool {} --mbs {}", nodes[0].url, nodes[1].url);
     let coordinator =
-        desk.command(&format!("coordinator parts/network.json {urls} --backhaul-delay 50ms")).spawn().unwrap();
+        desk.command(&format!("coordinator parts/network.json {urls} --backhaul-delay 50ms --json")).spawn().unwrap();
     wait_until("the rounds have begun", || nodes[0].metric("hcran_rounds_total") > 0);
     first.kill().and_then(|()| first.wait()).unwrap();
     assert_eq!(nodes[0].metric("hcran_open_runs"), 1, "the kill came too late");
@@ -52,7 +53,9 @@ fn rrhs_that_restart_in_mid_run_get_their_weights() {
         second.kill().unwrap();
     }
     let weights = second.wait_with_output().unwrap();
-    assert!(stdout(ended).contains("converged") && stdout(weights).contains("\"w\""));
+    let solved = desk.json("solve");
+    assert_same_numbers(&serde_json::from_str(&stdout(ended)).unwrap(), &solved);
+    assert_weights_of(&stdout(weights), &solved);
 }
 
 #[test]

@@ -4,6 +4,7 @@ use hcran_common::network::NodeId;
 use serde_json::json;
 
 use crate::checks::{assert_same_numbers, column, method, numbers, read_json, scenario};
+use crate::fronthaul::assert_weights_of;
 use crate::ledger::total;
 use crate::support::processes::{Desk, stdout};
 
@@ -65,7 +66,7 @@ fn services_started_by_hand_track_over_mutual_tls_and_the_fronthaul() {
     let solved = desk.json(&format!("solve --set slots=45 {flags}"));
     assert_same_numbers(&result, &solved);
     assert_eq!(column(&result["slots"], "sum_se_bound"), column(&solved["slots"], "sum_se_bound"));
-    stdout(rrhs.unwrap().wait_with_output().unwrap());
+    assert_weights_of(&stdout(rrhs.unwrap().wait_with_output().unwrap()), &solved);
 
     // The news of slots 0, 20 and 40 is used from 4 slots later on.
     for (node, peer) in [(&pool, "mbs-0"), (&mbs, "bbu-pool")] {

@@ -186,18 +186,19 @@ impl World {
         coordinate(&self.network, &job, air).await.map(|(outcome, _)| outcome)
     }
 
-    /// Runs `job` while, some time within `within_ms`, one node starts afresh. Returns which and its new metrics, if it came to that.
+    /// Runs `job` while, some time within `within_ms`, one node starts afresh. Returns which, if it came to that.
     async fn run_with_a_reboot(
         &self,
         (air, job): (&Air, &Job),
         rng: &mut ChaCha8Rng,
         within_ms: u64,
-    ) -> (Result<Outcome, Failure>, Option<(usize, Metrics)>) {
+    ) -> (Result<Outcome, Failure>, Option<usize>) {
         let mut rebooted = None;
         let reboot = async {
             sleep(Duration::from_millis(rng.random_range(0..within_ms))).await;
             let node = rng.random_range(0..3);
-            rebooted = Some((node, self.boot(air, node)));
+            self.boot(air, node);
+            rebooted = Some(node);
             std::future::pending().await
         };
         let ended =

@@ -1,7 +1,9 @@
 //! The tracking protocol on the simulated network.
 
 use hcran::{Input, Options};
-use tokio::time::Instant;
+use hcran_common::{C64, rates};
+use hcran_coordinator::{Update, coordinate_telling};
+use tokio::time::{Instant, advance};
 
 use super::*;
 use crate::checks::method;
@@ -30,7 +32,10 @@ fn in_simulated_time_the_result_is_that_of_solve_or_an_error_that_names_a_node()
                     }
                     (results, restarts) = (results + 1, restarts + outcome.attempts.unwrap() - 1);
                 }
-                Err(Failure::Node { .. }) => errors += 1,
+                Err(Failure::Node { node, round, .. }) => {
+                    assert!(["bbu-pool", "mbs-0", "mbs-1"].iter().any(|name| node.starts_with(name)) && round <= 9);
+                    errors += 1;
+                }
                 Err(other) => panic!("schedule {seed}: {other}"),
             }
             sleep(3 * TIMEOUT).await;
@@ -44,7 +49,7 @@ fn in_simulated_time_the_result_is_that_of_solve_or_an_error_that_names_a_node()
 fn in_real_time_no_fault_of_the_network_or_of_a_peer_costs_a_node_a_slot() {
     const SLOTS: u64 = 100;
     let worlds: Vec<World> = (0..5).map(|seed| World::with(seed, &format!("slots={SLOTS} slot_ms=100"))).collect();
-    let (mut stale_news, mut rejoined) = (0, 0);
+    let mut stale_news = 0;
     for seed in 0..60 {
         let (world, mut rng) = (&worlds[seed as usize % 5], ChaCha8Rng::seed_from_u64(!seed));
         let mut job = job(method("best+tracking+exchange-every=3"), Duration::from_millis(20));
@@ -55,9 +60,11 @@ fn in_real_time_no_fault_of_the_network_or_of_a_peer_costs_a_node_a_slot() {
                 sleep(Duration::from_secs(1)).await;
                 air.0.lock().unwrap().weather =
                     Weather { loss: 0.1, repeat: 0.2, longest_delay_ms: 300, ..Weather::default() };
+                sleep(Duration::from_secs(6)).await;
+                air.0.lock().unwrap().weather = Weather::default();
             };
-            let ((ended, rebooted), ()) = tokio::join!(world.run_with_a_reboot((&air, &job), &mut rng, 8_000), storm);
-            let (outcome, (rebooted, its_metrics)) = (ended.unwrap(), rebooted.unwrap());
+            let ((ended, rebooted), ()) = tokio::join!(world.run_with_a_reboot((&air, &job), &mut rng, 7_000), storm);
+            let (outcome, rebooted) = (ended.unwrap(), rebooted.unwrap());
             assert!(began.elapsed() < Duration::from_millis(100 * SLOTS) + 2 * TIMEOUT, "schedule {seed}");
             assert_eq!(outcome.slots.len() as u64, SLOTS);
             for node in (0..3).filter(|&node| node != rebooted) {
@@ -65,10 +72,44 @@ fn in_real_time_no_fault_of_the_network_or_of_a_peer_costs_a_node_a_slot() {
             }
             let ages = outcome.nodes.iter().flat_map(|node| &node.news).map(|news| news.age_slots.max);
             stale_news += ages.filter(|&age| age > 5.0).count();
-            rejoined += usize::from(its_metrics.slots_on_time() > 0);
+            // Two seconds after the last fault, every node is back.
+            assert!(outcome.slots[90..].iter().all(|slot| slot.late == Some(false)), "schedule {seed}");
             sleep(3 * TIMEOUT).await;
             assert!(metrics.iter().all(|metrics| metrics.open_runs() == 0), "schedule {seed} left a run open");
         });
     }
-    assert!(stale_news > 100 && rejoined > 50, "{stale_news}, {rejoined}");
+    assert!(stale_news > 50, "the storms were too mild: {stale_news}");
+}
+
+#[test]
+fn a_late_slot_keeps_the_earlier_weights_and_gets_their_bound() {
+    let (world, beams) = (World::with(0, "slots=30 slot_ms=20 speed_kmh=100"), Mutex::new(Vec::new()));
+    let (network, mut job) = (world.drop.network(), job(method("best+tracking"), Duration::ZERO));
+    job.realtime = true;
+    let tell = |update: Update<'_>| {
+        if let Update::Slot(slot) = update {
+            let weights = slot.subcarriers[0].1.iter().map(|&[re, im]| C64::new(re, im));
+            beams.lock().unwrap().push(network.beams_by_user(weights));
+        }
+    };
+    let (outcome, _) = in_virtual_time(async {
+        let (air, _) = world.air(0, Weather::default());
+        // Slot 0 begins after 50 ms, so every node stands still from the middle of slot 10 to that of slot 15.
+        let hiccup = async {
+            sleep(Duration::from_millis(260)).await;
+            advance(Duration::from_millis(100)).await;
+        };
+        tokio::join!(coordinate_telling(&world.network, &job, &air, &tell), hiccup).0.unwrap()
+    });
+    let (beams, plan) = (beams.into_inner().unwrap(), hcran_pipeline::slots::plan_of(&outcome, network).unwrap());
+    let mut air = hcran_common::network::Air::of_drop(&world.drop, &plan).unwrap();
+    for (slot, row) in outcome.slots.iter().enumerate() {
+        let is_late = (11..15).contains(&slot);
+        assert_eq!((row.late, beams[slot] == beams[10]), (Some(is_late), is_late || slot == 10), "slot {slot}");
+        air.tune(network, slot, 0);
+        air.listen(network, &plan, job.settings.csi).unwrap();
+        let bound = rates::bound_given(network, &plan, &job.settings, air.observed(), &beams[slot]).unwrap();
+        assert_eq!(row.sum_se_bound, Some(bound.iter().sum()), "slot {slot}");
+    }
+    assert!(outcome.warnings.iter().any(|warning| warning.starts_with("bbu-pool was late in 4 slots")));
 }
