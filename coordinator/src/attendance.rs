@@ -99,8 +99,8 @@ fn losses(node: &NodeOutcome) -> impl Iterator<Item = String> {
         listed(&node.undelivered_weights).map(|rrhs| format!("had weights that never reached their RRHs: {rrhs}")),
     ];
     let overdue = node.news.iter().filter(|news| news.overdue_slots > 0);
-    let overdue =
-        overdue.map(|news| format!("designed {} slots while the news of {} was overdue", news.overdue_slots, news.peer));
+    let overdue = overdue
+        .map(|news| format!("designed {} slots while the news of {} was overdue", news.overdue_slots, news.peer));
     own.into_iter().flatten().chain(overdue)
 }
 

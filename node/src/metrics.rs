@@ -118,7 +118,9 @@ impl Metrics {
     }
 
     pub(crate) fn count_silent(&self, rrhs: &SilentRrhs) {
-        for (family, sites) in [(&self.0.missed_pilots, &rrhs.no_pilots), (&self.0.undelivered_weights, &rrhs.no_weights)] {
+        for (family, sites) in
+            [(&self.0.missed_pilots, &rrhs.no_pilots), (&self.0.undelivered_weights, &rrhs.no_weights)]
+        {
             sites.iter().for_each(|&site| _ = family.get_or_create(&rrh_label(site)).inc());
         }
     }
@@ -146,7 +148,11 @@ impl Metrics {
         registry.register("late_slots", "Slots finished after their end", counts.late_slots.clone());
         registry.register("missed_slots", "Slots left out to catch up with the clock", counts.missed_slots.clone());
         registry.register("missed_pilots", "Slots designed without an RRH's pilots", counts.missed_pilots.clone());
-        registry.register("undelivered_weights", "Slots whose weights an RRH never got", counts.undelivered_weights.clone());
+        registry.register(
+            "undelivered_weights",
+            "Slots whose weights an RRH never got",
+            counts.undelivered_weights.clone(),
+        );
         registry.register("slot_seconds", "The work on one slot", counts.slot_seconds.0.clone());
         registry.register("news_age_slots", "The age of a peer's news in the last slot", counts.news_age.clone());
         let mut page = String::new();

@@ -147,7 +147,9 @@ impl Summary<'_> {
             }
             let oldest = node.news.iter().map(|news| news.age_slots.max).reduce(f64::max);
             oldest.map_or(Ok(()), |oldest| write!(f, "; news at most {oldest} slots old"))?;
-            for (loss, by_site) in [("no pilots from", &node.missed_pilots), ("no weights to", &node.undelivered_weights)] {
+            for (loss, by_site) in
+                [("no pilots from", &node.missed_pilots), ("no weights to", &node.undelivered_weights)]
+            {
                 if let Some(most) = by_site.values().max() {
                     write!(f, "\n          {loss} {} RRHs, each in up to {most} slots", by_site.len())?;
                 }

@@ -128,12 +128,7 @@ impl Attempt<'_> {
     }
 
     /// The node's reports of `batch`. In real time, slot 0 begins at `origin`.
-    async fn collect(
-        &self,
-        link: &Link,
-        batch: Range<usize>,
-        origin: Option<Instant>,
-    ) -> Result<Vec<Report>, Fault> {
+    async fn collect(&self, link: &Link, batch: Range<usize>, origin: Option<Instant>) -> Result<Vec<Report>, Fault> {
         let (view, round) = (&self.views[link.index], batch.start as u32 + 1);
         let clock_us = origin.map(|_| 0);
         let request =

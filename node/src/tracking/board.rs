@@ -98,8 +98,11 @@ impl Board {
     pub async fn reports(&self, request: &v1::CollectRequest) -> Result<Vec<Report>, Status> {
         self.state
             .wait(|state| {
-                let asked =
-                    state.reports.iter().filter(|(report, _)| (request.from..request.until).contains(&report.slot)).cloned();
+                let asked = state
+                    .reports
+                    .iter()
+                    .filter(|(report, _)| (request.from..request.until).contains(&report.slot))
+                    .cloned();
                 let are_over = state.done_before >= request.until as usize;
                 are_over.then(|| Ok(asked.collect())).or_else(|| state.closed.clone().map(Err))
             })

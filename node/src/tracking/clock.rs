@@ -37,7 +37,9 @@ impl Clock {
 
     /// The present slot, where `slot` has begun.
     pub fn present(&self, slot: usize) -> usize {
-        slot.saturating_add(((self.lag_ns(slot) - 1).max(0) / self.slot.as_nanos() as i128).try_into().unwrap_or(usize::MAX))
+        slot.saturating_add(
+            ((self.lag_ns(slot) - 1).max(0) / self.slot.as_nanos() as i128).try_into().unwrap_or(usize::MAX),
+        )
     }
 
     pub async fn wait_for(&self, slot: usize) {

@@ -13,9 +13,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hcran_common::network::{Contact, Network, NodeId};
-use hcran_common::{C64, Invalid};
 use hcran_common::rounds::is_heavy;
 use hcran_common::rounds::tracking::{News, Tracker};
+use hcran_common::{C64, Invalid};
 use hcran_proto::convert::invalid;
 use hcran_proto::metadata::SilentRrhs;
 use hcran_proto::{Kind, Party, v1};
@@ -126,7 +126,12 @@ impl Worker {
     }
 
     /// Reports what other `weights` than the designed ones do on the slot's estimates.
-    fn report_instead(&mut self, weights: &[f64], subcarriers: usize, report: &mut v1::SlotReport) -> Result<(), Invalid> {
+    fn report_instead(
+        &mut self,
+        weights: &[f64],
+        subcarriers: usize,
+        report: &mut v1::SlotReport,
+    ) -> Result<(), Invalid> {
         (report.w, report.signals, report.leaks) = Default::default();
         for (subcarrier, parts) in weights.chunks(weights.len() / subcarriers).enumerate() {
             let beams: Vec<C64> = parts.as_chunks().0.iter().map(|&[re, im]| C64::new(re, im)).collect();

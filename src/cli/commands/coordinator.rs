@@ -68,13 +68,16 @@ impl Flags {
     }
 
     fn coordinate(&self, mut job: Job, progress: &Progress) -> anyhow::Result<Result<Finished, Failure>> {
-        let mut file = if self.job.is_some() { read_network(progress.clone())? } else { NetworkFile::read(&self.network)? };
+        let mut file =
+            if self.job.is_some() { read_network(progress.clone())? } else { NetworkFile::read(&self.network)? };
         (file.key, job.progress) = (self.seed.map_or(file.key, Key::new), progress.clone());
         let dialer = GrpcDialer::new(self.tls.credentials(Role::Coordinator, None)?);
         let tell = |update: Update<'_>| {
             let news = match update {
                 _ if self.job.is_none() => return,
-                Update::Scheduled(outcome, attendance) => News::Scheduled(Box::new(outcome.clone()), attendance.clone()),
+                Update::Scheduled(outcome, attendance) => {
+                    News::Scheduled(Box::new(outcome.clone()), attendance.clone())
+                }
                 Update::Slot(beams) => News::Slot(beams),
                 Update::Warning(warning) => News::Warning(warning.to_owned()),
             };
