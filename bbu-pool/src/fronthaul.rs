@@ -110,9 +110,9 @@ pub(crate) fn not_open(run_id: u64) -> Status {
 #[tonic::async_trait]
 impl Radio for Fronthaul {
     async fn receive(&self, run: &Arc<Run>) -> Result<Vec<Vec<C64>>, Status> {
-        if run.settings.csi == Csi::Perfect {
+        if run.settings.csi != Csi::Estimated {
             return Err(Status::invalid_argument(
-                "perfect CSI makes no sense over the fronthaul, which carries noisy pilots",
+                "perfect or known CSI makes no sense over the fronthaul, which carries noisy pilots",
             ));
         }
         convert::check_size(&self.file, &run.plan).map_err(invalid)?;

@@ -46,6 +46,9 @@ impl Summary<'_> {
             let each = links as f64 / outcome.users.len() as f64;
             writeln!(f, "Links     {each:.1} a user, from {db} dB above the noise; the rest counts as noise")?;
         }
+        if outcome.pilots == 0 {
+            return write!(f, "Stage I   no pilots: the channels are known");
+        }
         let scheduler = outcome.settings.as_ref().and_then(|settings| settings.method.scheduler);
         let origin = scheduler.map(|scheduler| format!(" by {scheduler}")).unwrap_or_default();
         let error = if outcome.sum_mse > 0.0 {

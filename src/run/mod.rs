@@ -63,10 +63,11 @@ impl Default for Processes {
 pub fn run(input: &Input, options: &Options, processes: &Processes) -> Result<Outcome, Error> {
     let input = &*hcran_pipeline::prepare(input, options)?;
     let pace = Pace::new(processes.timeout, options.backhaul_delay)?;
-    if processes.fronthaul && options.settings.csi == Csi::Perfect {
-        return Err(
-            Invalid::new("perfect ‹csi› makes no sense with ‹fronthaul›, which carries only noisy pilots").into()
-        );
+    if processes.fronthaul && options.settings.csi != Csi::Estimated {
+        return Err(Invalid::new(
+            "perfect or known ‹csi› makes no sense with ‹fronthaul›, which carries only noisy pilots",
+        )
+        .into());
     }
     hcran_pipeline::slots::check_distributed(input.drop.network(), &options.settings, processes.realtime)?;
     let (nodes, pools) = (input.drop.network().roster().nodes(), input.drop.network().roster().pools());

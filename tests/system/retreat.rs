@@ -42,11 +42,12 @@ fn a_losing_round_is_undone_in_memory_and_by_messages_alike() {
 
         let mut last_prices = Vec::new();
         while let Some(order) = referee.order() {
-            assert_eq!(order.action == Action::Retreat, losing.contains(&(order.round - 1)));
+            let is_audit = matches!(order.action, Action::Start(start) if start > 0);
+            assert_eq!(order.action == Action::Retreat, !is_audit && losing.contains(&(order.round - 1)));
             ensemble.open(&order);
             let prices: Vec<f64> = ensemble.nodes().iter().flat_map(Node::prices).copied().collect();
             assert_eq!(
-                prices == last_prices,
+                !is_audit && prices == last_prices,
                 order.action == Action::Retreat,
                 "only a retreat sets out from the same point"
             );
@@ -67,7 +68,7 @@ fn a_losing_round_is_undone_in_memory_and_by_messages_alike() {
             "the beams are those of the trace"
         );
         if *losing.end() == 100 {
-            assert_eq!((best_round, design.trace.len()), (2, 6), "it gives up after the most cautious step");
+            assert_eq!((best_round, design.trace.len()), (2, 7), "it gives up after the most cautious step");
         }
     }
 }

@@ -12,40 +12,77 @@
 //! If every user had 1 W, site k would be at the share ℓₖ of its limit. User i gets 1/max ℓₖ over its own sites, which
 //! keeps every direction and every limit. A user of weight 0 gets nothing.
 
-use super::{Moments, energy, matched_filters};
+use super::{Moments, Point, Problem, energy, matched_filters};
 use crate::dense::{self, Cholesky};
 use crate::network::{Network, NodeId};
 use crate::pilots::Plan;
 use crate::{Beams, C64, Invalid, Key, Model, Settings, Watcher};
 
-pub(crate) struct Linear {
-    kind: Beams,
-    /// Of the exact model, whichever model scores the beams.
-    moments: Moments,
+/// Every baseline, the likeliest to be the best first.
+pub(crate) const BASELINES: [Beams; 3] = [Beams::Mmse, Beams::Rzf, Beams::Mr];
+
+/// What a node needs beside its [`Problem`] to make the baselines.
+pub(crate) struct Baselines {
+    /// The exact model's moments, if the problem has others.
+    exact: Option<Moments>,
     noise_w: f64,
     /// Per own user.
     pilot_power_w: Vec<f64>,
+    weights: Vec<f64>,
+    /// Each of [`BASELINES`], once they are asked for.
+    points: Vec<Point>,
 }
 
-impl Linear {
+impl Baselines {
     pub fn new(
         network: &Network,
         plan: &Plan,
         settings: &Settings,
         node: NodeId,
-        observed: Vec<Vec<C64>>,
+        observed: &[Vec<C64>],
     ) -> Result<Self, Invalid> {
+        let (users, exact) = (network.roster().users_of(node), Settings { model: Model::Exact, ..*settings });
+        let exact =
+            (!settings.knows_every_user()).then(|| Moments::new(network, plan, &exact, node, observed.to_vec()));
         Ok(Self {
-            kind: settings.beams,
-            moments: Moments::new(network, plan, &Settings { model: Model::Exact, ..*settings }, node, observed)?,
+            exact: exact.transpose()?,
             noise_w: network.noise_w(),
-            pilot_power_w: network.roster().users_of(node).iter().map(|&m| network.pilot_power_w()[m]).collect(),
+            pilot_power_w: users.iter().map(|&m| network.pilot_power_w()[m]).collect(),
+            weights: users.iter().map(|&m| network.users()[m].weight).collect(),
+            points: Vec::new(),
         })
     }
 
-    /// Writes the node's beams. The users for whom the `watcher` leaves no time get matched filters.
-    pub fn design(&self, weights: &[f64], watcher: &dyn Watcher, beams: &mut [C64]) {
-        matched_filters(&self.moments, Key(0), 0, beams);
+    /// Every baseline, under the peers' leaks of the point `now`.
+    pub fn points(&mut self, problem: &Problem, watcher: &dyn Watcher, now: &Point) -> &[Point] {
+        for kind in &BASELINES[self.points.len()..] {
+            let mut point = now.clone();
+            self.design(*kind, problem, watcher, &mut point);
+            self.points.push(point);
+        }
+        self.points.iter_mut().for_each(|point| point.outside_w.copy_from_slice(&now.outside_w));
+        &self.points
+    }
+
+    /// Moves `point` to one `kind` of beams. The users for whom the `watcher` leaves no time get matched filters.
+    pub fn design(&self, kind: Beams, problem: &Problem, watcher: &dyn Watcher, point: &mut Point) {
+        let moments = self.exact.as_ref().unwrap_or(&problem.moments);
+        let linear = Linear { kind, moments, noise_w: self.noise_w, pilot_power_w: &self.pilot_power_w };
+        linear.design(&self.weights, watcher, &mut point.beams);
+        problem.moments.apply(&point.beams, 0..problem.moments.users, &mut point.effects);
+    }
+}
+
+struct Linear<'a> {
+    kind: Beams,
+    moments: &'a Moments,
+    noise_w: f64,
+    pilot_power_w: &'a [f64],
+}
+
+impl Linear<'_> {
+    fn design(&self, weights: &[f64], watcher: &dyn Watcher, beams: &mut [C64]) {
+        matched_filters(self.moments, Key(0), 0, beams);
         let mut users: Vec<usize> = (0..weights.len()).collect();
         users.sort_by(|&a, &b| self.sites_of(a).cmp(self.sites_of(b)));
         for cluster in
@@ -73,7 +110,7 @@ impl Linear {
     /// The directions of the users of one cluster. With LLᴴ = N₀I + ΣpC and the columns uₘ = √pₘ·L⁻¹ĝₘ, each is along
     /// L⁻ᴴ(I + UUᴴ)⁻¹uᵢ = L⁻ᴴU(I + UᴴU)⁻¹eᵢ, whichever is the smaller.
     fn regularise(&self, cluster: &[usize], beams: &mut [C64]) {
-        let (moments, length) = (&self.moments, self.moments.beam_span(cluster[0]).len());
+        let (moments, length) = (self.moments, self.moments.beam_span(cluster[0]).len());
         let sharing = self.sites_of(cluster[0]).flat_map(|site| &moments.sites[site].links);
         let mut sharing: Vec<usize> = sharing.map(|&link| moments.links[link].user).collect();
         sharing.sort_unstable();
@@ -122,7 +159,7 @@ impl Linear {
     }
 
     fn allocate_power(&self, weights: &[f64], beams: &mut [C64]) {
-        let moments = &self.moments;
+        let moments = self.moments;
         let scale = |beam: &mut [C64], inverse_power: f64| {
             let factor = if inverse_power.is_normal() { inverse_power.sqrt().recip() } else { 0.0 };
             beam.iter_mut().for_each(|weight| *weight *= factor);

@@ -16,11 +16,10 @@ mod reception;
 pub(crate) mod simd;
 mod sparse;
 mod start;
-mod twins;
 
 pub(crate) use ascent::{Ascent, ROUGH_TOLERANCE, StepRule};
 pub(crate) use balance::{Balance, NO_CEILING, SUMS, add_sums};
-pub(crate) use linear::Linear;
+pub(crate) use linear::{BASELINES, Baselines};
 pub(crate) use moments::{Effects, Moments, SiteMoments};
 pub(crate) use peer_gains::PeerGains;
 pub(crate) use problem::{Point, Problem, TOLERANCE};

@@ -241,14 +241,6 @@ impl Moments {
         }
     }
 
-    /// The own users after `user` that its first site has a link to.
-    pub fn later_neighbours(&self, user: usize) -> impl Iterator<Item = usize> {
-        let (site, later) = (self.links[self.links_of[user].start].site, self.own.start + user + 1..self.own.end);
-        let linked = self.sparse.iter().flat_map(move |sparse| sparse.row(site)).map(|hearer| hearer.place as usize);
-        let all = if self.sparse.is_some() { 0..0 } else { later.clone() };
-        all.chain(linked.filter(move |place| later.contains(place))).map(|place| place - self.own.start)
-    }
-
     /// sₖₘ and zₖ,πₘ for an own site and an own user, as far as the model knows them.
     fn mean(&self, site: usize, user: usize) -> (f64, &[C64]) {
         let links = &self.links[self.links_of[user].clone()];
@@ -317,6 +309,16 @@ impl Moments {
     /// The node's terms of equations 20 and 21 for the served users in `hearers`, which includes its own:
     /// leakₘ = Σₖ vₖₘ·powerₖ + Σ_{i ≠ m} wᵢᴴ(the known part of Gᵢₘ)wᵢ.
     pub fn apply(&self, beams: &[C64], hearers: Range<usize>, effects: &mut Effects) {
+        self.apply_errors(beams, hearers, effects);
+        match (&self.by_pilot, &self.sparse) {
+            (Some(_), Some(sparse)) => self.add_coherent_on_links(sparse, beams, effects),
+            (Some(by_pilot), None) => vectorised!(|simd| self.add_coherent(simd, by_pilot, beams, effects)),
+            (None, _) => vectorised!(|_| self.add_site_by_site(beams, effects)),
+        }
+    }
+
+    /// The powers, and the first of those terms alone: what no choice of directions can spare a user.
+    pub fn apply_errors(&self, beams: &[C64], hearers: Range<usize>, effects: &mut Effects) {
         for (site, power_w) in self.sites.iter().zip(&mut effects.power_w) {
             *power_w = site.links.iter().fold(0.0, |sum, &link| sum + energy(&beams[self.links[link].span.clone()]));
         }
@@ -331,11 +333,6 @@ impl Moments {
         if self.is_correlated() {
             // A beam in the null space of a singular V leaves rounding of either sign.
             effects.leaks_w.iter_mut().for_each(|leak_w| *leak_w = leak_w.abs());
-        }
-        match (&self.by_pilot, &self.sparse) {
-            (Some(_), Some(sparse)) => self.add_coherent_on_links(sparse, beams, effects),
-            (Some(by_pilot), None) => vectorised!(|simd| self.add_coherent(simd, by_pilot, beams, effects)),
-            (None, _) => vectorised!(|_| self.add_site_by_site(beams, effects)),
         }
     }
 

@@ -92,6 +92,11 @@ impl Problem {
         self.weights[user] * self.utility.value(rate)
     }
 
+    /// The sum of that over the own users at `point`.
+    pub fn own_utility(&self, point: &Point) -> f64 {
+        self.users().map(|user| self.utility(user, self.reception(point, user).rate())).sum()
+    }
+
     /// The size against which a gain in the objective is judged, at `point`.
     pub fn unit(&self, point: &Point) -> f64 {
         self.users().map(|user| self.weights[user] * self.utility.unit(self.reception(point, user).rate())).sum()
@@ -101,6 +106,11 @@ impl Problem {
     pub fn slopes(&self, user: usize, at: &Reception) -> (f64, f64) {
         let (slope, concavity) = if at.sinr() < STARVED_SINR { (0.0, 0.0) } else { self.utility.slopes(at.rate()) };
         (self.weights[user] * slope, self.weights[user] * concavity)
+    }
+
+    /// weight·U′ at `rate`.
+    pub fn slope_at(&self, user: usize, rate: f64) -> f64 {
+        self.weights[user] * self.utility.slopes(rate).0
     }
 
     /// Sets the terms of the next QCQP, and the own users' `prices`, to have the objective's gradient at `point`.

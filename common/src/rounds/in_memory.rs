@@ -106,7 +106,7 @@ impl<'a> Ensemble<'a> {
     pub fn run(mut self, network: &Network, mut referee: Referee, watcher: &dyn Watcher) -> Result<Design, Invalid> {
         referee.tell(watcher);
         while let Some(order) = referee.order() {
-            self.open(&order);
+            self.open_watched(&order, watcher);
             self.design_watched(watcher);
             referee.judge_watched(self.assess(), watcher);
         }
@@ -125,8 +125,16 @@ impl<'a> Ensemble<'a> {
 
     /// The first exchange.
     pub fn open(&mut self, order: &Order) {
-        for (seat, node) in self.seats.iter().zip(&mut self.nodes) {
-            node.open(order);
+        self.open_watched(order, &());
+    }
+
+    fn open_watched(&mut self, order: &Order, watcher: &dyn Watcher) {
+        if self.nodes.len() >= PARALLEL_NODES && order.round == 1 {
+            self.nodes.par_iter_mut().for_each(|node| node.open_watched(order, watcher));
+        } else {
+            self.nodes.iter_mut().for_each(|node| node.open_watched(order, watcher));
+        }
+        for (seat, node) in self.seats.iter().zip(&self.nodes) {
             self.prices[seat.own.clone()].copy_from_slice(node.prices());
         }
         self.exchange_sums();

@@ -6,6 +6,7 @@
 //!
 //! The tracking protocol has no rounds, and a module of its own.
 
+mod audit;
 mod design;
 mod in_memory;
 mod node;

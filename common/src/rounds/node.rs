@@ -1,13 +1,18 @@
 //! One node's side of a round.
 
+use super::audit::Audit;
 use super::referee::{Action, Order, Report};
 use crate::beamforming::{
-    Ascent, Balance, FAILED, Linear, Moments, PeerGains, Point, Problem, SignalTerms, StepRule, TOLERANCE,
+    Ascent, Balance, Baselines, FAILED, Moments, PeerGains, Point, Problem, SUMS, SignalTerms, StepRule, TOLERANCE,
     matched_filters, objectives, price,
 };
 use crate::network::{Network, NodeId};
 use crate::pilots::Plan;
 use crate::{C64, Invalid, Key, Objective, Protocol, Settings, Watcher};
+
+/// The share of their interference at full power that priced peers are first taken to cause. With all of it, a default
+/// drop takes 1.5 rounds more.
+const PRICED_RESIDUE: f64 = 0.01;
 
 /// Whether a step of `node` takes more than about a millisecond. Only then is it worth a thread, or cutting short.
 #[doc(hidden)]
@@ -48,7 +53,19 @@ enum Steps {
     Priced(Ascent),
     MaxMin(Balance),
     /// It has no use for prices.
-    Baseline(Linear),
+    Baseline,
+}
+
+impl Steps {
+    /// The own users' part of the objective at `point`, and under max-min how far that is below the ceiling.
+    fn standing(&self, problem: &Problem, point: &Point) -> (f64, Option<f64>) {
+        if let Self::MaxMin(balance) = self {
+            let (least, gap) = balance.standing(problem, point);
+            return (least, Some(gap));
+        }
+        let terms = problem.users().map(|user| problem.objective(user, problem.reception(point, user).rate()));
+        (terms.fold(0.0, |sum, term| sum + term), None)
+    }
 }
 
 /// A BBU pool or an MBS. A round is [`open`](Self::open), [`design`](Self::design), then `assess`.
@@ -65,6 +82,10 @@ pub struct Node {
     problem: Problem,
     peer_gains: PeerGains,
     steps: Steps,
+    /// Algorithm 2 has no use for them.
+    baselines: Option<Baselines>,
+    /// What this round is, if it rates them.
+    audit: Option<Audit>,
     /// Of all nodes' [`sums`](Self::sums) in the last exchange.
     totals: Vec<f64>,
     rule: StepRule,
@@ -97,7 +118,8 @@ impl Node {
         if settings.protocol == Protocol::Tracking {
             return Err(Invalid::new("the tracking protocol has no rounds"));
         }
-        let baseline = settings.is_baseline().then(|| Linear::new(network, plan, settings, id, observed.clone()));
+        let is_priced = settings.protocol_in_force() == Protocol::Priced;
+        let baselines = is_priced.then(|| Baselines::new(network, plan, settings, id, &observed));
         let moments = Moments::new(network, plan, settings, id, observed)?;
         let users = network.roster().users_of(id);
         let beams = vec![C64::ZERO; moments.beam_length()];
@@ -106,8 +128,8 @@ impl Node {
         let point = Point { beams, effects: moments.silence(), outside_w: noise_w.clone() };
         let settings = settings.in_units_of(network);
         let problem = Problem::new(moments, objectives::weights(network, &settings, users), &settings)?;
-        let steps = if let Some(baseline) = baseline {
-            Steps::Baseline(baseline?)
+        let steps = if settings.is_baseline() {
+            Steps::Baseline
         } else if settings.objective == Objective::MaxMin {
             Steps::MaxMin(Balance::new(&problem, network.noise_w(), network.roster().sites().len(), settings.rho))
         } else if settings.protocol == Protocol::Priced {
@@ -126,6 +148,8 @@ impl Node {
             problem,
             peer_gains: PeerGains::new(network, id),
             steps,
+            baselines: baselines.transpose()?,
+            audit: None,
             totals: Vec::new(),
             rule: StepRule::FIRST_ROUND,
             retreats: 0,
@@ -143,22 +167,34 @@ impl Node {
 
     /// Begins a round. Afterwards [`equalisers`](Self::equalisers) and [`prices`](Self::prices) are ready to send.
     pub fn open(&mut self, order: &Order) {
+        self.open_watched(order, &());
+    }
+
+    /// If the `watcher` stops the work, the start is a poorer one.
+    pub(super) fn open_watched(&mut self, order: &Order, watcher: &dyn Watcher) {
         self.round = order.round;
         if order.best_round == self.latest.round {
             self.kept.round = self.latest.round;
             self.kept.beams.copy_from_slice(&self.latest.beams);
             self.kept.se_bound.copy_from_slice(&self.latest.se_bound);
         }
+        self.audit = Audit::of(order.action).filter(|_| self.baselines.is_some());
+        if self.audit.is_some() {
+            // Any climb from here is on the objective itself.
+            (self.retreats, self.rounds_of_start) = (0, u32::MAX);
+            self.blank_sums(0);
+            return self.prices.fill(0.0);
+        }
         let is_algorithm_2 = match &self.steps {
             Steps::Algorithm2 => true,
             Steps::Priced(_) => false,
-            Steps::Baseline(_) => return,
+            Steps::Baseline => return,
             Steps::MaxMin(balance) => return self.prices.copy_from_slice(balance.own_prices(&self.problem.moments)),
         };
         self.choose_rule(order.action);
         match order.action {
             Action::Start(0) if is_algorithm_2 => return self.start_as_in_the_paper(),
-            Action::Start(start) => self.start_from_matched_filters(start),
+            Action::Start(start) => self.start(start, watcher),
             Action::Continue => {}
             Action::Retreat => self.point.copy_from(&self.origin),
         }
@@ -199,13 +235,21 @@ impl Node {
         }
     }
 
-    /// No peer has spoken yet, so the node assumes that they all send at full power.
-    fn start_from_matched_filters(&mut self, start: u32) {
-        let (moments, point) = (&self.problem.moments, &mut self.point);
-        matched_filters(moments, self.key, start, &mut point.beams);
-        moments.apply(&point.beams, 0..moments.users, &mut point.effects);
+    /// Sets out from matched filters, or in start 0 from a baseline that is better. No peer has spoken yet, so their
+    /// leaks are a guess.
+    fn start(&mut self, start: u32, watcher: &dyn Watcher) {
+        let (problem, point, watcher) = (&self.problem, &mut self.point, if self.is_heavy { watcher } else { &() });
+        matched_filters(&problem.moments, self.key, start, &mut point.beams);
+        problem.moments.apply(&point.beams, 0..problem.moments.users, &mut point.effects);
+        let residue = if self.baselines.is_some() { PRICED_RESIDUE } else { 1.0 };
         for (user, outside_w) in point.outside_w.iter_mut().enumerate() {
-            *outside_w = self.noise_w[user] + self.peer_gains.at_full_power_w[user];
+            *outside_w = self.noise_w[user] + residue * self.peer_gains.at_full_power_w[user];
+        }
+        let Some(baselines) = self.baselines.as_mut().filter(|_| start == 0) else { return };
+        for baseline in baselines.points(problem, watcher, point) {
+            if problem.own_utility(baseline) > problem.own_utility(point) {
+                point.copy_from(baseline);
+            }
         }
     }
 
@@ -238,15 +282,33 @@ impl Node {
     pub(super) fn design_watched(&mut self, prices: &[f64], watcher: &dyn Watcher) {
         let watcher = if self.is_heavy { watcher } else { &() };
         self.origin.copy_from(&self.point);
+        if let Some(audit) = self.audit {
+            return self.design_audit(audit, watcher);
+        }
         let (problem, point) = (&mut self.problem, &mut self.point);
         match &mut self.steps {
             Steps::Algorithm2 => self.solve_qcqp(prices, watcher),
             Steps::Priced(ascent) => self.kkt_residual = ascent.climb(problem, prices, self.rule, watcher, point),
             Steps::MaxMin(balance) => balance.design(problem, prices, &self.totals, watcher, point),
-            Steps::Baseline(baseline) => {
-                baseline.design(&problem.weights, watcher, &mut point.beams);
-                problem.moments.apply(&point.beams, 0..problem.moments.users, &mut point.effects);
+            Steps::Baseline => {
+                self.baselines
+                    .iter()
+                    .for_each(|baselines| baselines.design(self.settings.beams, problem, watcher, point));
             }
+        }
+    }
+
+    fn design_audit(&mut self, audit: Audit, watcher: &dyn Watcher) {
+        self.blank_sums(1);
+        let Some(baselines) = &mut self.baselines else { return };
+        audit.move_to(baselines.points(&self.problem, watcher, &self.point), &mut self.point);
+        self.kkt_residual = 0.0;
+    }
+
+    /// An audit's messages have the length of any other round's.
+    fn blank_sums(&mut self, exchange: usize) {
+        if let Steps::MaxMin(balance) = &mut self.steps {
+            balance.sums = vec![0.0; SUMS[exchange]];
         }
     }
 
@@ -289,23 +351,23 @@ impl Node {
     }
 
     fn assess(&mut self) -> Report {
-        if let Steps::MaxMin(balance) = &mut self.steps {
+        if let (Steps::MaxMin(balance), None) = (&mut self.steps, self.audit) {
             balance.conclude(&self.problem, &self.totals, &mut self.point);
         }
         self.point.outside_w.iter_mut().zip(&self.noise_w).for_each(|(outside_w, noise_w)| *outside_w += noise_w);
         let moves = self.point.beams.iter().zip(&self.origin.beams).map(|(new, old)| (new - old).norm_sqr());
         let step_w = moves.fold(0.0, |sum, squared| sum + squared);
-        let mut report = Report { step_w, sum_se_bound: 0.0, utility: 0.0, kkt_residual: self.kkt_residual };
+        let (utility, gap) = self.steps.standing(&self.problem, &self.point);
+        let mut report = Report { step_w, sum_se_bound: 0.0, utility, kkt_residual: gap.unwrap_or(self.kkt_residual) };
         for user in self.problem.users() {
-            let (mut at, reserve_w) = (self.problem.reception(&self.point, user), self.reserve_w[user]);
-            let rate = at.rate();
-            at.disturbance_w += reserve_w;
-            self.latest.se_bound[user] = self.se_per_nat * if reserve_w > 0.0 { at.rate() } else { rate };
+            let mut at = self.problem.reception(&self.point, user);
+            at.disturbance_w += self.reserve_w[user];
+            self.latest.se_bound[user] = self.se_per_nat * at.rate();
             report.sum_se_bound += self.latest.se_bound[user];
-            report.utility += self.problem.objective(user, rate);
         }
-        if let Steps::MaxMin(balance) = &self.steps {
-            (report.utility, report.kkt_residual) = balance.standing(&self.problem, &self.point);
+        if let (Some(baselines), Some(Audit::Bound)) = (&mut self.baselines, self.audit) {
+            let points = baselines.points(&self.problem, &(), &self.point).iter();
+            report.utility = points.map(|point| self.steps.standing(&self.problem, point).0).fold(f64::MIN, f64::max);
         }
         self.latest.round = self.round;
         self.latest.beams.copy_from_slice(&self.point.beams);

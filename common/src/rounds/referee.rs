@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::audit::Audit;
 use super::node::Share;
 use super::{Design, Ending, Iteration};
 use crate::beamforming::objectives::{self, Utility};
@@ -72,6 +73,9 @@ pub struct Referee {
     rounds: u32,
     objective: f64,
     retreats: usize,
+    /// The last audit that was ordered, and the bound on the baselines' objectives.
+    audit: Option<Audit>,
+    baselines_bound: f64,
 }
 
 impl Referee {
@@ -92,6 +96,8 @@ impl Referee {
             rounds: 0,
             objective: f64::NEG_INFINITY,
             retreats: 0,
+            audit: None,
+            baselines_bound: f64::INFINITY,
         }
     }
 
@@ -107,34 +113,72 @@ impl Referee {
 
     /// Takes the reports of the round just ordered, in node order.
     pub fn judge(&mut self, reports: &[Report]) {
+        let this = self.combine(reports);
+        self.rounds += 1;
+        let action = match self.next.and_then(|order| Audit::of(order.action)) {
+            Some(audit) => self.judge_audit(audit, this),
+            None => self.judge_climb(this),
+        };
         let round = self.trace.len() as u32 + 1;
-        let (mut this, is_max_min) = (self.combine(reports), self.settings.objective == Objective::MaxMin);
+        self.next = action.map(|action| Order { round, best_round: self.best_round, action });
+    }
+
+    fn judge_climb(&mut self, mut this: Iteration) -> Option<Action> {
+        let is_max_min = self.settings.objective == Objective::MaxMin;
         if is_max_min && this.kkt_residual < FAILED {
             this.kkt_residual = self.lower_ceiling(&this);
         }
-        self.rounds += 1;
         let ending = self.ending_of(&this);
         let stands = self.settings.protocol == Protocol::Paper || is_max_min || this.objective >= self.objective;
         // Of two equal rounds, the later wins within a start, and the earlier start wins.
-        if this.objective > self.best.objective
-            || (this.objective, this.start) == (self.best.objective, self.best.start)
-        {
-            (self.best_round, self.best) = (round, this);
-        }
+        let is_best = this.objective > self.best.objective
+            || (this.objective, this.start) == (self.best.objective, self.best.start);
+        self.record(this, is_best);
         (self.objective, self.retreats) =
             if stands { (this.objective, 0) } else { (self.objective, self.retreats + 1) };
-        self.trace.push(Iteration { sum_se_bound: self.best.sum_se_bound, objective: self.best.objective, ..this });
 
-        let action = if let Some(ending) = ending {
-            if self.best.start == self.start {
-                self.ending = ending;
-            }
-            (self.start, self.rounds, self.objective, self.retreats) = (self.start + 1, 0, f64::NEG_INFINITY, 0);
-            (self.start < self.settings.restarts).then_some(Action::Start(self.start))
-        } else {
-            Some(if stands { Action::Continue } else { Action::Retreat })
-        };
-        self.next = action.map(|action| Order { round: round + 1, best_round: self.best_round, action });
+        let Some(ending) = ending else { return Some(if stands { Action::Continue } else { Action::Retreat }) };
+        if self.best.start == self.start {
+            self.ending = ending;
+        }
+        if self.start + 1 == self.settings.restarts {
+            return self.next_audit();
+        }
+        (self.start, self.rounds, self.objective, self.retreats) = (self.start + 1, 0, f64::NEG_INFINITY, 0);
+        Some(Action::Start(self.start))
+    }
+
+    /// A baseline that beats the best beams takes their place, and the nodes climb on from it.
+    fn judge_audit(&mut self, audit: Audit, this: Iteration) -> Option<Action> {
+        let is_best = audit != Audit::Bound && this.objective > self.best.objective;
+        if audit == Audit::Bound && this.objective.is_finite() {
+            self.baselines_bound = this.objective;
+        }
+        let reached = if is_best { this.objective } else { self.best.objective };
+        let kkt_residual = self.ceiling.map_or(self.best.kkt_residual, |ceiling| Design::gap(reached, ceiling));
+        self.record(Iteration { step: if is_best { this.step } else { 0.0 }, kkt_residual, ..this }, is_best);
+        if is_best && self.settings.objective != Objective::MaxMin && self.rounds < self.settings.max_iterations {
+            (self.objective, self.retreats) = (this.objective, 0);
+            return Some(Action::Continue);
+        }
+        self.next_audit()
+    }
+
+    /// The next audit, while a baseline could be better and the last start has rounds left.
+    fn next_audit(&mut self) -> Option<Action> {
+        let is_audited = self.settings.protocol == Protocol::Priced && !self.settings.is_baseline();
+        let is_in_doubt = self.baselines_bound > self.best.objective * (1.0 + ROUNDING_LOSS);
+        self.audit = self.audit.map_or(Some(Audit::Bound), Audit::next);
+        self.audit
+            .filter(|_| is_audited && is_in_doubt && self.rounds < self.settings.max_iterations)
+            .map(Audit::action)
+    }
+
+    fn record(&mut self, this: Iteration, is_best: bool) {
+        if is_best {
+            (self.best_round, self.best) = (self.trace.len() as u32 + 1, this);
+        }
+        self.trace.push(Iteration { sum_se_bound: self.best.sum_se_bound, objective: self.best.objective, ..this });
     }
 
     /// [`judge`](Self::judge) under a `watcher`. A round that it may have cut short is the last, and proves nothing.
@@ -256,7 +300,10 @@ mod tests {
             (Settings::default(), f64::NAN, Ending::NumericalFailure),
             (Settings::best(), f64::INFINITY, Ending::NumericalFailure),
         ] {
-            assert_eq!(judged(settings, &[(1.0, 5.0, 0.0), (0.0, 5.0, residual)]), (2, ending));
+            assert_eq!(
+                judged(Settings { max_iterations: 2, ..settings }, &[(1.0, 5.0, 0.0), (0.0, 5.0, residual)]),
+                (2, ending)
+            );
         }
     }
 
@@ -271,9 +318,20 @@ mod tests {
     fn exhausted_retreats_are_a_stall_unless_the_loss_is_rounding() {
         let exact = Settings { rho: 0.0, ..Settings::best() };
         for (lower, ending) in [(4.0, Ending::Stalled), (5.0 - 1e-13, Ending::Converged)] {
-            let rounds = [5.0, lower, lower, lower, lower].map(|utility| (1.0, utility, 0.0));
+            let rounds = [5.0, lower, lower, lower, lower, 0.0].map(|utility| (1.0, utility, 0.0));
             assert_eq!(judged(exact, &rounds), (1, ending));
         }
+    }
+
+    #[test]
+    fn the_baselines_are_rated_only_while_their_bound_is_above_the_best_beams() {
+        let after = |utilities: &[f64]| {
+            let rounds = [5.0, 5.0].iter().chain(utilities).map(|&utility| (1.0, utility, 0.0));
+            judged(Settings::best(), &Vec::from_iter(rounds))
+        };
+        assert_eq!(after(&[5.0]), (2, Ending::Converged));
+        assert_eq!(after(&[9.0, 4.0, 4.0, 4.0]), (2, Ending::Converged), "the bound is no result");
+        assert_eq!(after(&[6.5, 4.0, 6.0, 7.0, 7.0]), (7, Ending::Converged), "the nodes climb on from the second");
     }
 
     #[test]

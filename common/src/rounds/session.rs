@@ -226,7 +226,7 @@ impl Session {
                 self.node.open(&order);
                 self.design(watcher)
             }
-            Phase::Opening(order) => self.open(&order),
+            Phase::Opening(order) => self.open(&order, watcher),
             Phase::AwaitingPrices => self.design(watcher),
             Phase::AwaitingEffects | Phase::Done(_) => {
                 self.phase = Phase::Done(self.assess());
@@ -235,8 +235,8 @@ impl Session {
         }
     }
 
-    fn open(&mut self, order: &Order) -> Vec<(NodeId, PeerMessage)> {
-        self.node.open(order);
+    fn open(&mut self, order: &Order, watcher: &dyn Watcher) -> Vec<(NodeId, PeerMessage)> {
+        self.node.open_watched(order, watcher);
         self.phase = Phase::AwaitingPrices;
         let message = |reached: &[usize]| match self.settings.protocol {
             Protocol::Paper => PeerMessage::Equalisers(reached.iter().map(|&m| self.node.equalisers()[m]).collect()),

@@ -3,10 +3,13 @@
 //! With the peers' prices and leaks frozen, a node climbs φ = Σ_own Uᵢ(rᵢ) − Σ_others cₘ·leakₘ. Each step is a QCQP
 //! like Algorithm 2's, but over-relaxed (see [`Reception::terms`](super::Reception::terms)), and stands only if φ rises.
 
+mod level;
+mod selection;
 mod steep;
 
-use super::{FAILED, Point, Problem, TOLERANCE, twins};
-use crate::{C64, Watcher};
+use super::{FAILED, Point, Problem, TOLERANCE};
+use crate::Watcher;
+use selection::Selection;
 
 /// How far one round goes.
 #[derive(Clone, Copy)]
@@ -14,22 +17,22 @@ pub(crate) struct StepRule {
     steps: u32,
     /// θ of the first step.
     relaxation: f64,
-    /// Whether it then tries to part twins.
-    parts_twins: bool,
+    /// Whether it then tries what no step would find: other users, and a higher level.
+    looks_further: bool,
 }
 
 impl StepRule {
     /// The prices of a start's first round are guesses, and not worth following far.
-    pub const FIRST_ROUND: Self = Self { steps: 2, relaxation: 1.0, parts_twins: false };
+    pub const FIRST_ROUND: Self = Self { steps: 2, relaxation: 1.0, looks_further: false };
     /// A slot that sets out from the averages of the last ones is nearly there. A third step gains nothing.
-    pub const WARM_SLOT: Self = Self { steps: 2, relaxation: 1.0, parts_twins: true };
+    pub const WARM_SLOT: Self = Self { steps: 2, relaxation: 1.0, looks_further: true };
     /// By the number of retreats. More than 8 steps only fit stale prices. The last rule is one step of Algorithm 2,
     /// which cannot lower the sum even when every node takes it at once.
     pub const AFTER_RETREATS: [Self; 4] = [
-        Self { steps: 8, relaxation: 1.0, parts_twins: true },
-        Self { steps: 2, relaxation: 0.5, parts_twins: true },
-        Self { steps: 1, relaxation: 0.1, parts_twins: false },
-        Self { steps: 1, relaxation: 0.0, parts_twins: false },
+        Self { steps: 8, relaxation: 1.0, looks_further: true },
+        Self { steps: 2, relaxation: 0.5, looks_further: true },
+        Self { steps: 1, relaxation: 0.1, looks_further: false },
+        Self { steps: 1, relaxation: 0.0, looks_further: false },
     ];
 }
 
@@ -41,6 +44,8 @@ const LEAST_GAIN: f64 = 1e-3;
 const ROUNDING: f64 = 1e-9;
 /// The residual of a safe step that clearly loses: rounding has spoilt its QCQP, however well the dual was solved.
 const UNSOLVED: f64 = 1.0;
+/// Beyond it a QCQP cannot tell interference from the rounding of the signal, however small its residual.
+const LARGEST_SINR: f64 = 1e16;
 /// A step that loses is tried again with this share of its θ, and below the least θ with none: four tries in all.
 const BACKTRACKING: f64 = 0.25;
 const LEAST_RELAXATION: f64 = 0.05;
@@ -50,14 +55,19 @@ pub(crate) struct Ascent {
     trial: Point,
     /// c per served user: the peers', with the node's own as they change.
     prices: Vec<f64>,
-    /// Own users with one channel between them.
-    twins: Vec<usize>,
+    selection: Selection,
+    /// The point to go back to if a move fails.
+    unmoved: Point,
 }
 
 impl Ascent {
     pub fn new(point: &Point) -> Self {
-        let twins = Vec::with_capacity(point.outside_w.len());
-        Self { trial: point.clone(), prices: vec![0.0; point.effects.leaks_w.len()], twins }
+        Self {
+            trial: point.clone(),
+            prices: vec![0.0; point.effects.leaks_w.len()],
+            selection: Selection::new(point.outside_w.len()),
+            unmoved: point.clone(),
+        }
     }
 
     /// Moves `point` uphill, and returns the KKT residual of the last QCQP. If the `watcher` stops the work, `point`
@@ -76,7 +86,25 @@ impl Ascent {
         if problem.steepness() > 0.0 {
             return self.climb_steeply(problem, prices, rule, least_gain, watcher, point);
         }
-        let StepRule { mut steps, mut relaxation, parts_twins } = rule;
+        let residual = self.step(problem, rule.steps, rule.relaxation, least_gain, watcher, point);
+        if rule.looks_further {
+            self.select_users(problem, least_gain, watcher, point);
+            self.raise_level(problem, point);
+        }
+        let is_resolved = |user: usize| problem.reception(point, user).sinr() < LARGEST_SINR;
+        if problem.users().all(is_resolved) { residual } else { residual.max(UNSOLVED) }
+    }
+
+    /// Takes up to so many `steps`, the first with this θ.
+    fn step(
+        &mut self,
+        problem: &mut Problem,
+        mut steps: u32,
+        mut relaxation: f64,
+        least_gain: f64,
+        watcher: &dyn Watcher,
+        point: &mut Point,
+    ) -> f64 {
         let (mut objective, mut residual) = (self.objective(problem, point), 0.0);
         while steps > 0 {
             problem.linearise(point, relaxation, &mut self.prices[problem.moments.own.clone()]);
@@ -94,9 +122,6 @@ impl Ascent {
                 break;
             }
         }
-        if parts_twins {
-            self.leave_saddles(problem, least_gain, watcher, point);
-        }
         residual
     }
 
@@ -109,32 +134,13 @@ impl Ascent {
         Some(residual)
     }
 
-    /// No gradient step tells twins apart. So for each set of them, this tries a step that serves only the first.
-    fn leave_saddles(&mut self, problem: &mut Problem, least_gain: f64, watcher: &dyn Watcher, point: &mut Point) {
-        for user in problem.users() {
-            twins::later_twins(problem, point, user, &mut self.twins);
-            if self.twins.is_empty() {
-                continue;
-            }
-            let moments = &problem.moments;
-            self.trial.beams.copy_from_slice(&point.beams);
-            self.twins.iter().for_each(|&twin| self.trial.beams[moments.beam_span(twin)].fill(C64::ZERO));
-            moments.apply(&self.trial.beams, 0..self.prices.len(), &mut self.trial.effects);
-            problem.linearise(&self.trial, 1.0, &mut self.prices[problem.moments.own.clone()]);
-            if self.solve_trial(problem, 1.0, watcher).is_none() {
-                return;
-            }
-            if self.objective(problem, &self.trial) > self.objective(problem, point) + least_gain {
-                std::mem::swap(point, &mut self.trial);
-            }
-        }
-    }
-
     /// φ.
     fn objective(&self, problem: &Problem, point: &Point) -> f64 {
-        let own = &problem.moments.own;
-        let utility = problem.users().map(|user| problem.utility(user, problem.reception(point, user).rate()));
-        let others = (0..own.start).chain(own.end..self.prices.len());
-        utility.sum::<f64>() - others.map(|place| self.prices[place] * point.effects.leaks_w[place]).sum::<f64>()
+        problem.own_utility(point) - self.cost_to_peers(problem, point)
+    }
+
+    fn cost_to_peers(&self, problem: &Problem, point: &Point) -> f64 {
+        let others = (0..problem.moments.own.start).chain(problem.moments.own.end..self.prices.len());
+        others.map(|place| self.prices[place] * point.effects.leaks_w[place]).sum()
     }
 }

@@ -38,9 +38,8 @@ impl Ascent {
             prices[place] * (point.effects.leaks_w[place] / first_leaks_w[place]).powf(power_at(place))
         };
         let objective = |problem: &Problem, point: &Point| {
-            let utility = problem.users().map(|user| problem.utility(user, problem.reception(point, user).rate()));
             let cost = |place: usize| price_at(point, place) * point.effects.leaks_w[place] / (1.0 + power_at(place));
-            utility.sum::<f64>() - peers.clone().map(cost).sum::<f64>()
+            problem.own_utility(point) - peers.clone().map(cost).sum::<f64>()
         };
         let (mut residual, mut length) = (0.0, 1.0_f64);
         for _ in 0..STEPS {
