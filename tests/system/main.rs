@@ -40,5 +40,6 @@ mod simulated_network;
 mod slots;
 mod sweep;
 mod tables;
+mod textbook;
 mod tracking;
 mod units;

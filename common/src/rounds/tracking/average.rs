@@ -31,6 +31,34 @@ impl Average {
     }
 }
 
+/// The weight of one slot in the two averages of a trend, the power of their ratio, and the most that it may change.
+const FAST_AND_SLOW: [f64; 2] = [0.1, 0.03];
+const LEAD: f64 = 0.6;
+const MOST_LEAD: f64 = 3.0;
+
+/// Where an average is heading: fast·(fast/slow)^LEAD. News is stale when it is used, and in a crowd the nodes take many
+/// exchanges to agree; this makes up for part of both.
+pub(super) struct Trend([Average; 2]);
+
+impl Trend {
+    pub fn new(length: usize) -> Self {
+        Self(FAST_AND_SLOW.map(|smoothing| Average::new(length, smoothing)))
+    }
+
+    pub fn add(&mut self, values: &[f64]) {
+        self.0.iter_mut().for_each(|average| average.add(values.iter().copied()));
+    }
+
+    pub fn end_slot(&mut self) {
+        self.0.iter_mut().for_each(Average::end_slot);
+    }
+
+    pub fn ahead(&self, index: usize) -> f64 {
+        let [fast, slow] = [0, 1].map(|average| self.0[average].values[index]);
+        if slow > 0.0 { fast * (fast / slow).powf(LEAD).clamp(MOST_LEAD.recip(), MOST_LEAD) } else { fast }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -44,5 +72,16 @@ mod tests {
             average.values[0]
         });
         assert_eq!(after, [4.0, 6.0, 3.0]);
+    }
+
+    #[test]
+    fn a_trend_keeps_up_with_steady_growth_and_leaves_a_constant_alone() {
+        let mut trend = Trend::new(3);
+        for slot in 0..500 {
+            trend.add(&[1.005_f64.powi(slot - 499), 7.0, 0.0]);
+            trend.end_slot();
+        }
+        assert!(trend.0[0].values[0] < 0.96 && (1.0..1.05).contains(&trend.ahead(0)));
+        assert!((trend.ahead(1) - 7.0).abs() < 1e-12 && trend.ahead(2) == 0.0);
     }
 }

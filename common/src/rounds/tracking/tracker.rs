@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::average::Average;
+use super::average::{Average, Trend};
 use super::{News, prior};
 use crate::beamforming::objectives::{self, Utility};
 use crate::beamforming::{Ascent, Moments, Point, Problem, ROUGH_TOLERANCE, Reception, StepRule, matched_filters};
@@ -11,12 +11,15 @@ use crate::pilots::Plan;
 use crate::rounds::is_heavy;
 use crate::{C64, Invalid, Key, Objective, Settings, Watcher};
 
-/// The weight of one slot in the averages: they span about the usual time between two messages.
+/// The weight of one slot in the means from which a slot sets out.
 const SMOOTHING: f64 = 0.05;
 /// The same for a user's rate. Schedulers usually average it over 100 slots.
 const RATE_SMOOTHING: f64 = 0.01;
 /// The share of its matched filter's signal with which even a starved user begins each slot, so that it can come back.
 const SECOND_CHANCE: f64 = 0.03;
+/// The share of a peer's prices that a node heeds. A mean price times a mean leak overstates what the leak costs. At
+/// the full price all nodes would give way to each other, until their powers had sunk into the noise.
+const HEEDED_SHARE: f64 = 0.9;
 
 /// A BBU pool or an MBS. A slot is one [`design`](Self::design) per subcarrier, then [`end_slot`](Self::end_slot).
 /// Neither allocates.
@@ -41,8 +44,8 @@ pub struct Tracker {
 
 /// Per own user, but for the leaks, which are per served user.
 struct Means {
-    prices: Average,
-    leaks_w: Average,
+    prices: Trend,
+    leaks_w: Trend,
     /// |ĝᴴw|² and 1/J.
     signals_w: Average,
     inverse_disturbances: Average,
@@ -85,8 +88,8 @@ impl Tracker {
             heard_leaks_w: contacts.iter().map(|peer| prior::leaks_w(network, peer.node, id)).collect(),
             contacts,
             means: Means {
-                prices: per_user(),
-                leaks_w: Average::new(prices.len(), SMOOTHING),
+                prices: Trend::new(users.len()),
+                leaks_w: Trend::new(prices.len()),
                 signals_w: per_user(),
                 inverse_disturbances: per_user(),
                 rates: Average::new(users.len(), RATE_SMOOTHING),
@@ -102,7 +105,8 @@ impl Tracker {
 
     /// Takes in the news of one of those, which has passed [`News::check`].
     pub fn hear(&mut self, peer: usize, news: &News) {
-        self.prices[self.contacts[peer].heard.clone()].copy_from_slice(&news.prices);
+        let prices = self.prices[self.contacts[peer].heard.clone()].iter_mut();
+        prices.zip(&news.prices).for_each(|(price, heard)| *price = HEEDED_SHARE * heard);
         self.heard_leaks_w[peer].copy_from_slice(&news.leaks_w);
     }
 
@@ -161,8 +165,8 @@ impl Tracker {
         let own_prices = &mut self.prices[self.problem.moments.own.clone()];
         self.problem.linearise(&self.point, 0.0, own_prices);
         let receptions = self.problem.users().map(|user| self.problem.reception(&self.point, user));
-        self.means.prices.add(own_prices.iter().copied());
-        self.means.leaks_w.add(self.point.effects.leaks_w.iter().copied());
+        self.means.prices.add(own_prices);
+        self.means.leaks_w.add(&self.point.effects.leaks_w);
         self.means.signals_w.add(receptions.clone().map(|at| at.signal.norm_sqr()));
         self.means.inverse_disturbances.add(receptions.clone().map(|at| at.disturbance_w.recip()));
         self.means.rates.add(receptions.map(|at| at.rate()));
@@ -171,7 +175,8 @@ impl Tracker {
     /// Folds the slot into the means, and weighs each user by the objective's slope at its average rate.
     pub fn end_slot(&mut self) {
         let Means { prices, leaks_w, signals_w, inverse_disturbances, rates } = &mut self.means;
-        [prices, leaks_w, signals_w, inverse_disturbances, rates].into_iter().for_each(Average::end_slot);
+        [prices, leaks_w].into_iter().for_each(Trend::end_slot);
+        [signals_w, inverse_disturbances, rates].into_iter().for_each(Average::end_slot);
         // A user whom the first slots passed over must not silence all others, so each begins with a nat in hand.
         let Average { values: rates, slots, .. } = &self.means.rates;
         let in_hand = (1.0 - RATE_SMOOTHING).powf(*slots) / slots;
@@ -183,8 +188,9 @@ impl Tracker {
     /// Writes what to tell one of its [`contacts`](Self::contacts).
     pub fn tell(&self, peer: &Contact, news: &mut News) {
         news.prices.clear();
-        news.prices.extend(peer.reached.iter().map(|&user| self.means.prices.values[user]));
-        self.means.leaks_w.values[peer.heard.clone()].clone_into(&mut news.leaks_w);
+        news.prices.extend(peer.reached.iter().map(|&user| self.means.prices.ahead(user)));
+        news.leaks_w.clear();
+        news.leaks_w.extend(peer.heard.clone().map(|place| self.means.leaks_w.ahead(place)));
     }
 
     /// The last design in √W: user after user, and within a user site after site.
