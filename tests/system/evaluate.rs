@@ -108,3 +108,19 @@ fn the_export_has_the_estimates_on_request() {
     }
     desk.refuses("solve --export w.csv --estimates", &["--estimates", ".npz"]);
 }
+
+#[test]
+fn a_site_with_no_neighbour_knows_nothing_in_any_slot() {
+    let desk = Desk::new();
+    let [first, all] = [1, 3].map(|slots| {
+        desk.ok(&format!("solve --set slots={slots} --neighbour-db 20 --draws 0 --export w.npz --estimates"));
+        hcran_interop::arrays::ArrayFile::open(&desk.path("w.npz")).unwrap().read(Some("h_hat")).unwrap()
+    });
+    assert_eq!(all.shape(), [3, 1, 110, 10]);
+    let is_known = |row: usize, m: usize| first.get(&[row, m]).unwrap().norm() > 0.0;
+    for (row, m) in (0..110).flat_map(|row| (0..10).map(move |m| (row, m))) {
+        assert_eq!(all.get(&[0, 0, row, m]), first.get(&[row, m]));
+        assert_eq!(all.get(&[2, 0, row, m]).unwrap().norm() > 0.0, is_known(row, m));
+    }
+    assert!((0..110).any(|row| !(0..10).any(|m| is_known(row, m))), "every site has a neighbour");
+}

@@ -47,13 +47,22 @@ impl Air {
         let site_air = |(&site, source): (&usize, SiteSource)| {
             let (channel, fades) =
                 (source.first.channel.to_vec(), source.series.is_none() && network.timeline().slots > 1);
+            // A site may have no link.
+            let fades = fades && !channel.is_empty();
             entries += if fades { PATHS * channel.len() } else { 0 };
-            Invalid::unless_within("users × antennas × 16 paths of the fading", entries, 0..=limits::CHANNEL_ENTRIES)?;
+            check_fading(entries)?;
             let fading = fades.then(|| Fading::new(network, site, &channel, source.key));
             Ok(SiteAir { site, source, fading, channel, pilot_noise: Vec::new() })
         };
         let sites: Vec<SiteAir> = sites.iter().zip(sources).map(site_air).collect::<Result<_, Invalid>>()?;
         Ok(Self { observed: vec![Vec::new(); sites.len()], sites, tuned_to: (0, 0) })
+    }
+
+    /// Refuses what [`new`](Self::new) would for these `sites` of `drop`, and draws nothing.
+    pub fn check_size(drop: &NetworkDrop, sites: impl Iterator<Item = usize>) -> Result<(), Invalid> {
+        let network = drop.network();
+        let fading = sites.filter(|&site| drop.series(site).is_none() && network.timeline().slots > 1);
+        check_fading(fading.map(|site| PATHS * network.linked(site).len() * network.sites()[site].antennas).sum())
     }
 
     /// The active sites of `drop`, in the order of the roster.
@@ -113,4 +122,8 @@ impl Air {
     pub fn observed(&self) -> &[Vec<C64>] {
         &self.observed
     }
+}
+
+fn check_fading(entries: usize) -> Result<(), Invalid> {
+    Invalid::unless_within("users × antennas × 16 paths of the fading", entries, 0..=limits::CHANNEL_ENTRIES)
 }
