@@ -42,20 +42,21 @@ def test_the_python_example_gets_the_weights_of_solve(hcran, project, flags):
     assert all(np.allclose(got[link], expected[link], rtol=0, atol=1e-8) for link in expected)
 
 
-def dissect(name):
+def dissect(name, users):
     """Each frame's fields, as tshark shows them."""
     for packet in ElementTree.fromstring(subprocess.check_output(["tshark", "-r", name, "-T", "pdml"])):
         fields = {}
         for field in packet.iter("field"):
             fields.setdefault(field.get("name").removeprefix("oran_fh_cus."), []).append(field.get("show"))
-        fields["link"] = int(fields["eth.dst"][0].replace(":", "")[-4:], 16), int(fields["beamId"][0]) - 1
+        fields["beam"] = int(fields["eth.dst"][0].replace(":", "")[-4:], 16), int(fields["beamId"][0])
+        fields["link"] = fields["beam"][0], (fields["beam"][1] - 1) % users
         yield fields
 
 
 @pytest.mark.parametrize(("bits", "antennas"), [(9, 4), (16, 4), (5, 3), (12, 64)])
 def test_tshark_shows_our_weights(hcran, bits, antennas):
     result = hcran(f"solve --set rrh_antennas={antennas} --weight-bits {bits} --pcap weights.pcap")
-    expected, frames = links_of(result), list(dissect("weights.pcap"))
+    expected, frames = links_of(result), list(dissect("weights.pcap", 10))
     assert len(frames) == len(expected) == len({(f["link"][0], f["ru_port_id"][0]) for f in frames}) > 5
     for fields in frames:
         # At some widths, tshark 4.0 runs off the end of the frame while it looks for weights in the padding.
@@ -73,8 +74,8 @@ def test_frames_are_numbered_by_slot_and_sections_by_subcarrier(hcran):
     axes = "realisation,subcarrier,site,antenna,user"
     hcran(f"import --rrh h.npy --layout {axes} --conjugate yes --realisation all --subcarrier all --out drop.npz")
     hcran("run drop.npz --protocol tracking --weight-bits 9 --pcap weights.pcap --export w.npz")
-    w, seen = np.load("w.npz")["w"] / 10 ** (-3 / 20) * 2**15, set()
-    for fields in dissect("weights.pcap"):
+    w, seen, beams = np.load("w.npz")["w"] / 10 ** (-3 / 20) * 2**15, set(), set()
+    for fields in dissect("weights.pcap", 2):
         frame, subframe, slot, subcarrier = (
             int(fields[name][0]) for name in ("frameId", "subframe_id", "slotId", "sectionId")
         )
@@ -82,7 +83,8 @@ def test_frames_are_numbered_by_slot_and_sections_by_subcarrier(hcran):
         i, q = (np.array(fields[f"bfw{part}"], dtype=float)[:4] for part in "IQ")
         assert np.allclose(i + 1j * q, w[slot, subcarrier, 4 * site : 4 * site + 4, user], rtol=1e-5, atol=0)
         seen.add((slot, subcarrier, site, user))
-    assert len(seen) == 23 * 14 * 2 * 2
+        beams.add(fields["beam"])
+    assert len(seen) == len(beams) == 23 * 14 * 2 * 2
 
 
 def test_an_expired_deadline_reaches_grpcio_as_deadline_exceeded(hcran):
