@@ -17,7 +17,7 @@ mod split;
 pub mod text;
 
 pub use arrays::{Estimates, Weights};
-pub use drop::write_drop;
+pub use drop::{check_drop_fits, write_drop};
 pub use input::Input;
 #[doc(hidden)]
 pub use input::Schedulable;

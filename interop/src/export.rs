@@ -100,11 +100,7 @@ impl Export {
             .iter()
             .try_for_each(|site| Invalid::unless_within("antennas", site.antennas, limits::ANTENNAS))?;
         let antennas = outcome.sites.iter().map(|site| site.antennas).sum();
-        limits::check_size(outcome.users.len(), 1, outcome.sites.len(), antennas).map_err(|error| {
-            Invalid::new(format_args!(
-                "the weights are too many for a matrix ({error}); the result has each user's beam"
-            ))
-        })?;
+        Self::check_size(outcome.users.len(), outcome.sites.len(), antennas)?;
         let rows: Vec<_> = outcome
             .sites
             .iter()
@@ -152,6 +148,16 @@ impl Export {
         ];
         let (per_user, per_slot) = (per_user.into_iter().flatten().collect(), per_slot.into_iter().flatten().collect());
         Ok(Self { users: outcome.users.len(), extent, weights, rows, per_user, per_slot, estimates: None })
+    }
+
+    /// Refuses a network whose weights are too many, with the `antennas` of all its `sites`.
+    #[doc(hidden)]
+    pub fn check_size(users: usize, sites: usize, antennas: usize) -> Result<(), Invalid> {
+        limits::check_size(users, 1, sites, antennas).map_err(|error| {
+            Invalid::new(format_args!(
+                "the weights are too many for a matrix ({error}); a result file has each user's beam"
+            ))
+        })
     }
 
     /// Adds the estimates behind the result, which CSV has no room for.

@@ -1,6 +1,6 @@
 //! The sites' estimates, for another algorithm to start from.
 
-use hcran_common::network::{Air, NetworkDrop, Site};
+use hcran_common::network::{Air, Network, NetworkDrop, Site};
 use hcran_common::pilots::Plan;
 use hcran_common::training::Estimator;
 use hcran_common::{C64, Csi, Invalid};
@@ -12,9 +12,26 @@ use crate::{Error, Options, prepare, stage1_of};
 /// Stage I and training: what every site, idle ones too, then knows of every user.
 pub fn estimate(input: &Input, options: &Options) -> Result<Estimates, Error> {
     let input = &*prepare(input, options)?;
+    check_estimates(&input.drop, options.settings.csi).map_err(|error| error.within(input.name()))?;
     let (plan, _) = stage1_of(input, options)?;
     let estimates = estimates_of(&input.drop, &plan, options.settings.csi, input.drop.network().timeline().slots);
     Ok(estimates.map_err(|error| error.within(input.name()))?)
+}
+
+/// Refuses a drop whose estimates are too many to keep.
+#[doc(hidden)]
+pub fn check_estimates(drop: &NetworkDrop, csi: Csi) -> Result<(), Invalid> {
+    let network = drop.network();
+    check_kept_entries(network)?;
+    Air::check_size(drop, 0..network.sites().len())?;
+    let antennas = || network.sites().iter().map(|site| site.antennas);
+    let entries = antennas().max().unwrap_or(0) * antennas().sum::<usize>() * network.users().len();
+    let entries = if has_error_covariances(network, csi) { entries } else { 0 };
+    Invalid::unless_within("entries of the errors' covariances", entries, 0..=MOST_KEPT_ENTRIES)
+}
+
+fn has_error_covariances(network: &Network, csi: Csi) -> bool {
+    csi == Csi::Estimated && network.sites().iter().any(|site| site.covariance.is_some())
 }
 
 /// Those of the first `slots`.
@@ -22,7 +39,7 @@ pub fn estimate(input: &Input, options: &Options) -> Result<Estimates, Error> {
 pub fn estimates_of(drop: &NetworkDrop, plan: &Plan, csi: Csi, slots: usize) -> Result<Estimates, Invalid> {
     let (network, mut estimates) = (drop.network(), Estimates::default());
     let (users, subcarriers) = (network.users().len(), network.timeline().subcarriers);
-    check_kept_entries(network)?;
+    check_estimates(drop, csi)?;
     let sites: Vec<usize> = (0..network.sites().len()).collect();
     let estimators: Vec<Estimator> = sites.iter().map(|&k| Estimator::of_all_links(network, plan, csi, k)).collect();
     let mut air = Air::new(network, &sites, sites.iter().map(|&k| drop.source(k, plan.pilots())))?;
@@ -43,13 +60,8 @@ pub fn estimates_of(drop: &NetworkDrop, plan: &Plan, csi: Csi, slots: usize) -> 
     estimates.serving = links().map(|(k, m)| network.users()[m].serving.contains(&k)).collect();
     estimates.max_power_w = sites.iter().map(|&k| network.max_power_w(k)).collect();
     (estimates.noise_w, estimates.pre_log) = (network.noise_w(), plan.pre_log(network));
-    if csi == Csi::Estimated && network.sites().iter().any(|site| site.covariance.is_some()) {
+    if has_error_covariances(network, csi) {
         let widest = network.sites().iter().map(|site| site.antennas).max().unwrap_or(0);
-        Invalid::unless_within(
-            "entries of the errors' covariances",
-            widest * estimates.channel.len() / (slots * subcarriers),
-            0..=MOST_KEPT_ENTRIES,
-        )?;
         let of_site = |(site, estimator): (&Site, &Estimator)| {
             let (n, errors): (_, Vec<_>) = (site.antennas, (0..users).map(|m| estimator.error(m)).collect());
             let places = (0..n).flat_map(|i| (0..widest).map(move |j| (i, j)));

@@ -12,7 +12,7 @@ mod score;
 pub mod slots;
 
 pub use error::Error;
-pub use estimate::{estimate, estimates_of};
+pub use estimate::{check_estimates, estimate, estimates_of};
 pub use evaluate::evaluate;
 pub use options::Options;
 pub use progress::{Progress, Step};

@@ -139,6 +139,9 @@ def _each(
     files = [(kind, name) for kind in kinds if kind in keywords for name in _names(kind, keywords.pop(kind))]
     if files or estimates:
         _check_files(files, estimates, sources, stack is not None)
+        # The work begins by checking these against their limits.
+        wanted = {kind for kind, _ in files} & {"export", "pcap"} | ({"estimates"} if estimates else set())
+        keywords.update(dict.fromkeys(wanted, True))
     outcomes = work(sources, keywords)
     results = [Result(outcome) for outcome in outcomes]
     for kind, name in files:

@@ -94,7 +94,10 @@ impl Drop {
 
     fn save(&self, py: Python<'_>, path: PathBuf) -> Result<()> {
         let input = self.input.clone();
-        Call::default().run(py, move |_| Ok(hcran_files::write_drop(&path, &input.drop)?))
+        Call::default().run(py, move |_| {
+            hcran_files::check_drop_fits(&path, &input.drop)?;
+            Ok(hcran_files::write_drop(&path, &input.drop)?)
+        })
     }
 
     /// All that is known without the channels.

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use hcran::cli::output::Wanted;
 use hcran::{Clusters, Error, Input, Options, Processes, Scheduler, Weights};
 use hcran_common::Watcher;
 use hcran_pipeline::slots;
@@ -26,11 +27,12 @@ struct Task {
     keeps_beams: Option<bool>,
     /// Whether it waits for other processes.
     waits: bool,
+    wanted: Wanted,
 }
 
 /// The options of the method alone.
 fn method(keywords: &mut Keywords<'_>) -> Result<Task> {
-    Ok(Task { options: keywords.settings()?.into(), keeps_beams: None, waits: false })
+    Ok(Task { options: keywords.settings()?.into(), keeps_beams: None, waits: false, wanted: Wanted::default() })
 }
 
 /// Those of `solve` and `run`.
@@ -40,7 +42,9 @@ fn design(keywords: &mut Keywords<'_>) -> Result<Task> {
         (keywords.whole("draws")?.unwrap_or(options.draws), keywords.whole("weight_bits")?);
     options.deadline = keywords.duration("deadline")?;
     options.backhaul_delay = keywords.duration("backhaul_delay")?.unwrap_or_default();
-    Ok(Task { options, keeps_beams: keywords.switch("keep_beams")?, waits: false })
+    let mut is_wanted = |file: &'static str| keywords.text(file).is_some();
+    let wanted = Wanted { export: is_wanted("export"), estimates: is_wanted("estimates"), pcap: is_wanted("pcap") };
+    Ok(Task { options, keeps_beams: keywords.switch("keep_beams")?, waits: false, wanted })
 }
 
 /// Whether the work takes a few milliseconds at most, so that waking another thread would be a large part of it.
@@ -64,7 +68,7 @@ fn each<'py, T: Send + 'static>(
     py: Python<'py>,
     sources: Vec<Source>,
     mut keywords: Keywords<'py>,
-    Task { options, keeps_beams, waits }: Task,
+    Task { options, keeps_beams, waits, wanted }: Task,
     work: impl Fn(Arc<Input>, &Options) -> std::result::Result<T, Error> + Send + Sync + 'static,
 ) -> Result<Vec<T>> {
     let seed = keywords.whole("seed")?;
@@ -74,6 +78,7 @@ fn each<'py, T: Send + 'static>(
         && !waits
         && is_brief(&drop.input, &options)
         && overrides.is_empty()
+        && wanted == Wanted::default()
     {
         return call.run_here(py, move || Ok(vec![work(drop.under(&overrides, seed)?, &options)?]));
     }
@@ -84,6 +89,7 @@ fn each<'py, T: Send + 'static>(
             let mut options = options.clone();
             options.progress = if count == 1 { progress.clone() } else { progress.subtask() };
             let result = source.load(&overrides, seed).map_err(Error::from).and_then(|input| {
+                wanted.check(&input, &options)?;
                 options.keep_slot_beams =
                     keeps_beams.unwrap_or_else(|| slots::check_kept_entries(input.drop.network()).is_ok());
                 work(input, &options)

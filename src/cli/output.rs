@@ -8,8 +8,8 @@ use hcran_common::network::limits;
 use hcran_files::atomic;
 use hcran_interop::export::{Export, Target};
 use hcran_interop::oran::Capture;
-use hcran_pipeline::estimates_of;
-use hcran_pipeline::slots::plan_of;
+use hcran_pipeline::slots::{check_kept_entries, plan_of};
+use hcran_pipeline::{check_estimates, estimates_of};
 
 use crate::cli::flags::{self, MethodFlags, TimingFlags};
 use crate::cli::summary::Summary;
@@ -99,11 +99,51 @@ impl EvaluationFlags {
         Ok(options)
     }
 
+    /// As [`Wanted::check`].
+    pub fn check(&self, input: &Input, options: &Options) -> Result<(), Invalid> {
+        Wanted { export: !self.export.is_empty(), estimates: self.estimates, pcap: self.pcap.is_some() }
+            .check(input, options)
+    }
+
     /// As [`OutputFlags::emit`].
     pub fn emit(&self, outcome: &Outcome, input: &Input) -> anyhow::Result<()> {
         let emitted = self.output.emit(outcome);
         let exported = export(outcome, &self.export, self.estimates.then_some(input));
         emitted.and(exported).and(self.pcap.as_ref().map_or(Ok(()), |path| capture(outcome, input, path)))
+    }
+}
+
+/// The files of weights that are to be written once there is a result.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Wanted {
+    pub export: bool,
+    pub estimates: bool,
+    pub pcap: bool,
+}
+
+impl Wanted {
+    /// Refuses before the work what would be past a limit after it.
+    pub fn check(self, input: &Input, options: &Options) -> Result<(), Invalid> {
+        if self == Self::default() {
+            return Ok(());
+        }
+        let input = input.clustered(&options.settings)?;
+        let network = input.drop.network();
+        let of_slots = || if network.timeline().is_single() { Ok(()) } else { check_kept_entries(network) };
+        if self.export {
+            let antennas = network.sites().iter().map(|site| site.antennas).sum();
+            let fits = Export::check_size(network.users().len(), network.sites().len(), antennas);
+            fits.and_then(|()| of_slots()).map_err(|error| error.within("‹export›"))?;
+        }
+        if self.estimates {
+            check_estimates(&input.drop, options.settings.csi).map_err(|error| error.within("‹estimates›"))?;
+        }
+        if self.pcap {
+            Capture::check(network, options.weight_bits)
+                .and_then(|()| of_slots())
+                .map_err(|error| error.within("‹pcap›"))?;
+        }
+        Ok(())
     }
 }
 

@@ -100,3 +100,58 @@ fn a_node_file_with_edited_channels_is_refused_and_a_respelt_one_is_not() {
     desk.write("parts/mbs-0.json", format!("{original:#}"));
     drop(desk.serve("mbs-0", ""));
 }
+
+#[test]
+fn a_file_past_a_limit_is_refused_before_the_work() {
+    let desk = Desk::new();
+    let city = "--set cells=427 --neighbour-db 10 --best";
+    for (command, words) in [
+        ("drop --set slots=181819 --out x.npz".to_owned(), &["x.npz", "200000900"][..]),
+        ("drop --set cells=110 --set slots=2 --out x.npz".to_owned(), &["x.npz", "16 paths"]),
+        ("drop --set cells=200 --out x.json".to_owned(), &["x.json", "write it as .npz"]),
+        ("drop --set cells=500 --out x.json".to_owned(), &["--neighbour-db"]),
+        (
+            "split --set cells=20 --set users=200 --set rrh_antennas=64 --set cover_m=900 --out parts".to_owned(),
+            &["bbu-pool", "JSON"],
+        ),
+        (format!("solve {city} --export x.npz"), &["--export", "too many for a matrix"]),
+        (format!("run {city} --export x.mat"), &["--export", "too many for a matrix"]),
+        ("run --protocol tracking --set slots=100000 --export x.csv".to_owned(), &["--export", "110000000"]),
+        (
+            "solve --set cells=305 --neighbour-db 10 --export x.npz --estimates".to_owned(),
+            &["--estimates", "102327500"],
+        ),
+        ("solve --set rrh_antennas=255 --pcap x.pcap".to_owned(), &["--pcap", "255 antennas at 16 bits"]),
+    ] {
+        // A result that had been computed would be on standard output.
+        desk.refuses(&command, words);
+        assert_eq!(desk.path("").read_dir().unwrap().count(), 0, "{command}");
+    }
+}
+
+#[test]
+fn in_a_capture_a_beam_id_names_one_set_of_weights() {
+    let desk = Desk::new();
+    // The command for a drop whose 2 RRHs serve the last `served` of the `users`.
+    let capture = |users: usize, served: usize, [slots, subcarriers]: [usize; 2]| {
+        let site = serde_json::json!({"kind": "rrh", "antennas": 1, "max_power_dbm": 20, "gain_db": vec![-90; users]});
+        let user = |m: usize| serde_json::json!({"serving": if m < users - served { vec![] } else { vec![0, 1] }});
+        let drop = serde_json::json!({
+            "format": "hcran-drop/1", "coherence": 50, "pilots": 2, "noise_dbm": -100, "slots": slots,
+            "pilot_power_dbm": {"rue": 17, "bue": 20}, "subcarriers": subcarriers, "sites": [site, site],
+            "users": Vec::from_iter((0..users).map(user)),
+        });
+        desk.write("drop.json", drop.to_string());
+        "solve drop.json --beams mr --draws 0 --pcap x.pcap"
+    };
+    let ids = |command: &str| {
+        desk.ok(command);
+        let bytes = std::fs::read(desk.path("x.pcap")).unwrap();
+        let of_first_rrh = bytes[24..].chunks(16 + 60).map(|record| &record[16..]).filter(|frame| frame[5] == 0);
+        Vec::from_iter(of_first_rrh.map(|frame| usize::from(u16::from_be_bytes([frame[36], frame[37]]) & 0x7FFF)))
+    };
+    assert_eq!(ids(capture(3, 2, [1, 1])), [2, 3]);
+    assert_eq!(ids(capture(3, 2, [2, 2])), [2, 3, 5, 6, 8, 9, 11, 12]);
+    assert_eq!(ids(capture(9, 3, [3, 4_000])), Vec::from_iter((1..=32_767).cycle().take(36_000)));
+    desk.refuses(capture(9, 9, [1, 4_000]), &["--pcap", "beam id", "36000"]);
+}

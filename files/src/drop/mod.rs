@@ -3,8 +3,8 @@
 pub(crate) mod npz;
 mod write;
 
-pub use write::write_drop;
-pub(crate) use write::{pairs, write};
+pub use write::{check_drop_fits, write_drop};
+pub(crate) use write::{check_text_entries, pairs, write};
 
 use hcran_common::network::{GivenChannels, Layout, Scenario, Site, SiteKind, Timeline, User, limits};
 use hcran_common::{C64, Invalid, Key};

@@ -32,7 +32,6 @@ pub(super) fn write(out: &mut dyn Write, drop: &NetworkDrop) -> io::Result<()> {
     let (timeline, users) = (network.timeline(), network.users().len());
     let rows: usize = network.sites().iter().map(|site| site.antennas).sum();
     let shape = [timeline.slots, timeline.subcarriers, rows, users];
-    check_entries(&shape).map_err(io::Error::other)?;
     let sites: Vec<usize> = (0..network.sites().len()).collect();
     let mut air = Air::new(network, &sites, sites.iter().map(|&k| drop.source(k, 0))).map_err(io::Error::other)?;
 
@@ -74,7 +73,7 @@ fn transposed(matrix: &[C64], width: usize) -> impl Iterator<Item = C64> {
     (0..width).flat_map(move |column| matrix.iter().skip(column).step_by(width).copied())
 }
 
-fn check_entries(shape: &[usize]) -> Result<(), Invalid> {
+pub(super) fn check_entries(shape: &[usize]) -> Result<(), Invalid> {
     let entries = shape.iter().copied().fold(1, usize::saturating_mul);
     Invalid::unless_within("slots × subcarriers × antennas × users", entries, 0..=limits::CHANNEL_ENTRIES)
 }

@@ -10,8 +10,8 @@ use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use hcran_common::Key;
 use hcran_common::network::{NetworkDrop, NodeId};
+use hcran_common::{Invalid, Key};
 
 use crate::drop::{self, NETWORK, NODE};
 use crate::{atomic, text};
@@ -42,6 +42,15 @@ impl<'a> Split<'a> {
     pub fn fronthauls(&self) -> impl Iterator<Item = NodeId> + use<> {
         let roster = self.drop.network().roster();
         roster.nodes().take(if self.fronthaul { roster.pools() } else { 0 })
+    }
+
+    /// Refuses a drop whose parts would be too large to be read again.
+    #[doc(hidden)]
+    pub fn check_fits(drop: &NetworkDrop) -> Result<(), Invalid> {
+        let roster = drop.network().roster();
+        roster.nodes().try_for_each(|node| {
+            drop::check_text_entries(drop, roster.sites_of(node).iter().copied()).map_err(|error| error.within(node))
+        })
     }
 
     /// The coordinator's file: no channels, no noise and no seed.
@@ -85,6 +94,7 @@ impl<'a> Split<'a> {
     /// Writes every part, then removes the parts of an earlier split that this one does not have. Returns those.
     pub fn write_folder(&self, folder: &Path) -> io::Result<Vec<PathBuf>> {
         let (paths, nodes) = (self.paths(folder), self.drop.network().roster().nodes());
+        Self::check_fits(self.drop).map_err(io::Error::other)?;
         atomic::write(&paths[0], |out| self.write_network(out))?;
         for (pool, path) in self.fronthauls().zip(&paths[1 + nodes.len()..]) {
             atomic::write(path, |out| self.write_rrhs(pool, out))?;

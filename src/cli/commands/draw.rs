@@ -21,7 +21,9 @@ pub struct Flags {
 impl Flags {
     pub fn run(self) -> anyhow::Result<()> {
         keep_apart(self.input.input.as_deref(), [&*self.out])?;
-        hcran_files::write_drop(&self.out, &self.input.load(&self.clusters.settings()?)?.drop)?;
+        let drop = self.input.load(&self.clusters.settings()?)?.drop;
+        hcran_files::check_drop_fits(&self.out, &drop)?;
+        hcran_files::write_drop(&self.out, &drop)?;
         self.json.wrote(&[self.out])
     }
 }

@@ -42,6 +42,7 @@ impl Flags {
             log_messages: self.trace.is_some(),
         };
         let input = self.input.load(&options.settings)?;
+        self.evaluation.check(&input, &options)?;
         if options.settings.protocol == Protocol::Tracking {
             keep_slots_on_a_signal(progress)?;
         }

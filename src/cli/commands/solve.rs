@@ -30,6 +30,7 @@ impl Flags {
             );
         }
         let input = self.input.load(&options.settings)?;
+        self.evaluation.check(&input, &options)?;
         if !slots::apply(input.drop.network(), &options.settings) && !options.backhaul_delay.is_zero() {
             tracing::warn!("--backhaul-delay has no effect on `solve` with one slot; use `run`, or --set slots=N");
         }

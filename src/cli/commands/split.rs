@@ -38,6 +38,7 @@ impl Flags {
         let mut settings = self.clusters.settings()?;
         settings.neighbour_db = self.neighbours.neighbour_db;
         let input = settings.check().and_then(|()| self.input.load(&settings))?;
+        Split::check_fits(&input.drop)?;
         let split = Split::new(&input.drop, Key::new(input.drop.seed()), self.fronthaul);
         let (mut paths, compose) = (split.paths(&self.out), self.out.join("compose.yml"));
         paths.extend(self.compose.then(|| compose.clone()));
