@@ -212,3 +212,33 @@ fn every_figure_is_a_study_file_that_sweep_accepts() {
         assert_eq!(desk.read(&format!("{name}/summary.csv")), desk.read(&format!("figures/{name}/summary.csv")));
     }
 }
+
+#[cfg(unix)]
+#[test]
+fn a_folder_of_any_name_reaches_the_merge_and_slurms_logs() {
+    use std::os::unix::fs::PermissionsExt;
+    use std::process::Command;
+
+    use crate::checks::{assert_failed, project};
+    use crate::support::processes::stdout;
+
+    let desk = Desk::new();
+    desk.write("sbatch", "#!/bin/sh\nprintf '%s\\n' \"$@\" >>submitted\necho 7\n");
+    std::fs::set_permissions(desk.path("sbatch"), PermissionsExt::from_mode(0o755)).unwrap();
+    std::os::unix::fs::symlink(env!("CARGO_BIN_EXE_hcran"), desk.path("hcran")).unwrap();
+    let path = format!("{}:{}", desk.path("").display(), std::env::var("PATH").unwrap());
+    let bash = |arguments: &[&str]| {
+        Command::new("bash").args(arguments).current_dir(desk.path("")).env("PATH", &path).output().unwrap()
+    };
+    for folder in ["it's a $HOME; *", "-x"] {
+        let said = stdout(desk.command("sweep --drops 2 --shard 1/1").arg(format!("--out={folder}")).output().unwrap());
+        stdout(bash(&["-c", said.split_once("run: ").unwrap().1]));
+        assert!(desk.path(folder).join("summary.csv").exists(), "{said}");
+    }
+    let submit = project("examples/slurm/submit");
+    stdout(bash(&[submit.to_str().unwrap(), "2", "50%age", "--drops", "2"]));
+    for line in ["/50%%age/logs/shard-%a.log\n", "/50%%age/logs/merge.log\n", "/50%age\n"] {
+        assert!(desk.read("submitted").contains(line), "{}", desk.read("submitted"));
+    }
+    assert_failed(&bash(&[submit.to_str().unwrap(), "2", "a\\b"]), 2, &["backslash"]);
+}

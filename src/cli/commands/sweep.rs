@@ -59,7 +59,7 @@ impl Flags {
         match sweep(&self.study()?, &self.out, self.shard, progress)? {
             Some(summary) => announce(&summary, &self.out, &self.json),
             None => {
-                let text = format_args!("shard done; when all are, run: hcran merge {}", self.out.display());
+                let text = format_args!("shard done; when all are, run: hcran merge {}", argument(&self.out));
                 self.json.print(serde_json::json!({"shard": self.shard.map(|shard| shard.to_string())}), text)
             }
         }
@@ -88,6 +88,13 @@ impl Flags {
         };
         amendments.apply(study.unwrap_or_default())
     }
+}
+
+/// `path` as one argument of a shell's command, and no flag.
+fn argument(path: &Path) -> String {
+    let name = path.to_string_lossy();
+    let name = if name.starts_with('-') { format!("./{name}") } else { name.into_owned() };
+    shlex::try_quote(&name).map_or_else(|_| name.clone(), Into::into)
 }
 
 /// Warns of drops that could not run, and of whatever else is in doubt.
