@@ -86,7 +86,7 @@ WRITERS = {
 @pytest.mark.parametrize("source", WRITERS)
 def test_a_channel_in_pieces_imports_whole(hcran, source):
     WRITERS[source](source.split(":")[0])
-    assert hcran(f"import --rrh {source} {NAMED} --out drop.json")["warnings"] == []
+    assert hcran(f"import --rrh {source} {NAMED} --clusters all --out drop.json")["warnings"] == []
     assert np.array_equal(channel(), H)
 
 
@@ -181,7 +181,7 @@ def test_deepmimos_five_axes_are_sites_first_or_time_steps_last(hcran):
 def test_data_that_cannot_be_a_channel_are_questioned(hcran):
     def warnings(array, flags=NAMED):
         np.save("h.npy", array)
-        return " ".join(hcran(f"import --rrh h.npy {flags} --out drop.json")["warnings"])
+        return " ".join(hcran(f"import --rrh h.npy {flags} --clusters all --out drop.json")["warnings"])
 
     assert "every entry is real" in warnings(H.real) and "--unit" in warnings(abs(H) + 0j)
     assert "antenna 1 is 0" in warnings(H * [[1], [0]])
@@ -217,3 +217,85 @@ def test_covariances_come_alone_or_beside_the_channels_or_from_the_other_subcarr
 
     np.savez("h.npz", H=band, C=r / gain)
     assert "N times its gain" in hcran.refusal(f"import --rrh h.npz:H {layout} --covariance C --out drop.json")
+
+
+G = -80 - 30 * np.random.default_rng(1).random((3, 5))
+
+
+def with_dimensions(group, name, data, dimensions, **attributes):
+    """A variable as netCDF 4 stores it, with its dimensions at the root."""
+    dataset = group.create_dataset(name, data=data)
+    dataset.attrs.update(attributes)
+    for axis, dimension in enumerate(dimensions):
+        if dimension not in group.file:
+            group.file.create_dataset(dimension, data=np.arange(data.shape[axis])).make_scale(dimension)
+        dataset.dims[axis].attach_scale(group.file[dimension])
+
+
+@pytest.mark.parametrize("block", [0, 512, 2048, 1 << 20])
+def test_hdf5_names_its_axes_after_a_user_block_of_any_size(hcran, block):
+    with h5py.File("h.h5", "w", userblock_size=block) as file:
+        with_dimensions(file.create_group("run"), "H", H.transpose(2, 0, 1), ["UE", "num_aps", "tx_ant"])
+    hcran("import --rrh h.h5 --conjugate no --out drop.json")
+    assert np.array_equal(channel(), H)
+    with h5py.File("g.h5", "w", userblock_size=block) as file:
+        file["G"] = G.T
+        file["G"].dims[0].label = "receiver"
+    hcran("import --rrh g.h5 --out drop.json")
+    assert np.array_equal(field("gain_db"), G)
+
+
+def test_packed_and_missing_values_are_read_alike_in_both_netcdfs(hcran):
+    packed = np.round((G.T + 100) / 0.01).astype("i2")
+    packed[1, 0], packed[2, 2], packed[4, 1] = -32768, -9999, 30000
+    attributes = {"scale_factor": 0.01, "add_offset": -100.0, "_FillValue": np.int16(-32768)}
+    attributes |= {"missing_value": np.int16(-9999), "valid_max": np.int16(20000)}
+    with h5py.File("new.nc", "w") as file:
+        with_dimensions(file, "gain", packed, ["user", "site"], **attributes)
+    with scipy.io.netcdf_file("old.nc", "w") as file:
+        file.createDimension("user", None)
+        file.createDimension("site", 3)
+        file.createVariable("site", "i", ["site"])[:] = range(3)
+        gain = file.createVariable("gain", "h", ["user", "site"])
+        gain[:] = packed
+        for name, value in attributes.items():
+            setattr(gain, name, value)
+    expected = np.where(abs(packed.astype(int)) > 9000, np.nan, 0.01 * packed - 100).T
+    for name in "new.nc", "old.nc":
+        hcran(f"import --rrh {name} --out drop.json")
+        assert np.allclose(field("gain_db").astype(float), expected, atol=1e-5, equal_nan=True)
+
+
+def test_a_file_per_link_may_lack_some_and_keeps_its_delays(hcran):
+    tau = 1e-6 * np.random.default_rng(2).random((3, 5, 2))
+    paths = np.stack([H, 2j * H], axis=-1)
+    for k, m in np.ndindex(3, 5):
+        if (k, m) != (1, 2):
+            a = np.asfortranarray(paths[k, :, m]) if m % 2 else paths[k, :, m]
+            np.savez(f"ap{k}_ue{m + 8}.npz", a=a, tau=tau[k, m])
+    layout = "--layout site,user,antenna,path --conjugate no"
+    said = hcran(f"import --rrh ap*_ue*.npz {layout} --frequencies 1e6 --out drop.json")
+    expected = (paths * np.exp(-2j * np.pi * 1e6 * tau)[:, None]).sum(axis=-1)
+    expected[1, :, 2] = 0
+    assert np.allclose(channel(), expected, rtol=1e-9, atol=0) and "1 of the 15 files" in said["warnings"][0]
+
+
+def test_a_tools_file_per_user_or_site_is_stacked_along_that_axis(hcran):
+    for m in range(5):
+        np.save(f"ue{m}.npy", H[None, None, :, :, m, None, None].conj())
+        scipy.io.savemat(f"user{m}.mat", {"g": G[:, m]})
+    for k in range(3):
+        np.save(f"bs{k}.npy", H[k].T[:, None, None, :, None, None].conj())
+    for pattern in "ue*.npy", "bs*.npy":
+        hcran(f"import --rrh {pattern} --layout sionna --out drop.json")
+        assert np.array_equal(channel(), H)
+    hcran("import --rrh user*.mat --layout user,site --out drop.json")
+    assert np.array_equal(field("gain_db"), G)
+
+
+def test_names_of_axes_count_beside_an_axis_of_parts(hcran):
+    with h5py.File("h.nc", "w") as file:
+        with_dimensions(file, "H", np.stack([H.real.T, H.imag.T], -1), ["user", "antenna", "site", "ri"])
+    hcran("import --rrh h.nc --conjugate no --out drop.json")
+    assert np.array_equal(channel(), H)
+    assert "names its axes" in hcran(f"import --rrh h.nc {NAMED} --out drop.json")["warnings"][0]

@@ -1,5 +1,7 @@
 //! A user's own beams, from a file that is shaped like an export.
 
+use std::cmp::Ordering;
+use std::collections::HashMap;
 use std::path::Path;
 
 use hcran_common::{C64, Invalid};
@@ -7,7 +9,9 @@ use hcran_files::Weights;
 use hcran_files::text::{self, excerpt};
 
 use crate::arrays::{ArrayFile, MOST_ENTRIES};
-use crate::import::{delimited_rows, is_table, split_source};
+use crate::import::{each_row, is_table, split_source};
+
+const HEADER: &str = "site,antenna,user0_re,user0_im,… as in an export";
 
 /// Reads `FILE` or `FILE:VAR`: the array `w` or the only one of a `.npy`, `.npz`, `.mat` or HDF5 file, or an export's CSV.
 pub fn read_weights(source: &str) -> Result<Weights, Invalid> {
@@ -37,48 +41,74 @@ fn read_array(path: &Path, variable: Option<&str>) -> Result<Weights, Invalid> {
 
 /// A line per site antenna, in order: `[slot,subcarrier,]site,antenna,user0_re,user0_im,…`.
 fn parse_csv(text: &str) -> Result<Weights, Invalid> {
-    let mut rows = delimited_rows(text)?.into_iter().filter(|(_, cells)| cells.iter().any(|cell| !cell.is_empty()));
-    let (_, header) =
-        rows.find(|(_, cells)| cells.iter().any(|cell| cell.eq_ignore_ascii_case("antenna"))).unwrap_or_default();
-    let column = |name: &str| header.iter().position(|cell| cell.eq_ignore_ascii_case(name));
-    let pair = |m: usize| Some([column(&format!("user{m}_re"))?, column(&format!("user{m}_im"))?]);
-    let users: Vec<[usize; 2]> = (0..).map_while(pair).collect();
-    let labels: Vec<usize> = ["slot", "subcarrier", "site", "antenna"].into_iter().filter_map(column).collect();
-    if users.is_empty() || column("site").is_none() || labels.len() % 2 == 1 {
-        return Err(Invalid::field(
-            "header",
-            if header.is_empty() { "none".to_owned() } else { excerpt(&header.join(",")) },
-            "site,antenna,user0_re,user0_im,… as in an export",
-        ));
+    let mut table: Option<Table> = None;
+    each_row(text, |line, cells| match &mut table {
+        _ if cells.iter().all(|cell| cell.is_empty()) => Ok(()),
+        Some(table) => table.add(line, cells),
+        None if cells.iter().any(|cell| cell.eq_ignore_ascii_case("antenna")) => {
+            Table::under(cells).map(|new| table = Some(new))
+        }
+        None => Ok(()),
+    })?;
+    let Table { labels, users, distinct, values, .. } =
+        table.ok_or_else(|| Invalid::field("header", "none", HEADER))?;
+    let [slots, designs] = distinct.map(|count| count.max(1));
+    let extent = if labels.len() == 4 { vec![slots, designs / slots] } else { Vec::new() };
+    let rows = values.len() / users.len() / extent.iter().product::<usize>();
+    Ok(Weights::new([extent, vec![rows, users.len()]].concat(), values))
+}
+
+/// The lines so far.
+#[derive(Default)]
+struct Table {
+    width: usize,
+    /// The columns that say where a line belongs, and what the last line had in them.
+    labels: Vec<usize>,
+    place: Vec<f64>,
+    /// How often the first of those has changed, and how often either of the first two.
+    distinct: [usize; 2],
+    /// The columns of each user's real and imaginary part.
+    users: Vec<[usize; 2]>,
+    values: Vec<C64>,
+}
+
+impl Table {
+    fn under(header: &[&str]) -> Result<Self, Invalid> {
+        let columns =
+            HashMap::<_, _>::from_iter(header.iter().map(|cell| cell.to_lowercase()).zip(0..header.len()).rev());
+        let column = |name: &str| columns.get(name).copied();
+        let pair = |m: usize| Some([column(&format!("user{m}_re"))?, column(&format!("user{m}_im"))?]);
+        let users: Vec<[usize; 2]> = (0..).map_while(pair).collect();
+        let labels: Vec<usize> = ["slot", "subcarrier", "site", "antenna"].into_iter().filter_map(column).collect();
+        if users.is_empty() || column("site").is_none() || labels.len() % 2 == 1 {
+            return Err(Invalid::field("header", excerpt(&header.join(",")), HEADER));
+        }
+        Ok(Self { width: header.len(), labels, users, ..Self::default() })
     }
-    let (mut values, mut places) = (Vec::new(), Vec::<Vec<f64>>::new());
-    for (line, cells) in rows {
+
+    fn add(&mut self, line: u64, cells: &[&str]) -> Result<(), Invalid> {
         let number = |column: usize| {
-            let cell = cells.get(column).map_or("", String::as_str);
-            let number = cell.replace(',', ".").parse::<f64>();
+            let cell = cells.get(column).copied().unwrap_or_default();
+            let number = cell.parse::<f64>().or_else(|_| cell.replace(',', ".").parse());
             number.map_err(|_| {
                 Invalid::field(format_args!("line {line}, cell {}", column + 1), excerpt(cell), "a number")
             })
         };
-        let place = labels.iter().map(|&column| number(column)).collect::<Result<Vec<_>, _>>()?;
-        if places.last().is_some_and(|last| last.partial_cmp(&place) != Some(std::cmp::Ordering::Less)) {
-            return Err(Invalid::field(
-                format_args!("line {line}"),
-                format_args!("{place:?}"),
-                "each site antenna once, in order",
-            ));
+        let place = self.labels.iter().map(|&column| number(column)).collect::<Result<Vec<_>, _>>()?;
+        if self.place.partial_cmp(&place) != Some(Ordering::Less) {
+            let expected = "each site antenna once, in order";
+            return Err(Invalid::field(format_args!("line {line}"), format_args!("{place:?}"), expected));
         }
-        if cells.iter().skip(header.len()).any(|cell| !cell.is_empty()) {
+        if cells.iter().skip(self.width).any(|cell| !cell.is_empty()) {
             return Err(Invalid::field(format_args!("line {line}"), "more cells", "as many as the header has"));
         }
-        places.push(place);
-        for &[re, im] in &users {
-            values.push(C64::new(number(re)?, number(im)?));
+        for (depth, count) in (1..).zip(&mut self.distinct) {
+            *count += usize::from(self.place.get(..depth) != place.get(..depth));
         }
-        Invalid::unless_within("entries", values.len(), 0..=MOST_ENTRIES)?;
+        self.place = place;
+        for &[re, im] in &self.users {
+            self.values.push(C64::new(number(re)?, number(im)?));
+        }
+        Invalid::unless_within("entries", self.values.len(), 0..=MOST_ENTRIES)
     }
-    let distinct = |depth: usize| places.chunk_by(|a, b| a[..depth] == b[..depth]).count().max(1);
-    let extent = if labels.len() == 4 { vec![distinct(1), distinct(2) / distinct(1)] } else { Vec::new() };
-    let rows = places.len() / extent.iter().product::<usize>();
-    Ok(Weights::new([extent, vec![rows, users.len()]].concat(), values))
 }

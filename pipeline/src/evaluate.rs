@@ -136,8 +136,8 @@ impl<'a> Matrices<'a> {
             let served = network.served_by(k);
             served.iter().for_each(|&m| is_reached[m] = true);
             let reached = (0..self.users).filter(|&m| is_reached[m]).inspect(|&m| serving[m].push(k)).count();
-            let room =
-                if site.kind == SiteKind::Rrh { network.layout().users_per_rrh.max(served.len()) } else { usize::MAX };
+            let has_cap = site.kind == SiteKind::Rrh && !network.layout().shared_pilots;
+            let room = if has_cap { network.layout().users_per_rrh.max(served.len()) } else { usize::MAX };
             let limits = [
                 ("power", most_power_w, network.max_power_w(k)),
                 ("cluster", (reached - served.len()) as f64, 0.0),

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
 
-    _Variable = tuple[str, NDArray[np.complex128], bool]
+    _Variable = tuple[str, NDArray[np.complex128], bool, list[str]]
 
 MOST_ENTRIES = 100_000_000
 
@@ -42,7 +42,10 @@ def complex_array(keyword: str, value: object) -> NDArray[np.complex128]:
 
 def variable(keyword: str, name: str, value: object) -> _Variable:
     array = numbers(keyword, value)
-    return name, complex_array(keyword, array), array.dtype.kind == "c"
+    # xarray names the axes.
+    dims = getattr(value, "dims", None)
+    axes = [str(axis) for axis in dims] if isinstance(dims, tuple) else []
+    return name, complex_array(keyword, array), array.dtype.kind == "c", axes
 
 
 def variables(keyword: str, value: object) -> list[_Variable]:

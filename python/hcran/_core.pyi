@@ -71,7 +71,7 @@ class Outcome:
 def import_drop(
     rrhs: list[str],
     mbss: list[str],
-    held: list[tuple[str, list[tuple[str, _Complex, bool]]]],
+    held: list[tuple[str, list[tuple[str, _Complex, bool, list[str]]]]],
     tables: list[tuple[str, str]],
     keywords: _Keywords,
 ) -> tuple[Drop, list[str], list[str]]: ...

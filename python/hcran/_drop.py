@@ -135,7 +135,9 @@ class Drop:
 
         Args:
             rrh, mbs: amplitudes with their path loss in them, as anything that `numpy.asarray` takes. Each may also be
-                "FILE[:VAR]", a mapping that stands for a file's variables, or a list of those.
+                "FILE[:VAR]", a mapping that stands for a file's variables, or a list of those. A name such as
+                "ue*.npy" stacks the files that have a number for each `*`.
+            users, sites: those to take, by their numbers; sites also by patterns on their labels, such as "WAP*".
             layout: "sionna", "deepmimo", "quadriga", "cell-free", or axis names such as "site,antenna,user".
             conjugate: with named axes, True if y = Hx and False if y = hᴴw.
             subcarrier, realisation: an index, 0 by default; or "all", for a stack that `solve` takes in one call.
@@ -157,6 +159,7 @@ class Drop:
 
         Negative numbers are dB, and tiny ones linear; anything else needs `unit`. NaN and -inf are no path.
         A DataFrame is read with its labels, as its CSV would be.
+        With `layout="radio-map"` the gains are `[site, y, x]`, and `users` users are drawn on the covered cells.
         `rrh_antennas` and `mbs_antennas` give the sites' sizes.
         """
         return cls._import(rrh, mbs, {}, dict(options), is_real=True)
@@ -188,22 +191,26 @@ class Drop:
                     held.append((name, _convert.variables(name, source)))
                 names[keyword].append(name)
         for name, variables in held:
-            if is_real and [is_complex for _, _, is_complex in variables] == [True]:
+            are_complex = [is_complex for _, _, is_complex, _ in variables]
+            if is_real and are_complex == [True]:
                 raise ValueError(
                     f"`{name}`: found complex numbers, expected power gains; channels go to `from_channels`"
                 )
             is_told = is_real or any(keywords.get(key) is not None for key in ("layout", "conjugate", "unit"))
-            if not is_told and [is_complex for _, _, is_complex in variables] == [False]:
+            if not is_told and are_complex == [False]:
                 raise ValueError(f"`{name}`: found real numbers and no `layout`; power gains go to `from_gains`")
-        if isinstance(keywords.get("users"), int):
-            raise ValueError("`users`: found one number, expected indices, such as range(3) or [3]")
         if isinstance(keywords.get("layout"), list | tuple):
             keywords["layout"] = _convert.listed(keywords["layout"])
+        if isinstance(keywords.get("users"), int):
+            # It is the scenario key then, which only a radio map takes.
+            keywords["user_count"] = keywords.pop("users")
         for keyword, array in beside.items():
             if len(held) != 1 or len(names["rrh"] + names["mbs"]) != 1:
                 raise ValueError(f"`{keyword}` goes with one array; with more, give each as dict(array=H, {keyword}=…)")
             held[0][1].append(_convert.variable(keyword, keyword, array))
-        for keyword in {"users", "frequencies"} & {key for key, value in keywords.items() if value is not None}:
+        for keyword in {"users", "sites", "frequencies"} & {
+            key for key, value in keywords.items() if value is not None
+        }:
             keywords[keyword] = _convert.listed(keywords[keyword])
         core, notes, warnings = _core.import_drop(names["rrh"], names["mbs"], held, tables, keywords)
         warn(warnings)

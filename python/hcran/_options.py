@@ -50,7 +50,7 @@ class ScenarioKeys(SiteKeys, total=False):
 
 
 class Clustering(TypedDict, total=False):
-    clusters: Literal["given", "strongest"]
+    clusters: Literal["given", "strongest", "all"]
     cluster_db: float
 
 
@@ -72,7 +72,8 @@ class Drawing(Common, ScenarioKeys, total=False):
 class Reading(Common, SiteKeys, total=False):
     layout: str
     conjugate: bool
-    users: Iterable[int] | str
+    users: Iterable[int] | int | str
+    sites: Iterable[int | str] | str
     subcarrier: int | Literal["all"]
     realisation: int | Literal["all"]
     batch: int
@@ -90,7 +91,7 @@ class Knowledge(Drawing, total=False):
     best: bool
     scheduler: Literal["psa", "dsatur", "exhaustive", "orthogonal", "random", "refined"]
     model: Literal["paper", "exact"]
-    csi: Literal["estimated", "perfect"]
+    csi: Literal["estimated", "perfect", "known"]
     objective: Literal["sum", "proportional-fair", "alpha-fair", "max-min"]
     alpha: float
     neighbour_db: float

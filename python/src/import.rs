@@ -1,6 +1,6 @@
 //! `hcran import` on arrays in memory.
 
-use hcran::{Clusters, Input, Invalid, Settings};
+use hcran::{Input, Invalid, Settings};
 use hcran_files::scenario::parse_number;
 use hcran_interop::arrays::Array;
 use hcran_interop::import::{Request, import};
@@ -13,8 +13,8 @@ use crate::drop::Drop;
 use crate::error::{Result, spelt};
 use crate::keywords::Keywords;
 
-/// Each variable's name, its entries, and whether its type was complex.
-type Variables<'py> = Vec<(String, Complex<'py>, bool)>;
+/// A name, its entries, whether its type was complex, and any names of its axes.
+type Variable<'py> = (String, Complex<'py>, bool, Vec<String>);
 
 /// The drop, the notes and the warnings. A source is a file unless `held` or `tables` has its name.
 #[pyfunction]
@@ -22,20 +22,21 @@ pub fn import_drop<'py>(
     py: Python<'py>,
     rrhs: Vec<String>,
     mbss: Vec<String>,
-    held: Vec<(String, Variables<'py>)>,
+    held: Vec<(String, Vec<Variable<'py>>)>,
     tables: Vec<(String, String)>,
     keywords: &Bound<'py, PyDict>,
 ) -> Result<(Drop, Vec<String>, Vec<String>)> {
     let mut keywords = Keywords::new(keywords)?;
     let mut request = options(&mut keywords)?;
+    keywords.rename("user_count", "users");
     let call;
     (request.overrides, call) = keywords.finish()?;
     (request.rrhs, request.mbss, request.held_tables) = (rrhs, mbss, tables);
     request.spell = Some(|name| format!("`{name}`"));
     for (source, variables) in held {
-        let variable = |(name, array, is_complex): (String, Complex<'_>, bool)| {
+        let variable = |(name, array, is_complex, axes): Variable<'_>| {
             let (shape, entries) = entries(&array)?;
-            Ok((name, Array::new(shape, entries, is_complex).map_err(|error| error.within(&source))?))
+            Ok((name, Array::new(shape, entries, is_complex).map_err(|error| error.within(&source))?.named(axes)))
         };
         let variables = variables.into_iter().map(variable).collect::<Result<_>>()?;
         request.held.push((source, variables));
@@ -57,6 +58,7 @@ fn options(keywords: &mut Keywords<'_>) -> Result<Request> {
     (request.conjugate, request.unit, request.covariance) =
         (keywords.switch("conjugate")?, keywords.word("unit")?, keywords.word("covariance")?);
     request.users = keywords.text("users").map(|text| hcran::cli::indices(&text)).transpose()?;
+    request.sites = keywords.word("sites")?;
     let frequencies = |text: String| parse_values("‹frequencies›", &text, |hz| parse_number("‹frequencies›", hz));
     request.frequencies_hz = keywords.text("frequencies").map(frequencies).transpose()?;
     let mut choice = |key: &'static str| {
@@ -73,6 +75,6 @@ fn options(keywords: &mut Keywords<'_>) -> Result<Request> {
     (request.no_path, request.min_snr_db) = (keywords.number("no_path")?, keywords.number("min_snr_db")?);
     let settings = keywords.change(Settings::default(), ["clusters", "cluster_db"])?;
     settings.check()?;
-    request.cluster_db = (settings.clusters == Clusters::Strongest).then_some(settings.cluster_db);
+    request.set_clusters(&settings);
     Ok(request)
 }

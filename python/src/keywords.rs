@@ -50,6 +50,10 @@ impl<'py> Keywords<'py> {
         self.texts.iter().position(|(given, _)| given == key).map(|at| self.texts.remove(at).1)
     }
 
+    pub fn rename(&mut self, old: &str, new: &str) {
+        self.texts.iter_mut().filter(|(key, _)| key == old).for_each(|(key, _)| new.clone_into(key));
+    }
+
     /// `read` gives `None` for what is not the `expected`.
     pub fn read<T>(
         &mut self,

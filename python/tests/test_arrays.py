@@ -143,3 +143,34 @@ def test_what_would_be_misread_is_refused_or_questioned():
     }.items():
         with pytest.raises(ValueError, match=words):
             call()
+
+
+def test_the_imports_flags_for_sites_files_maps_and_clusters_are_keywords(project):
+    inputs = project / "tests/inputs"
+    usual = np.loadtxt(inputs / "G.csv", delimiter=",")
+    drop = hcran.Drop.from_gains(inputs / "survey/fingerprints.csv", sites="WAP*", clusters="all", coherence=200)
+    assert np.array_equal(drop.gain_db, usual) and drop.serving.all()
+    assert (hcran.solve(drop, best=True).pilots, hcran.solve(drop, best=True, csi="known").pilots) == (4, 0)
+    options = {"layout": "user,site,antenna", "conjugate": True, "clusters": "all"}
+    drop = hcran.Drop.from_channels(inputs / "file-per-user/ue*.npy", sites=[2, 0], **options)
+    assert np.allclose(drop.gain_db, usual[[2, 0]])
+
+    gains = np.load(inputs / "radio-map/path_gain.npy")
+    drop = hcran.Drop.from_gains(gains, layout="radio-map", users=30, clusters="all")
+    assert drop.gain_db.shape == (3, 30) and np.isfinite(drop.gain_db).all()
+
+
+def test_an_array_that_names_its_axes_is_read_by_them():
+    class Named(np.ndarray):
+        dims = ("user", "site")
+
+    gains = -80.0 - np.arange(6).reshape(3, 2)
+    assert np.array_equal(hcran.Drop.from_gains(gains.view(Named)).gain_db, gains.T)
+
+
+def test_estimates_of_slots_with_neighbours_and_a_limit_before_the_work(tmp_path):
+    known = hcran.estimate(slots=3, neighbour_db=20)
+    assert np.array_equal(known.h_hat[0, 0], hcran.estimate(neighbour_db=20).h_hat)
+    with pytest.raises(ValueError, match="`export`: the weights are too many") as raised:
+        hcran.solve(cells=427, neighbour_db=10, export=tmp_path / "w.npz")
+    assert not hasattr(raised.value, "result")

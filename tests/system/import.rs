@@ -173,3 +173,38 @@ fn cells_nested_past_the_limit_are_refused() {
         }
     }
 }
+
+#[test]
+fn clusters_with_no_cap_use_every_live_link_and_keep_their_frame() {
+    let desk = Desk::new();
+    // Site 1 is dead for user 0, and user 7 is nearest to the MBS.
+    desk.write(
+        "g.csv",
+        "rrh0,-80,-81,-82,-83,-84,-85,-86,-99\nrrh1,-150,-86,-85,-84,-83,-82,-81,-98\nmbs,,,,,,,-110,-90",
+    );
+    let capped = desk.json("import --rrh g.csv --set noise_dbm=-94 --out drop.json");
+    for line in [
+        "cap: users_per_rrh = 3",
+        "rrh_power_dbm = 27, rue_pilot_dbm = 17, mbs_power_dbm = 30, bue_pilot_dbm = 20, noise_dbm = -94",
+        "pilots = 5 in coherence = 50",
+    ] {
+        assert!(capped["notes"].to_string().contains(line), "{capped}");
+    }
+    assert!(["unused: 7 within", "--clusters all"].iter().all(|words| capped["warnings"].to_string().contains(words)));
+
+    let both = serde_json::json!([0, 1]);
+    for (flags, pilots) in [("", 5), ("--set coherence=200", 8), ("--set coherence=6", 1), ("--set pilots=2", 2)] {
+        let said = desk.json(&format!("import --rrh g.csv --clusters all {flags} --out drop.json"));
+        assert!(said["warnings"] == serde_json::json!([]) && said["notes"].to_string().contains("cap: none"), "{said}");
+        let result = desk.json("solve drop.json --best --export w.npz");
+        assert_eq!(
+            column(&result["users"], "serving"),
+            serde_json::json!([[0], both, both, both, both, both, both, [2]])
+        );
+        assert_eq!(result["pilots"], pilots, "{flags}");
+        let scored = desk.json("evaluate drop.json --best --weights w.npz");
+        assert_eq!((&scored["violations"], &scored["pilots"]), (&serde_json::json!([]), &result["pilots"]));
+    }
+    let idle = desk.json("import --rrh g.csv --clusters all --set users_per_rrh=2 --out drop.json");
+    assert!(idle["warnings"].to_string().contains("users_per_rrh has no effect"), "{idle}");
+}

@@ -63,6 +63,7 @@ fn a_channel_in_pieces_is_the_channel() {
         ("hdf5-group/grp.h5:/sim/H", NAMED, "`sim/H`"),
         ("wrong-variable/cell_noise.mat", joint, "`H`"),
         ("wrong-variable/cell_and_W.mat:H", joint, "`H`"),
+        ("refused-forms/csi.nc", NAMED, "`csi_real` + i·`csi_imag`"),
         ("refused-forms/H_np.csv", joint, "site-antenna 12"),
     ] {
         assert_reads(&desk, &format!("{file} {flags}"), (&usual, "channel"), taken);
@@ -186,10 +187,144 @@ fn a_form_that_is_not_read_is_named_with_the_line_that_converts_it() {
     let desk = desk();
     for (file, words) in [
         ("octave_default.mat", ["Octave", "save -v7"]),
-        ("csi.nc", ["netCDF 3", "np.savez("]),
         ("obj.npy", ["never unpickles", "np.stack(x)"]),
         ("dm_v3.npy", ["never unpickles", "bs['user']['channel']"]),
     ] {
         desk.refuses(&format!("import --rrh refused-forms/{file} {NAMED} --out drop.json"), &words);
+    }
+}
+
+/// The `sites` have the gains of `G.csv`.
+#[track_caller]
+fn assert_usual_within(sites: &Value, tolerance_db: f64) {
+    let usual = std::fs::read_to_string(project("tests/inputs/G.csv")).unwrap();
+    let (usual, found) =
+        (Vec::from_iter(usual.split([',', '\n']).flat_map(str::parse::<f64>)), numbers(&column(sites, "gain_db")));
+    assert!(found.len() == 12 && usual.iter().zip(&found).all(|(a, b)| (a - b).abs() < tolerance_db), "{found:?}");
+}
+
+#[test]
+fn ordinary_files_give_the_usual_gains_with_no_warning() {
+    let desk = desk();
+    let (usual, _) = import(&desk, "G.csv");
+    for (words, taken) in [
+        ("named-dimensions/gains.nc --unit db", "[user 4, site 3]"),
+        ("named-dimensions/gains.nc", "[user 4, site 3]"),
+        ("named-dimensions/packed.nc", "`gain_db`"),
+        ("named-dimensions/classic.nc", "`gain_db`"),
+        ("labels/mixed.csv", "`rrh 0` and `RRH 0` are one"),
+        ("workbook/merged.xlsx", "a line per link"),
+        ("user-block/block.h5 --layout site,antenna,user --conjugate no", "`H`"),
+        ("file-per-user/ue*.npy --layout user,site,antenna --conjugate yes", "stacked 4 files"),
+        ("survey/fingerprints.csv --layout user,site --sites WAP*", "3 of its 6 columns"),
+        ("survey/fingerprints.csv --sites wap001,wap002 --sites ?AP003", "3 of its 6 columns"),
+        ("survey/fingerprints.csv --sites 0-2", "3 of its 4 sites"),
+    ] {
+        assert_reads(&desk, words, (&usual, "gain_db"), taken);
+    }
+    let mut expected = column(&usual, "gain_db");
+    expected[0][1] = Value::Null;
+    assert_eq!(column(&import(&desk, "named-dimensions/fill.nc --unit db").0, "gain_db"), expected);
+    assert!(import(&desk, "named-dimensions/gains.nc --layout site,user").1[1].contains("names its axes [user, site]"));
+
+    desk.refuses("import --rrh workbook/formulas.xlsx --out drop.json", &["D2, C4", "no stored value"]);
+    desk.refuses("import --rrh labels/total.csv --out drop.json", &["line 14", "`Total`"]);
+    desk.refuses("import --rrh survey/fingerprints.csv --out drop.json", &["`PHONEID`", "--sites"]);
+}
+
+#[test]
+fn taps_are_not_taken_for_subcarriers() {
+    let desk = desk();
+    assert!(import(&desk, "taps/taps.npy --layout sionna").1[1].contains("--layout sionna-taps"));
+    let (sites, [_, warnings]) = import(&desk, "taps/taps.npy --layout sionna-taps --subcarrier 3");
+    assert_usual_within(&sites, 1.0);
+    assert_eq!(warnings, "");
+    let taps = ArrayFile::open(&desk.path("taps/taps.npy")).unwrap().read(None).unwrap();
+    let turn = |tap: usize| C64::cis(-std::f64::consts::TAU * (3 * tap) as f64 / 40.0);
+    let expected: C64 = (0..40).map(|tap| taps.get(&[3, 0, 1, 2, 0, tap]).unwrap() * turn(tap)).sum();
+    assert_close(&numbers(&sites[1]["channel"][3][2]), &[expected.re, -expected.im], 1e-12, "subcarrier 3");
+
+    let (_, [_, warnings]) = import(&desk, "cfr-beside-delays/one_path.npz --layout sionna-taps");
+    assert!(warnings.contains("look like subcarriers"), "{warnings}");
+}
+
+#[test]
+fn a_frequency_response_beside_delays_that_fit_is_not_summed_as_paths() {
+    let desk = desk();
+    for file in ["eight_steps", "one_path"] {
+        let path = format!("cfr-beside-delays/{file}.npz");
+        let (sites, [_, warnings]) = import(&desk, &format!("{path} --layout sionna --subcarrier 9"));
+        assert_usual_within(&sites, 2.0);
+        assert!(warnings.contains("--layout sionna-cir"), "{warnings}");
+        let entry =
+            ArrayFile::open(&desk.path(&path)).unwrap().read(Some("h")).unwrap().get(&[3, 0, 1, 2, 0, 9]).unwrap();
+        assert_eq!(numbers(&sites[1]["channel"][3][2]), [entry.re, -entry.im]);
+        assert_usual_within(&import(&desk, &format!("{path} --layout sionna")).0, 2.0);
+    }
+}
+
+#[test]
+fn numbered_files_are_stacked_by_their_numbers_and_not_by_their_names() {
+    let desk = desk();
+    let (usual, _) = import(&desk, "G.csv");
+    for (m, number) in [8, 9, 10, 11].into_iter().enumerate() {
+        std::fs::create_dir(desk.path(&format!("run{number}"))).unwrap();
+        desk.fetch(&format!("tests/inputs/file-per-user/ue{}.npy", m + 1), &format!("run{number}/h.npy"));
+        desk.write(
+            &format!("ue_{number}.csv"),
+            String::from_iter((0..3).map(|k| format!("{}\n", usual[k]["gain_db"][m]))),
+        );
+    }
+    let layout = "--layout user,site,antenna --conjugate yes";
+    assert_reads(&desk, &format!("run*/h.npy {layout}"), (&usual, "gain_db"), "run8/h.npy to run11/h.npy");
+    assert_reads(&desk, "ue_*.csv", (&usual, "gain_db"), "[user 4, site 3]");
+
+    let refuses =
+        |words: &str, said: &[&str]| desk.refuses(&format!("import --rrh {words} {layout} --out drop.json"), said);
+    refuses("file-per-user/ue1.npy file-per-user/ue2.npy", &["in quotes: 'file-per-user/ue*.npy'"]);
+    refuses("file-per-user/rx*.npy", &["no file has this name"]);
+    desk.refuses(&format!("import --rrh run*/h.npy {layout} --out run9/h.npy"), &["also reads it"]);
+    desk.fetch("tests/inputs/file-per-user/ue1.npy", "file-per-user/ue01.npy");
+    refuses("file-per-user/ue*.npy", &["ue01.npy", "ue1.npy", "the same numbers"]);
+    desk.fetch("tests/inputs/user-block/block.h5", "run10/h.npy");
+    refuses("run*/h.npy", &["run10/h.npy", "missing in this file"]);
+}
+
+#[test]
+fn users_are_drawn_on_the_covered_cells_of_a_radio_map() {
+    let desk = desk();
+    let map = ArrayFile::open(&desk.path("radio-map/path_gain.npy")).unwrap().read(None).unwrap();
+    let cell = |at: usize| [0, 1, 2].map(|k| 10.0 * map.get(&[k, at / 20, at % 20]).unwrap().re.log10());
+    let mut covered = Vec::from_iter((0..300).map(cell).filter(|gains| gains[0].is_finite()));
+    let users = |flags: &str| {
+        let (sites, _) = import(&desk, &format!("radio-map/path_gain.npy --layout radio-map {flags}"));
+        let rows = Vec::from_iter(sites.as_array().unwrap().iter().map(|site| numbers(&site["gain_db"])));
+        assert!(rows.len() == 3 || rows[3..] == rows[..3], "the MBSs' map has other users");
+        Vec::from_iter((0..rows[0].len()).map(|m| [0, 1, 2].map(|k| rows[k][m])))
+    };
+    let mut all = users("--set users=285 --set coherence=1000");
+    assert_eq!([users(""), users("--users 10"), users("--mbs radio-map/path_gain.npy")], [&all[..10]; 3]);
+    assert_ne!(users("--seed 1"), all[..10]);
+    for cells in [&mut all, &mut covered] {
+        cells.sort_by(|a, b| a.partial_cmp(b).unwrap());
+    }
+    assert_eq!(all, covered);
+    let words = "import --rrh radio-map/path_gain.npy --layout radio-map --set users=286 --out drop.json";
+    desk.refuses(words, &["only 285 cells"]);
+    desk.refuses("import --rrh G.csv --set users=3 --out drop.json", &["radio map", "--users"]);
+}
+
+#[test]
+fn sites_are_numbered_through_all_files() {
+    let desk = desk();
+    let (usual, _) = import(&desk, "G.csv");
+    let (sites, _) =
+        import(&desk, "user-block/block.h5 --mbs G.csv --layout site,antenna,user --conjugate no --sites 2,0,4");
+    assert_eq!(column(&sites, "kind"), serde_json::json!(["rrh", "rrh", "mbs"]));
+    let expected = [2, 0, 1].map(|k| numbers(&usual[k]["gain_db"])).concat();
+    assert_close(&numbers(&column(&sites, "gain_db")), &expected, 1e-9, "sites 2, 0 and 4");
+    assert!(import(&desk, "G.csv --mbs G.csv --sites 0-2").1[1].contains("takes none of its sites"));
+    for (sites, words) in [("3", "from 0 to 2"), ("WAP*", "no site has a label"), ("2-1", "ranges"), ("0,", "ranges")] {
+        desk.refuses(&format!("import --rrh G.csv --sites {sites} --out drop.json"), &["--sites", words]);
     }
 }

@@ -16,6 +16,7 @@ fn a_table_reads_the_same_however_it_was_saved() {
     let expected = json!([[-90.5, null, -110.0], [-100.0, -80.25, -120.0]]);
     for (text, flags) in [
         ("-90.5,,-110\n-100,-80.25,-120\n", ""),
+        ("```csv\n-90.5,,-110\n-100,-80.25,-120\n```\n", ""),
         (
             "\u{FEFF}Gains, dB\r\n\r\nSite;User 0;User 1;User 2\r\nRRH 0;-90,5;;-110,0\r\n;;;\r\nRRH 1;-100;-80,25;-120\r\n",
             "",
@@ -45,6 +46,11 @@ fn a_table_reads_the_same_however_it_was_saved() {
         ("1,1,-90.5\n1,3,-110\n2,1,-100\n2,2,-80.25\n2,3,-120\n", "--layout site,user"),
         ("from;to;dB\nue9;ap1;-90,5\nue11;ap1;-110\nue9;ap2;-100\nue10;ap2;-80,25\nue11;ap2;-120\n", ""),
         ("90.5,,110\n100,80.25,120\n", "--unit loss-db"),
+        ("ap,ue,gain\nAP-01,u0,-90.5\nap 1,U 2,-110\nAp_2,u0,-100\nap#2,u1,-80.25\nAP02,u.2,-120\n", ""),
+        ("ap,ue,gain\nA,0,-90.5\n,2,-110\nB,0,-100\n,1,-80.25\n,2,-120\n", ""),
+        ("ap,ue,gain\nAll Saints,0,-90.5\nAll Saints,2,-110\nb,0,-100\nb,1,-80.25\nb,2,-120\n", ""),
+        ("id,n1,n2,phone,Max\n1,-90.5,-100,S4,3\n2,,-80.25,5,7\n3,-110,-120,X,2\n", "--sites n?"),
+        ("site,a,b,c\nroof,1,2,3\nrrh0,-90.5,,-110\nrrh1,-100,-80.25,-120\n", "--sites RRH*"),
         ("user,rrh0,rrh1\nue0,-90.5,-100\nue1,,-80.25\nue2,-110,-120\n", "--layout user,site"),
     ] {
         assert_eq!(gains(text, flags), expected, "{text}");
@@ -68,6 +74,12 @@ fn a_table_reads_the_same_however_it_was_saved() {
         ("ap,ue\n0,0\n0,1", &["no column of numbers"]),
         ("-90,0\n-95,-80", &["--no-path 0"]),
         ("rrh0,-90,-91\nTotal,-90,-91", &["Total"]),
+        ("site,ue0,All\nrrh0,-90,-90\nrrh1,-91,-91", &["column 3", "`All`"]),
+        ("rrh0,-90,-91\nGrand Total,-90,-91", &["line 2", "Grand Total"]),
+        ("ap,ue,gain\n0,0,-90\n0,1,-91\n0 Total,,-90\n1,0,-92", &["line 4", "totals"]),
+        ("ap,ue,gain\n0,0,-90\n0,1,-91\nGesamt,alle,-90", &["line 4", "totals"]),
+        ("ap0,ue0,-90\nap0,ue1,-91\nMean,all,-90", &["line 3", "totals"]),
+        ("ap,ue,gain\n0,0,-90\n0,1,-91\n,2,-92", &["line 4, cell 1", "nothing"]),
         ("#DIV/0!,-90\n-95,-80\n-70,-75", &["line 1, cell 1", "#DIV/0!"]),
         ("", &["no numbers"]),
     ] {
@@ -90,6 +102,9 @@ fn a_table_that_may_be_misread_gets_a_warning_that_says_how_to_settle_it() {
         ("user,rrh0,rrh1\nue0,-90,-91\nue1,-92,-93", "--layout site,user", "a row per user"),
         ("site,ue0,ue1,tilt\nrrh0,-90,-91,-6\nrrh1,-92,-93,-8", "", "`tilt`"),
         ("-90,-91,fine\n-92,-93,", "", "column 3"),
+        ("ap,ue,gain\nAP 0,0,-90\nRRH 0,1,-91", "", "`AP 0` and `RRH 0` are read as two"),
+        ("site,a,b\nrrh0,-90,\nRRH 0,,-91", "", "`rrh0` and `RRH 0` have one name"),
+        ("ap,ue,gain\nroof,0,-90\nroof,1,-91\nrof,2,-92\nroof,3,-93", "", "`roof` and `rof` are read as two"),
         ("ue1,ue0\n-90,-91", "", "`ue1` stands before `ue0`"),
         ("-90,0\n-92,-93", "--unit db", "--no-path 0"),
         ("1e-9,1e-8\n1e-10,1e-11", "--unit db", "look like linear gains"),

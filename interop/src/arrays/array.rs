@@ -16,6 +16,10 @@ pub struct Array {
     pub(crate) is_complex: bool,
     /// How many of its first axes run over cells or over numbered variables.
     pub(crate) stacked: usize,
+    /// What the file calls each axis, if anything.
+    pub(crate) axis_names: Vec<String>,
+    /// Whether NaN stands where the file says that it has no value.
+    pub(crate) has_gaps: bool,
 }
 
 impl Array {
@@ -23,6 +27,14 @@ impl Array {
     #[doc(hidden)]
     pub fn new(shape: Vec<usize>, values: Vec<C64>, is_complex: bool) -> Result<Self, Invalid> {
         Self::ordered(shape, false, values, is_complex)
+    }
+
+    /// The same array with names for its first axes.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn named(mut self, names: Vec<String>) -> Self {
+        self.axis_names.iter_mut().zip(names).for_each(|(own, name)| *own = name);
+        self
     }
 
     pub(super) fn ordered(
@@ -34,17 +46,22 @@ impl Array {
         Invalid::unless_length("its numbers", values.len(), entries(&shape)?, "place in its shape")?;
         let faster = |axis: usize| if column_major { &shape[..axis] } else { &shape[axis + 1..] };
         let strides = (0..shape.len()).map(|axis| product(faster(axis))).collect();
-        Ok(Self { shape, strides, values, is_complex, stacked: 0 })
+        let axis_names = vec![String::new(); shape.len()];
+        Ok(Self { shape, strides, values, is_complex, stacked: 0, axis_names, has_gaps: false })
     }
 
     /// One array of `pieces` of one size, each at its index along the new first axes. A missing piece is 0.
     pub(super) fn stack(outer: &[usize], mut pieces: Vec<(Vec<usize>, Self)>) -> Result<Self, Invalid> {
-        let Some((_, first)) = pieces.first() else {
+        if pieces.is_empty() {
             return Err(Invalid::new("found an empty array, expected a numeric array with entries"));
-        };
+        }
         if outer.is_empty() {
             return Ok(pieces.swap_remove(0).1);
         }
+        if pieces.iter().any(|(_, piece)| !piece.long_axes().eq(pieces[0].1.long_axes())) {
+            pieces.iter_mut().for_each(|(_, piece)| piece.put_in_c_order());
+        }
+        let first = &pieces[0].1;
         let (shape, size) = ([outer, &first.shape].concat(), first.values.len());
         let mut values = vec![C64::ZERO; entries(&shape)?];
         let steps: Vec<usize> = (0..outer.len()).map(|axis| size * product(&outer[axis + 1..])).collect();
@@ -59,11 +76,30 @@ impl Array {
                     ),
                 ));
             }
+            piece.check_named_as(first).map_err(|error| error.within(format_args!("its piece {index:?}, from 0")))?;
             let start: usize = index.iter().zip(&steps).map(|(i, step)| i * step).sum();
             values[start..][..size].copy_from_slice(&piece.values);
         }
         let (strides, stacked) = ([&steps[..], &first.strides].concat(), outer.len() + first.stacked);
-        Ok(Self { shape, strides, values, is_complex: pieces.iter().any(|(_, piece)| piece.is_complex), stacked })
+        let axis_names = [vec![String::new(); outer.len()], first.axis_names.clone()].concat();
+        let any = |test: fn(&Self) -> bool| pieces.iter().any(|(_, piece)| test(piece));
+        let (is_complex, has_gaps) = (any(|piece| piece.is_complex), any(|piece| piece.has_gaps));
+        Ok(Self { shape, strides, values, is_complex, stacked, axis_names, has_gaps })
+    }
+
+    /// Refuses to be joined with an array that has the same axes in another order.
+    pub(super) fn check_named_as(&self, other: &Self) -> Result<(), Invalid> {
+        let mut names = self.axis_names.iter().zip(&other.axis_names);
+        if names.any(|(own, its)| own != its && !own.is_empty() && other.axis_names.contains(own)) {
+            let [found, expected] = [self, other].map(|array| format!("[{}]", array.axis_names.join(", ")));
+            return Err(Invalid::field("axes", found, expected));
+        }
+        Ok(())
+    }
+
+    pub(super) fn put_in_c_order(&mut self) {
+        self.values = self.in_c_order();
+        self.strides = (0..self.shape.len()).map(|axis| product(&self.shape[axis + 1..])).collect();
     }
 
     /// As the program that saved it shows it. The axes of cells come first.

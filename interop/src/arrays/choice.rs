@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use hcran_common::{Invalid, nearest};
 
-use super::names::{is_same, is_within, numbers_in, pattern, splittings};
+use super::names::{is_same, is_within, numbers_in, pattern, places, splittings, words_before_numbers};
 use super::{Array, ArrayFile, Content, Variable};
 
 /// A variable with such a name is not passed over for another without asking.
@@ -75,18 +75,18 @@ impl ArrayFile {
             let (array, name) = (self.numeric(whole)?, whole.name.clone());
             return Ok(Taken { array, origin: format!("variable `{name}`"), name });
         };
-        let (mut array, other) = (self.array(real)?, self.array(imaginary)?);
+        let (mut array, mut other) = (self.array(real)?, self.array(imaginary)?);
         if array.shape() != other.shape() {
             return Err(Invalid::new(format_args!("`{real}` and `{imaginary}` differ in shape")));
         }
+        other.check_named_as(&array).map_err(|error| error.within(format_args!("variable `{imaginary}`")))?;
         // NumPy may have saved the two in different orders.
-        let other = if array.axes().eq(other.axes()) {
-            other.values
-        } else {
-            array = Array::new(array.shape().to_vec(), array.in_c_order(), true)?;
-            other.in_c_order()
-        };
-        array.values.iter_mut().zip(other).for_each(|(entry, part)| entry.im = part.re);
+        if !array.axes().eq(other.axes()) {
+            array.put_in_c_order();
+            other.put_in_c_order();
+        }
+        array.has_gaps |= other.has_gaps;
+        array.values.iter_mut().zip(other.values).for_each(|(entry, part)| entry.im = part.re);
         array.is_complex = true;
         Ok(Taken { array, name: whole.name.clone(), origin: format!("variables `{real}` + i·`{imaginary}`") })
     }
@@ -97,21 +97,17 @@ impl ArrayFile {
         if members.is_empty() {
             return Err(Invalid::new(format_args!("no variable is named `{pattern}`, with a number for each `*`")));
         }
-        let distinct = |axis: usize| Vec::from_iter(BTreeSet::from_iter(members.iter().map(|member| member.0[axis])));
-        let numbers: Vec<Vec<usize>> = (0..pattern.matches('*').count()).map(distinct).collect();
-        let lengths: Vec<usize> = numbers.iter().map(Vec::len).collect();
+        let (lengths, indices) = places(&Vec::from_iter(members.iter().map(|member| &member.0[..])));
         let mut pieces = BTreeMap::new();
-        for (own, one) in members.iter().filter(|(_, one)| one.whole.entries() > 0) {
+        for ((own, one), index) in members.iter().zip(indices).filter(|((_, one), _)| one.whole.entries() > 0) {
             super::entries(&[&lengths[..], &one.whole.shape].concat())?;
-            let index: Vec<usize> =
-                own.iter().zip(&numbers).map(|(own, all)| all.partition_point(|n| n < own)).collect();
             if pieces.insert(index, self.one(one)?.array).is_some() {
                 return Err(Invalid::new(format_args!("two variables named `{pattern}` have the numbers {own:?}")));
             }
         }
         let origin = format!("the {} variables `{pattern}`, stacked by their numbers", pieces.len());
-        let array = Array::stack(&lengths, pieces.into_iter().collect());
-        Ok(Taken { array: array.map_err(|error| error.within(&origin))?, name: pattern.to_owned(), origin })
+        let array = Array::stack(&lengths, pieces.into_iter().collect()).map_err(|error| error.within(&origin))?;
+        Ok(Taken { array: array.named(words_before_numbers(pattern)), name: pattern.to_owned(), origin })
     }
 }
 

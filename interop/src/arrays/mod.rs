@@ -1,11 +1,14 @@
-//! Numeric arrays from NumPy, MATLAB and HDF5 files.
+//! Numeric arrays from NumPy, MATLAB, HDF5 and netCDF files.
 
 mod array;
 mod choice;
+mod conventions;
 mod element;
 mod hdf5;
 mod mat5;
 pub(crate) mod names;
+mod netcdf3;
+mod numbered;
 mod numpy;
 pub(crate) mod unread;
 mod walk;
@@ -13,6 +16,7 @@ mod walk;
 pub use array::{Array, MOST_ENTRIES};
 pub(crate) use array::{entries, reverse_axes};
 pub(crate) use choice::Taken;
+pub(crate) use numbered::Numbered;
 pub use walk::MOST_NESTING;
 pub(crate) use walk::{Content, Variable};
 
@@ -27,12 +31,14 @@ use hcran_common::Invalid;
 
 use walk::{Container, Walk};
 
-/// An open `.npy`, `.npz`, `.mat` or HDF5 file. Its first bytes say which, not its name.
+/// An open `.npy`, `.npz`, `.mat`, HDF5 or netCDF file. Its first bytes say which, not its name.
 ///
 /// A field of a struct is named `a.b`, and a dataset in a group `a/b`. Only the variable asked for is read.
 pub struct ArrayFile {
     container: Box<dyn Container>,
     matlab: bool,
+    /// The names of the axes that run over several files.
+    first_axes: Vec<String>,
 }
 
 /// Named arrays in memory, which stand for a file.
@@ -45,11 +51,11 @@ impl ArrayFile {
         let open = || File::open(path).map_err(|error| Invalid::new(format_args!("cannot read it: {error}")));
         let mut head = Vec::new();
         open()?
-            .take(520)
+            .take(128)
             .read_to_end(&mut head)
             .map_err(|error| Invalid::new(format_args!("cannot read it: {error}")))?;
         let has = |offset: usize, magic: &[u8]| head.get(offset..).is_some_and(|rest| rest.starts_with(magic));
-        let hdf5 = has(0, hdf5::MAGIC) || has(512, hdf5::MAGIC);
+        let hdf5 = has(0, hdf5::MAGIC) || hdf5::follows_user_block(open()?);
         let mat5 = has(124, b"\0\x01IM") || has(124, b"\x01\0MI");
         let matlab =
             has(0, b"MATLAB") || mat5 || (hdf5 && path.extension().is_some_and(|end| end.eq_ignore_ascii_case("mat")));
@@ -59,14 +65,15 @@ impl ArrayFile {
                 () if has(0, b"PK") => Box::new(numpy::Npz::open(open()?)?),
                 () if hdf5 => Box::new(hdf5::Hdf5::open(open()?, matlab)?),
                 () if mat5 => Box::new(mat5::Mat5::open(open()?)?),
+                () if has(0, netcdf3::MAGIC) => Box::new(netcdf3::Netcdf3::open(path)?),
                 () => return Err(unread::refusal(&head)),
             };
-            Ok(Self { container, matlab })
+            Ok(Self { container, matlab, first_axes: Vec::new() })
         })
     }
 
     pub(crate) fn holding(arrays: Held) -> Self {
-        Self { container: Box::new(arrays), matlab: false }
+        Self { container: Box::new(arrays), matlab: false, first_axes: Vec::new() }
     }
 
     /// Whether MATLAB's rule holds, that trailing axes of length 1 are dropped.
@@ -117,7 +124,8 @@ impl ArrayFile {
     }
 
     pub(crate) fn array(&self, name: &str) -> Result<Array, Invalid> {
-        guarded(|| Walk::read(&*self.container, name)).map_err(|error| error.within(format_args!("variable `{name}`")))
+        let array = guarded(|| Walk::read(&*self.container, name));
+        Ok(array.map_err(|error| error.within(format_args!("variable `{name}`")))?.named(self.first_axes.clone()))
     }
 }
 
@@ -126,7 +134,8 @@ impl Container for Held {
         self.iter().try_for_each(|(name, array)| {
             let (shape, content) =
                 (array.shape().to_vec(), if array.is_complex { Content::Complex } else { Content::Real });
-            walk.member(name, '.', |walk| walk.numbers((shape, false), content, |_| Ok(array.values.clone())))
+            let (read, describe) = (|_| Ok(array.values.clone()), |own: Array| own.named(array.axis_names.clone()));
+            walk.member(name, '.', |walk| walk.described_numbers((shape, false), content, read, describe))
         })
     }
 }

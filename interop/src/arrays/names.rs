@@ -1,5 +1,7 @@
 //! The names of variables: their paths, and which of them are pieces of one array.
 
+use std::collections::BTreeSet;
+
 /// How people name a real and an imaginary part.
 const PARTS: [(&str, &str); 5] = [("real", "imaginary"), ("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q")];
 
@@ -43,7 +45,7 @@ pub(super) fn are_parts(real: &str, imaginary: &str) -> bool {
 }
 
 /// `name` with a `*` for each number in it that differs from the one in some of the `others`.
-pub(super) fn pattern<'a>(name: &str, others: impl Iterator<Item = &'a str> + Clone) -> String {
+pub(crate) fn pattern<'a>(name: &str, others: impl Iterator<Item = &'a str> + Clone) -> String {
     let runs = |name: &'a str| name.as_bytes().chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit());
     let own = name.as_bytes().chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit());
     let of_run = |(place, run): (usize, &[u8])| {
@@ -66,6 +68,22 @@ pub(crate) fn numbers_in(name: &str, pattern: &str) -> Option<Vec<usize>> {
     rest.is_empty().then_some(numbers)
 }
 
+/// The lengths of the axes along which the `numbers` of some pieces ascend, and the index of each piece.
+pub(super) fn places(numbers: &[&[usize]]) -> (Vec<usize>, Vec<Vec<usize>>) {
+    let distinct = |axis: usize| Vec::from_iter(BTreeSet::from_iter(numbers.iter().map(|own| own[axis])));
+    let axes = Vec::from_iter((0..numbers.first().map_or(0, |first| first.len())).map(distinct));
+    let index = |own: &&[usize]| own.iter().zip(&axes).map(|(own, all)| all.partition_point(|n| n < own)).collect();
+    (axes.iter().map(Vec::len).collect(), numbers.iter().map(index).collect())
+}
+
+/// What each `*` of `pattern` counts, as far as its name tells: `ap` and `ue` in `h_ap*_ue_*.npy`.
+pub(crate) fn words_before_numbers(pattern: &str) -> Vec<String> {
+    let word = |before: &str| {
+        before.trim_end_matches(['_', '-', ' ']).rsplit(|c: char| !c.is_alphabetic()).next().map(str::to_owned)
+    };
+    pattern.split('*').take(pattern.matches('*').count()).filter_map(word).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -77,6 +95,7 @@ mod tests {
         assert!(!are_parts("H_real", "G_imag"));
         assert_eq!(pattern("v2/H_1_7", ["v2/H_2_7", "v2/H_1_10"].into_iter()), "v2/H_*_*");
         assert_eq!(numbers_in("v2/H_01_10", "v2.H_*_*"), Some(vec![1, 10]));
+        assert_eq!(words_before_numbers("run/h_ap*_ue_*_*.npy"), ["ap", "ue", ""]);
         assert_eq!(numbers_in("H_1_x", "H_*"), None);
         assert!(is_within("sim/H", "/sim") && is_within("a", "") && !is_within("simple", "sim"));
     }

@@ -11,20 +11,13 @@ pub(super) const TORCH: &str =
 pub(super) const SPREADSHEET: &str = "a spreadsheet. Save it as .xlsx or .csv, under such a name";
 pub(super) const PRECISION: &str =
     "numbers of an unusual precision, or records. In Python: np.save('H.npy', H.astype(complex))";
-pub(super) const PACKED: &str = "integers with a scale_factor or an add_offset. In Python: \
-    np.savez('H.npz', **{name: x.values for name, x in xarray.open_dataset(FILE).items()})";
 
 /// The first bytes of each form.
-const FORMS: [(&[u8], &str); 11] = [
+const FORMS: [(&[u8], &str); 10] = [
     (b"# Created by Octave", OCTAVE),
     (b"# name: ", OCTAVE),
     (b"Octave-1-", OCTAVE),
     (b"\x1F\x8B", "a gzip file. Unpack it with gunzip; if Octave wrote it: load FILE; save -v7 new.mat"),
-    (
-        b"CDF",
-        "netCDF 3. In Python: \
-         np.savez('H.npz', **{name: x[:] for name, x in scipy.io.netcdf_file(FILE, mmap=False, maskandscale=True).variables.items()})",
-    ),
     (b"\x80\x02", PICKLE),
     (b"\x80\x03", PICKLE),
     (b"\x80\x04", PICKLE),
@@ -40,7 +33,7 @@ pub(crate) fn found(form: &str) -> Invalid {
 /// Why a file with this `head` is not read.
 pub(super) fn refusal(head: &[u8]) -> Invalid {
     found(FORMS.iter().find(|(magic, _)| head.starts_with(magic)).map_or(
-        "an unknown format, expected .npy, .npz, .mat (v6, v7 or v7.3), HDF5, .xlsx, or text named .csv. \
+        "an unknown format, expected .npy, .npz, .mat (v6, v7 or v7.3), HDF5, netCDF, .xlsx, or text named .csv. \
          In MATLAB or Octave: load FILE; save -v7 new.mat",
         |(_, form)| form,
     ))

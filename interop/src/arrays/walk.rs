@@ -137,6 +137,22 @@ impl<'a> Walk<'a> {
         result
     }
 
+    /// Enters the one of several files that is at `index` along axes of these `lengths`.
+    pub fn file(&mut self, lengths: &[usize], index: &[usize], file: &dyn Container) -> Result<(), Invalid> {
+        let pieces = self.read.1.len();
+        self.cells = (index.to_vec(), lengths.to_vec());
+        file.walk(self)?;
+        if self.reads && self.read.1.len() == pieces {
+            return Err(Invalid::new("it is empty or missing in this file"));
+        }
+        Ok(())
+    }
+
+    /// Whether the present path is the very one that was asked for.
+    pub fn is_at_scope(&self) -> bool {
+        is_same(&self.path, self.scope)
+    }
+
     fn descend(&mut self, visit: impl FnOnce(&mut Self) -> Result<(), Invalid>) -> Result<(), Invalid> {
         self.steps += 1;
         let most = if self.reads { MOST_STEPS } else { MOST_LISTING_STEPS };
@@ -163,9 +179,20 @@ impl<'a> Walk<'a> {
         content: Content,
         read: impl FnOnce(usize) -> Result<Vec<C64>, Invalid>,
     ) -> Result<(), Invalid> {
+        self.described_numbers((shape, column_major), content, read, |array| array)
+    }
+
+    /// [`numbers`](Self::numbers) for a file that says more of an array, which `describe` adds once it is read.
+    pub fn described_numbers(
+        &mut self,
+        (shape, column_major): (Vec<usize>, bool),
+        content: Content,
+        read: impl FnOnce(usize) -> Result<Vec<C64>, Invalid>,
+        describe: impl FnOnce(Array) -> Array,
+    ) -> Result<(), Invalid> {
         if !self.reads {
             self.note(&shape, content);
-        } else if is_same(&self.path, self.scope) && product(&shape) > 0 {
+        } else if self.is_at_scope() && product(&shape) > 0 {
             entries(&[&self.cells.1[..], &shape].concat())?;
             if !self.read.1.is_empty() && self.read.0 != self.cells.1 {
                 let (found, first) = (&self.cells.1, &self.read.0);
@@ -174,7 +201,7 @@ impl<'a> Walk<'a> {
                 )));
             }
             let values = read(product(&shape))?;
-            let piece = Array::ordered(shape, column_major, values, content == Content::Complex)?;
+            let piece = describe(Array::ordered(shape, column_major, values, content == Content::Complex)?);
             self.read.0.clone_from(&self.cells.1);
             self.read.1.push((self.cells.0.clone(), piece));
         }
@@ -183,7 +210,7 @@ impl<'a> Walk<'a> {
 
     /// Meets something that is not numbers.
     pub fn other(&mut self, what: &'static str) -> Result<(), Invalid> {
-        if self.reads && is_same(&self.path, self.scope) {
+        if self.reads && self.is_at_scope() {
             return Err(Invalid::new(format_args!(
                 "found a cell array with {what} in it, expected numbers in every cell"
             )));

@@ -97,7 +97,7 @@ pub(super) fn apply(
         }
         found.sites.iter_mut().zip(gains).for_each(|(site, gain_db)| site.gain_db = gain_db);
     }
-    if request.cluster_db.is_none() {
+    if request.cluster_db.is_none() && !request.all_clusters {
         for (site, row) in
             found.sites.iter_mut().zip(book.table("D", size, users, |x| x == 0.0 || x == 1.0).into_iter().flatten())
         {

@@ -4,7 +4,7 @@ use hcran_common::network::SiteKind;
 use hcran_common::{C64, Invalid};
 
 use super::axes::{Axes, Axis, Tool};
-use super::paths::{Delays, quadriga};
+use super::paths::{self, Delays, quadriga};
 use super::samples::{Entries, Samples};
 use super::source::{Found, FoundSite, Reading};
 use super::view::{View, choose};
@@ -67,10 +67,15 @@ pub(super) fn read(file: &ArrayFile, taken: Taken, reading: Reading<'_>) -> Resu
     let (mut found, matlab) = (Found::default(), file.is_matlab());
     let mut layout = reading.request.axes.clone().ok_or_else(|| {
         let settle =
-            "give ‹layout› sionna, deepmimo, quadriga or cell-free, or names such as ‹layout› site,antenna,user";
+            "give ‹layout› sionna, deepmimo, quadriga, cell-free or radio-map, or names such as ‹layout› site,antenna,user";
         Invalid::new(format_args!("it is ambiguous which axis of {:?} is which; {settle}", taken.array.shape()))
     })?;
-    let delays = Delays::beside(file, &taken.name);
+    if layout.has(Axis::Tap) {
+        let view = View::fit(&layout, &taken.array, matlab)?;
+        let delays = Delays::of_taps(view.length(Axis::Tap))?;
+        return Channels { file, taken: &taken, layout: &layout, view, reading }.sites(Some(delays), found);
+    }
+    let (delays, mut is_response) = (Delays::beside(file, &taken.name), false);
     let delay_axes = |layout: &Axes| {
         Delays::axes(&delays.as_ref()?.1, &View::fit(layout, &taken.array, matlab).ok()?, matlab)
             .filter(|_| layout.has(Axis::Path))
@@ -78,10 +83,14 @@ pub(super) fn read(file: &ArrayFile, taken: Taken, reading: Reading<'_>) -> Resu
     // Sionna calls the coefficients `a`, so an array beside them is no list of paths.
     let has_paths = file.beside(&taken.name, &["a"]).is_some();
     if let Some(of_paths) = layout.of_paths().filter(|of_paths| !has_paths && delay_axes(of_paths).is_some()) {
-        layout = of_paths;
+        if paths::are_meant(&taken, &View::fit(&layout, &taken.array, matlab)?, &layout, reading.request, &mut found) {
+            layout = of_paths;
+        } else {
+            is_response = true;
+        }
     }
     let (view, delay_view) = (View::fit(&layout, &taken.array, matlab)?, delay_axes(&layout));
-    let delays = match (delays, delay_view) {
+    let delays = match (delays.filter(|_| !is_response), delay_view) {
         (Some((name, seconds)), Some(delay_view)) => {
             found.notes.push(format!("its paths have the delays `{name}`"));
             Some(Delays::new(seconds, delay_view, reading.request)?)
@@ -231,7 +240,13 @@ impl Channels<'_> {
             }
             found.used.extend(["frequencies", "subcarrier"]);
         }
-        let samples = Entries { array: &self.taken.array, view, request }.gather(users, delays)?;
+        if view.has(Axis::Tap) {
+            let taps = view.length(Axis::Tap);
+            found.notes.push(format!("its {taps} taps give as many subcarriers across the band, and 0 is the carrier"));
+            found.used.push("subcarrier");
+        }
+        let as_paths = view.renamed(|axis| if axis == Axis::Tap { Axis::Path } else { axis });
+        let samples = Entries { array: &self.taken.array, view: &as_paths, request }.gather(users, delays)?;
         let options = [
             (Axis::Subcarrier, "subcarrier"),
             (Axis::Realisation, "realisation"),

@@ -4,8 +4,13 @@ use hcran_common::network::{Scenario, Site, SiteKind};
 
 /// Whether the user's pilot reaches the site at `min_snr_db` or more.
 pub(super) fn is_alive(site: &Site, user: usize, scenario: &Scenario, min_snr_db: f64) -> bool {
-    let pilot_dbm = if site.kind == SiteKind::Rrh { scenario.rue_pilot_dbm } else { scenario.bue_pilot_dbm };
-    site.gain_db[user] + pilot_dbm - scenario.noise_dbm >= min_snr_db
+    is_alive_at(site.gain_db[user], site.kind, scenario, min_snr_db)
+}
+
+/// The same for a link of this gain.
+pub(super) fn is_alive_at(gain_db: f64, kind: SiteKind, scenario: &Scenario, min_snr_db: f64) -> bool {
+    let pilot_dbm = if kind == SiteKind::Rrh { scenario.rue_pilot_dbm } else { scenario.bue_pilot_dbm };
+    gain_db + pilot_dbm - scenario.noise_dbm >= min_snr_db
 }
 
 /// The serving sites of each user. No dead link is used.

@@ -2,10 +2,38 @@
 
 use hcran_common::{C64, Invalid};
 
-use super::axes::{Axis, Tool};
+use super::axes::{Axes, Axis, Tool};
 use super::channels::{Channels, TOTAL_SUBCARRIERS};
 use super::samples::Samples;
 use super::source::Found;
+use crate::arrays::Array;
+
+/// Neighbouring subcarriers or time steps are far more alike than this, and paths are not.
+pub(super) const LEAST_LIKENESS: f64 = 0.75;
+
+/// A warning if the file has names for the axes of `array`, and `layout` puts one of them elsewhere.
+pub(super) fn of_names(array: &Array, layout: &Axes) -> Option<String> {
+    let (names, mut axes) = (&array.axis_names, layout.axes.clone());
+    // Stacked vectors run over the antennas, wherever the layout names them.
+    if array.stacked > 0 && array.stacked + 1 == axes.len() {
+        axes.sort_by_key(|axis| [Axis::Antenna, Axis::SiteAntenna].contains(axis));
+    }
+    let is_elsewhere = |(name, asked): (&String, &Axis)| {
+        let asked = if *asked == Axis::OtherAntenna { Axis::Antenna } else { *asked };
+        Axis::called(name).is_some_and(|own| own != asked && layout.has(own))
+    };
+    // With a spare axis, or one that was dropped, only their order can be compared.
+    let place = |name: &String| axes.iter().position(|&axis| Axis::called(name) == Some(axis));
+    let differs = match names.len() == axes.len() {
+        true => names.iter().zip(&axes).any(is_elsewhere),
+        false => array.stacked == 0 && !names.iter().filter_map(place).is_sorted(),
+    };
+    differs.then(|| {
+        let own = Vec::from_iter(names.iter().map(|name| if name.is_empty() { "?" } else { name }));
+        let asked = Vec::from_iter(axes.iter().map(Axis::to_string));
+        format!("it names its axes [{}], but is read as ‹layout› says: [{}]", own.join(", "), asked.join(", "))
+    })
+}
 
 pub(super) fn of_shape(channels: &Channels<'_>, found: &mut Found) -> Result<(), Invalid> {
     /// Fewer subcarriers than this are a choice among more, and no whole band.
@@ -88,6 +116,7 @@ pub(super) fn of_samples(
         return Ok(());
     };
     of_paths(channels, samples, live, found)?;
+    found.warnings.extend(of_taps(channels, samples, live));
     let dead = Vec::from_iter(taken.iter().filter(|slice| live.binary_search(slice).is_err()));
     let [time, tone] = [|slice: usize, tones: usize| slice / tones, |slice, tones| slice % tones];
     if let Some(&&slice) = dead.first() {
@@ -138,8 +167,6 @@ pub(super) fn of_samples(
 
 /// Sionna and DeepMIMO give paths in arrays with as many axes as their channels have.
 fn of_paths(channels: &Channels<'_>, samples: &Samples, live: &[usize], found: &mut Found) -> Result<(), Invalid> {
-    /// Neighbouring subcarriers or time steps are far more alike than this, and paths are not.
-    const LEAST_LIKENESS: f64 = 0.75;
     let request = channels.reading.request;
     let (axis, step, name, is_asked_for) = match channels.layout.of_paths().and_then(|layout| layout.tool) {
         Some(Tool::Sionna) => {
@@ -161,17 +188,53 @@ fn of_paths(channels: &Channels<'_>, samples: &Samples, live: &[usize], found: &
         found.warnings.push(doubt);
         return Ok(());
     }
-    // Per link, |Σ aᴴb| over the pairs of neighbours, as a share of the most that it could be.
-    let likeness = |link: &[C64]| {
-        let (earlier, later) = (&link[..link.len() - step * samples.antennas], &link[step * samples.antennas..]);
-        let product: C64 = earlier.iter().zip(later).map(|(a, b)| a.conj() * b).sum();
-        Some(product.norm() / (energy(earlier) * energy(later)).sqrt()).filter(|share| share.is_finite())
-    };
-    let shares = Vec::from_iter(samples.links().filter_map(likeness));
-    if !is_asked_for && shares.iter().sum::<f64>() < LEAST_LIKENESS * shares.len() as f64 {
+    if !is_asked_for && samples.likeness(step, |a, b| (a * b).sqrt()).is_some_and(|share| share < LEAST_LIKENESS) {
         found.warnings.push(format!("neighbours along the {axis} axis are as unlike as paths are. {settle}"));
     }
     Ok(())
+}
+
+/// Taps come in arrays of the same shape as subcarriers. But a link has its power in few of them, and neighbours are unlike.
+fn of_taps(channels: &Channels<'_>, samples: &Samples, live: &[usize]) -> Option<String> {
+    /// The geometric mean of the power over the subcarriers is at most this far below its mean: 2.5 dB in Rayleigh
+    /// fading, and 3 dB with two equal paths.
+    const DEEPEST_FADING_DB: f64 = 3.0;
+    /// What chance may add to that in one sample.
+    const CHANCE_DB: f64 = 10.0;
+    let (layout, tones) = (channels.layout, samples.subcarriers);
+    if layout.tool == Some(Tool::DeepMimo) || !(layout.has(Axis::Subcarrier) || layout.has(Axis::Tap)) {
+        return None;
+    }
+    let depth_db = |link: &[C64]| {
+        let mut powers = vec![None; tones];
+        for &slice in live {
+            *powers[slice % tones].get_or_insert(0.0) +=
+                samples.slice(link, slice).iter().map(C64::norm_sqr).sum::<f64>();
+        }
+        let powers = Vec::from_iter(powers.into_iter().flatten());
+        let mean = powers.iter().sum::<f64>() / powers.len() as f64;
+        let depths = powers.iter().map(|power| -10.0 * (power / mean).max(1e-6).log10());
+        (mean > 0.0).then(|| (depths.sum::<f64>(), powers.len() as f64))
+    };
+    let (sum_db, count) = samples.links().filter_map(depth_db).reduce(|a, b| (a.0 + b.0, a.1 + b.1))?;
+    let is_peaked = sum_db / count > DEEPEST_FADING_DB + CHANCE_DB / count.sqrt();
+    if !is_peaked || samples.likeness(1, |a, b| (a * b).sqrt())? >= LEAST_LIKENESS {
+        return None;
+    }
+    let settle = |of_sionna: &str, axis: Axis| match layout.tool {
+        Some(Tool::Sionna) => format!("give ‹layout› {of_sionna}"),
+        _ => format!("call that axis `{axis}` in ‹layout›"),
+    };
+    Some(if layout.has(Axis::Tap) {
+        format!("its taps look like subcarriers; if they are, {}", settle("sionna", Axis::Subcarrier))
+    } else {
+        format!(
+            "each link has its power in few of the {tones} subcarriers, as if they were taps. If they are, the gains are \
+             {:.0} dB too low; {}",
+            10.0 * (tones as f64).log10(),
+            settle("sionna-taps", Axis::Tap)
+        )
+    })
 }
 
 /// The least or the largest of the `numbers` and its count, if it is far commoner than any number between them.

@@ -1,13 +1,15 @@
 //! Sites from large-scale gains, in a table or an array. Their fading is drawn from the seed.
 
+use std::collections::HashMap;
 use std::str::FromStr;
 
 use hcran_common::Invalid;
 use hcran_common::network::{SiteKind, limits};
+use hcran_files::text::excerpt;
 
 use super::axes::{Axes, Axis};
 use super::doubts::crowded_extreme;
-use super::source::{Found, FoundSite, Reading};
+use super::source::{Found, FoundSite, Reading, doubted};
 use super::table::{Table, words};
 use super::view::View;
 use super::{cell_free, positions};
@@ -40,8 +42,8 @@ impl FromStr for Unit {
 
 impl Unit {
     /// Negative numbers can only be dB, and tiny positive ones only linear.
-    fn evident(table: &Table) -> Result<Self, Invalid> {
-        let numbers = || table.numbers();
+    pub(super) fn evident(numbers: impl Iterator<Item = f64> + Clone) -> Result<Self, Invalid> {
+        let numbers = || numbers.clone();
         let doubtful = match numbers().any(|number| number < 0.0) {
             true => numbers().find(|&number| number >= 0.0).ok_or(Self::Db),
             false => numbers().find(|&number| number > 0.01).ok_or(Self::Linear),
@@ -55,7 +57,7 @@ impl Unit {
         })
     }
 
-    fn to_db(self, number: f64) -> f64 {
+    pub(super) fn to_db(self, number: f64) -> f64 {
         match self {
             Self::Db => number,
             Self::Linear => 10.0 * number.log10(),
@@ -117,7 +119,7 @@ pub(super) fn from_array(file: &ArrayFile, taken: &Taken, reading: Reading<'_>) 
             found.used.push(option);
         }
     }
-    if view.has(Axis::Part) || view.has(Axis::Path) {
+    if [Axis::Part, Axis::Path, Axis::Tap].iter().any(|&axis| view.has(axis)) {
         return Err(Invalid::new(format_args!(
             "[{view}] is no table of gains; for a channel, give ‹conjugate› yes or no, and no ‹unit›"
         )));
@@ -143,8 +145,27 @@ pub(super) fn from_array(file: &ArrayFile, taken: &Taken, reading: Reading<'_>) 
 }
 
 /// A row is a site of the kind that is being read, unless its label begins with `mbs` or `macro`.
-fn sites(mut table: Table, unit: Option<Unit>, reading: Reading<'_>, mut found: Found) -> Result<Found, Invalid> {
+pub(super) fn sites(
+    mut table: Table,
+    unit: Option<Unit>,
+    reading: Reading<'_>,
+    mut found: Found,
+) -> Result<Found, Invalid> {
     let request = reading.request;
+    // What is not taken may be no gains at all, so it has no say in the unit.
+    let is_taken =
+        Vec::from_iter(table.row_labels.iter().enumerate().map(|(k, label)| reading.rank(k, label).is_some()));
+    table.cells.iter_mut().zip(&is_taken).filter(|(_, is_taken)| !**is_taken).for_each(|(row, _)| row.fill(None));
+    let is_left =
+        |label: &String| table.row_labels.iter().zip(&is_taken).any(|(own, is_taken)| own == label && !is_taken);
+    found.warnings.extend(table.odd_columns.iter().find(|(_, label)| !is_left(label)).map(|(number, label)| {
+        format!(
+            "column {number}, {}, is not named like the others, but is read as gains; if it has none, remove it or choose \
+             with ‹{}›",
+            excerpt(label),
+            if table.row_labels.contains(label) { "sites" } else { "users" }
+        )
+    }));
     for cell in table.cells.iter_mut().flatten().filter(|cell| cell.is_some_and(|number| request.is_no_path(number))) {
         *cell = None;
         found.used.extend((found.used.last() != Some(&"no_path")).then_some("no_path"));
@@ -154,26 +175,28 @@ fn sites(mut table: Table, unit: Option<Unit>, reading: Reading<'_>, mut found: 
             .into_iter()
             .chain(request.no_path.filter(|mark| mark.is_nan() || *mark == f64::NEG_INFINITY).map(|_| "no_path")),
     );
-    let unit = unit.map_or_else(|| Unit::evident(&table), Ok)?;
-    found.warnings.extend(doubts(&table, unit));
     found.warnings.append(&mut table.warnings);
+    let unit = unit.map_or_else(|| Unit::evident(table.numbers()), Ok);
+    let unit = unit.map_err(|error| doubted(error, found.warnings.first()))?;
+    found.warnings.extend(doubts(&table, unit));
     found.notes.append(&mut table.notes);
     found.users = table.column_labels.len();
     let users = request.chosen_users(found.users)?;
-    for (label, row) in table.row_labels.iter().zip(&table.cells) {
+    for (k, (label, row)) in table.row_labels.iter().zip(&table.cells).enumerate() {
         let gain = |&m: &usize| match row[m].map_or(f64::NEG_INFINITY, |number| unit.to_db(number)) {
             db if db <= *limits::GAIN_DB.end() => Ok(db),
             _ => Err(Invalid::field(
-                format_args!("site `{label}`, user {m}"),
+                format_args!("site `{}`, user {m}", if label.is_empty() { k.to_string() } else { label.clone() }),
                 row[m].unwrap_or(0.0),
                 "a gain in the unit of ‹unit›, or the value of ‹no_path›",
             )),
         };
         let kind = if words::is_mbs(label) { SiteKind::Mbs } else { reading.kind };
         let gain_db = users.iter().map(gain).collect::<Result<_, _>>()?;
-        found.sites.push(FoundSite::new(kind, Reading { kind, ..reading }.antennas().1, gain_db));
+        let site = FoundSite::new(kind, Reading { kind, ..reading }.antennas().1, gain_db);
+        found.sites.push(FoundSite { label: label.clone(), ..site });
     }
-    let (sites, users, unit) = (found.sites.len(), found.users, unit.words());
+    let (sites, users, unit) = (is_taken.iter().filter(|&&is_taken| is_taken).count(), found.users, unit.words());
     found.notes.push(format!("{sites} sites by {users} users, {unit}; fading drawn from seed {}", request.seed));
     Ok(found)
 }
@@ -194,8 +217,9 @@ fn doubts(table: &Table, unit: Unit) -> Vec<String> {
             "{count} of its cells have the extreme value {number}; if that stands for no path, give ‹no_path› {number}"
         )
     });
-    let evident =
-        Unit::evident(table).ok().filter(|&evident| evident != unit && live.iter().any(|&number| number != 0.0));
+    let evident = Unit::evident(table.numbers())
+        .ok()
+        .filter(|&evident| evident != unit && live.iter().any(|&number| number != 0.0));
     let evident =
         evident.map(|evident| format!("its numbers look like {}, but ‹unit› says {}", evident.words(), unit.words()));
     let power = words::is_received_power(&table.quantity).then(|| {
@@ -212,5 +236,14 @@ fn doubts(table: &Table, unit: Unit) -> Vec<String> {
             pair[0], pair[1]
         )
     });
-    [mark, evident, power, order].into_iter().flatten().collect()
+    let repeated = [&table.row_labels, &table.column_labels].into_iter().find_map(|labels| {
+        let mut seen = HashMap::new();
+        let mut names =
+            labels.iter().filter(|label| words::begins_with_axis(label) && words::numbered(label).1.is_some());
+        names.find_map(|label| {
+            let earlier = seen.insert(words::plain(label), label)?;
+            Some(format!("`{earlier}` and `{label}` have one name, but are read as two; keep one, or rename it"))
+        })
+    });
+    [mark, evident, power, order, repeated].into_iter().flatten().collect()
 }

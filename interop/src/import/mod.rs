@@ -1,6 +1,6 @@
 //! A drop from a user's channels, covariances or gains.
 //!
-//! `source` sends each file to the reader of its kind, and this file joins their sites into a drop.
+//! `source` sends each file to the reader of its kind, `joined` puts their sites together, and this file makes the drop.
 
 mod axes;
 mod cell_free;
@@ -9,10 +9,13 @@ mod clusters;
 mod covariances;
 mod doubts;
 mod gains;
+mod joined;
 mod paths;
 mod positions;
+mod radio_map;
 mod request;
 mod samples;
+mod sites;
 mod source;
 mod summary;
 mod table;
@@ -21,13 +24,14 @@ mod view;
 pub use axes::Axes;
 pub use gains::Unit;
 pub use request::{Covariance, Request};
+pub use sites::Sites;
 pub(crate) use source::{is_table, split_source};
-pub(crate) use table::delimited_rows;
+pub(crate) use table::each_row;
 
 use hcran_common::network::{GivenChannels, Network, NetworkDrop, Scenario, Site, SiteKind, Timeline, User, limits};
 use hcran_common::{C64, Invalid};
 
-use source::{Found, FoundSite, Reading};
+use source::{Found, FoundSite, doubted};
 
 /// A pilot this far below the noise gives no useful estimate.
 pub const MIN_SNR_DB: f64 = -20.0;
@@ -48,12 +52,8 @@ pub struct Imported {
 pub fn import(request: &Request) -> Result<Imported, Invalid> {
     request.check_overrides()?;
     let scenario = request.overrides.apply(Scenario::default())?;
-    let mut found = read_all(request, &scenario)?;
-    // What looked wrong in a file is most likely why no drop comes of it.
-    let drop = assemble(request, scenario, &mut found).map_err(|error| match found.warnings.first() {
-        Some(warning) => error.within(format_args!("{warning}. As it is read")),
-        None => error,
-    })?;
+    let mut found = joined::read(request, &scenario)?;
+    let drop = assemble(request, scenario, &mut found).map_err(|error| doubted(error, found.warnings.first()))?;
     let spell = request.spell.unwrap_or(|name| format!("--{}", name.replace('_', "-")));
     let spelt = |lines: Vec<String>| lines.iter().map(|line| Invalid::new(line).respell(spell).to_string()).collect();
     Ok(Imported { drop, notes: spelt(found.notes), warnings: spelt(found.warnings) })
@@ -84,7 +84,8 @@ fn assemble(request: &Request, mut scenario: Scenario, found: &mut Found) -> Res
     let has = |kind: SiteKind| sites.iter().any(|site| site.kind == kind);
     found.used.extend(["rrh_antennas", "rrh_power_dbm"].into_iter().filter(|_| has(SiteKind::Rrh)));
     found.used.extend(["mbs_antennas", "mbs_power_dbm"].into_iter().filter(|_| has(SiteKind::Mbs)));
-    found.used.extend(["min_snr_db", "users_per_rrh"].into_iter().filter(|_| given.is_none()));
+    let cap = (given.is_none() && !request.all_clusters && has(SiteKind::Rrh)).then_some(scenario.users_per_rrh);
+    found.used.extend(given.is_none().then_some("min_snr_db").into_iter().chain(cap.map(|_| "users_per_rrh")));
     let pilots = found.pilots.take().filter(|_| given.is_some());
     let serving = given.unwrap_or_else(|| clusters::form(&sites, &scenario, min_snr_db));
     let mut users: Vec<User> = serving.into_iter().map(User::new).collect();
@@ -92,17 +93,25 @@ fn assemble(request: &Request, mut scenario: Scenario, found: &mut Found) -> Res
     users.iter_mut().zip(pilots.into_iter().flatten()).for_each(|(user, pilot)| user.pilot = Some(pilot));
     let mut layout = scenario.layout(sites, users);
     layout.timeline = timeline;
-    if let Some(window_db) = request.cluster_db {
-        let is_alive = |k: usize, m: usize| clusters::is_alive(&layout.sites[k], m, &scenario, min_snr_db);
-        let clusters = layout.strongest_clusters(window_db, is_alive);
-        layout.users.iter_mut().zip(clusters).for_each(|(user, serving)| user.serving = serving);
-    } else if !request.overrides.has("users_per_rrh") {
+    let is_alive = |k: usize, m: usize| clusters::is_alive(&layout.sites[k], m, &scenario, min_snr_db);
+    let clusters = match request.cluster_db {
+        _ if request.all_clusters => Some(layout.all_clusters(is_alive)),
+        window_db => window_db.map(|window_db| layout.strongest_clusters(window_db, is_alive)),
+    };
+    layout.users.iter_mut().zip(clusters.into_iter().flatten()).for_each(|(user, serving)| user.serving = serving);
+    if request.all_clusters || (request.cluster_db.is_none() && !request.overrides.has("users_per_rrh")) {
         layout.users_per_rrh = layout.implied_users_per_rrh();
+    }
+    layout.shared_pilots = request.all_clusters;
+    if request.all_clusters && !request.overrides.has("pilots") && found.keys.iter().all(|(key, _)| *key != "pilots") {
+        layout.pilots = layout.users.len().min(layout.coherence / 10).max(1);
     }
     let unused = request.unused(&found.used)?;
     let network = Network::new(layout).map_err(|error| error.within("the imported drop"))?;
     found.notes.extend(summary::describe(&network, &scenario, min_snr_db));
-    let doubts = summary::doubts(&network, over_noise);
+    found.notes.extend(summary::assumptions(&network, cap));
+    let mut doubts = summary::doubts(&network, over_noise);
+    doubts.extend(cap.and_then(|cap| summary::unused_links(&network, cap, &scenario, min_snr_db)));
     let drop = drop_of(network, channels, found.extent.is_some_and(|extent| extent != [1, 1]), request.seed)?;
     found.warnings.extend(doubts.into_iter().chain(unused));
     Ok(drop)
@@ -173,43 +182,4 @@ fn timeline(
         [timeline.slots, timeline.subcarriers] = extent;
     }
     Ok(timeline)
-}
-
-fn read_all(request: &Request, scenario: &Scenario) -> Result<Found, Invalid> {
-    let mut all = Found::default();
-    let rrhs = request.rrhs.iter().map(|source| (source, SiteKind::Rrh));
-    for (source, kind) in rrhs.chain(request.mbss.iter().map(|source| (source, SiteKind::Mbs))) {
-        let found = Reading { request, scenario, kind }.source(source)?;
-        if !all.sites.is_empty() && found.users != all.users {
-            return Err(Invalid::field(
-                source,
-                format_args!("{} users", found.users),
-                format_args!("{}, as in the files before it", all.users),
-            ));
-        }
-        if let Some((before, now)) = all.extent.zip(found.extent).filter(|(before, now)| before != now) {
-            let describe =
-                |[slots, subcarriers]: [usize; 2]| format!("{slots} × {subcarriers} realisations and subcarriers");
-            return Err(Invalid::field(source, describe(now), describe(before) + ", as in the files before it"));
-        }
-        (all.users, all.extent) = (found.users, all.extent.or(found.extent));
-        all.sites.extend(found.sites);
-        all.user_positions_m = all.user_positions_m.or(found.user_positions_m);
-        all.pilots = all.pilots.or(found.pilots);
-        if let Some((key, value)) =
-            found.keys.iter().find(|own| all.keys.iter().any(|other| other.0 == own.0 && other.1 != own.1))
-        {
-            let expected = format_args!("the same as in the files before it, or ‹set› {key}=…");
-            return Err(Invalid::field(source, format_args!("{key} = {value}"), expected));
-        }
-        all.keys.extend(found.keys);
-        all.used.extend(found.used);
-        all.warnings.extend(found.warnings.iter().map(|warning| format!("{source}: {warning}")));
-        all.notes.extend(found.notes.iter().map(|note| format!("{source}: {note}")));
-    }
-    if all.sites.is_empty() {
-        Err(Invalid::new("nothing to import: give ‹rrh› FILE, ‹mbs› FILE or both"))
-    } else {
-        Ok(all)
-    }
 }

@@ -1,21 +1,21 @@
 //! What to import.
 
 use std::collections::HashSet;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use hcran_common::Invalid;
 use hcran_common::network::{Scenario, limits};
+use hcran_common::{Clusters, Invalid, Settings};
 use hcran_files::Overrides;
 
-use super::{Axes, Unit};
-use crate::arrays::Held;
+use super::{Axes, Sites, Unit};
+use crate::arrays::{Held, Numbered};
 
 /// What to import, and how to read it. The fields are the flags of `hcran import`.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Request {
-    /// Each is `FILE` or `FILE:VAR`.
+    /// Each is `FILE` or `FILE:VAR`. A `*` in FILE stands for a number, and such files are stacked by their numbers.
     pub rrhs: Vec<String>,
     /// Likewise.
     pub mbss: Vec<String>,
@@ -23,7 +23,9 @@ pub struct Request {
     pub axes: Option<Axes>,
     /// Whether the arrays follow y = Hx. A named layout knows.
     pub conjugate: Option<bool>,
-    /// The users to take; all by default.
+    /// The sites to take; all by default.
+    pub sites: Option<Sites>,
+    /// The users to take; all by default. On a radio map, one number says how many to draw.
     pub users: Option<Vec<usize>>,
     /// The subcarrier to take; 0 by default.
     pub subcarrier: Option<usize>,
@@ -51,6 +53,8 @@ pub struct Request {
     pub min_snr_db: Option<f64>,
     /// Chooses the strongest clusters with this window, instead of filling every RRH.
     pub cluster_db: Option<f64>,
+    /// Lets every live link serve, with no cap on an RRH's users. It comes before `cluster_db`.
+    pub all_clusters: bool,
     /// The frame, the powers and the antenna counts.
     pub overrides: Overrides,
     /// Of the pilot noise, and of a table's fading.
@@ -91,9 +95,23 @@ impl FromStr for Covariance {
 }
 
 impl Request {
+    /// Takes the clusters of `settings`.
+    #[doc(hidden)]
+    pub fn set_clusters(&mut self, settings: &Settings) {
+        self.cluster_db = (settings.clusters == Clusters::Strongest).then_some(settings.cluster_db);
+        self.all_clusters = settings.clusters == Clusters::All;
+    }
+
     /// The files to read.
     pub fn paths(&self) -> impl Iterator<Item = &Path> {
         self.rrhs.iter().chain(&self.mbss).map(|source| super::split_source(source).0)
+    }
+
+    /// The same, with the files of each pattern.
+    #[doc(hidden)]
+    pub fn files(&self) -> Vec<PathBuf> {
+        let numbered = self.paths().filter(|path| Numbered::is_pattern(path)).flat_map(Numbered::matches);
+        self.paths().map(Path::to_owned).chain(numbered.map(|(_, path)| path)).collect()
     }
 
     /// Refuses the keys that only shape a drawn network.
@@ -101,7 +119,7 @@ impl Request {
         let is_used = |key: &str| {
             key.ends_with("_dbm")
                 || key.ends_with("_antennas")
-                || ["pilots", "coherence", "users_per_rrh", "slots", "slot_ms", "speed_kmh", "carrier_ghz"]
+                || ["users", "pilots", "coherence", "users_per_rrh", "slots", "slot_ms", "speed_kmh", "carrier_ghz"]
                     .contains(&key)
         };
         match Scenario::KEYS.iter().find(|key| self.overrides.has(key) && !is_used(key)) {
@@ -170,8 +188,11 @@ impl Request {
         let idle = slices.into_iter().chain(others).filter(|(name, is_given, _)| *is_given && !used.contains(name));
         let keys = ["rrh_antennas", "mbs_antennas", "rrh_power_dbm", "mbs_power_dbm", "users_per_rrh"];
         let keys = keys.into_iter().filter(|key| self.overrides.has(key) && !used.contains(key)).map(|key| {
-            let reason =
-                if key == "users_per_rrh" { "no RRH's users are chosen here" } else { "there is no such site" };
+            let reason = match key {
+                "users_per_rrh" if self.all_clusters => "‹clusters› all has no cap",
+                "users_per_rrh" => "no RRH's users are chosen here",
+                _ => "there is no such site",
+            };
             format!("‹set› {key} has no effect: {reason}")
         });
         Ok(idle.map(|(name, _, reason)| format!("‹{name}› has no effect: {reason}")).chain(keys).collect())

@@ -40,7 +40,8 @@ impl Entries<'_> {
             entry.im = self.array.values[offset + to_imaginary].re;
         }
         let is_mark = |number: f64| self.request.is_no_path(number);
-        (!(is_mark(entry.re) && (entry.im == 0.0 || is_mark(entry.im)))).then_some(entry)
+        let is_gap = self.array.has_gaps && entry.is_nan();
+        (!(is_gap || is_mark(entry.re) && (entry.im == 0.0 || is_mark(entry.im)))).then_some(entry)
     }
 
     /// With paths, H(f) = Σ a·exp(−2πi·f·τ) at each of the `delays`' frequencies, or their plain sum without any.
@@ -126,6 +127,19 @@ impl Samples {
             let energy: f64 = slices.iter().flat_map(|&slice| self.slice(link, slice)).map(C64::norm_sqr).sum();
             energy / (self.antennas * slices.len().max(1)) as f64
         })
+    }
+
+    /// How alike the slices are that lie `step` apart, from 0 to 1: the mean over the links of |Σ aᴴb| for all such
+    /// pairs, as a share of what `most` makes of the energies of the a and of the b.
+    pub fn likeness(&self, step: usize, most: fn(f64, f64) -> f64) -> Option<f64> {
+        let (shift, energy) = (step * self.antennas, |slice: &[C64]| slice.iter().map(C64::norm_sqr).sum::<f64>());
+        let of_link = |link: &[C64]| {
+            let (earlier, later) = (&link[..link.len() - shift], &link[shift..]);
+            let product: C64 = earlier.iter().zip(later).map(|(a, b)| a.conj() * b).sum();
+            Some(product.norm() / most(energy(earlier), energy(later))).filter(|share| share.is_finite())
+        };
+        let shares = Vec::from_iter(self.links().filter_map(of_link));
+        (!shares.is_empty()).then(|| shares.iter().sum::<f64>() / shares.len() as f64)
     }
 
     /// These `slices` of one site, as `[slice][user][antenna]`.

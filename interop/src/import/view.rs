@@ -65,7 +65,18 @@ impl View {
         if layout.has(Axis::Part) && (array.is_complex || view.length(Axis::Part) != 2) {
             return Err(Invalid::field("part axis", format_args!("[{view}]"), "2 real numbers on it"));
         }
-        Ok(view)
+        // A tool's array of one user or one site keeps that axis, which the numbers of the pieces then stand for.
+        let counted = array.axis_names.first().and_then(|name| Axis::called(name));
+        let counted = counted.filter(|&axis| layout.tool.is_some() && array.stacked == 1 && view.length(axis) == 1);
+        let first = view.names().next();
+        Ok(match (counted, first) {
+            (Some(own @ (Axis::User | Axis::Site)), Some(first)) => view.renamed(|axis| match axis {
+                _ if axis == first => own,
+                _ if axis == own => first,
+                _ => axis,
+            }),
+            _ => view,
+        })
     }
 
     /// The first `stacked` of the `extents` are those of cells.
@@ -100,11 +111,8 @@ impl View {
             names.splice(joint..=joint, [Axis::Site, Axis::Antenna]);
         }
         // The vector in a cell is one link's, so it runs over the antennas wherever the layout names them.
-        if let Some(antenna) = names.iter().position(|axis| [Axis::Antenna, Axis::SiteAntenna].contains(axis))
-            && has_vectors
-            && stacked + 1 == names.len()
-        {
-            names[antenna..].rotate_left(1);
+        if has_vectors && stacked + 1 == names.len() {
+            names.sort_by_key(|axis| [Axis::Antenna, Axis::SiteAntenna].contains(axis));
             let vector = extents.drain(stacked..).max().unwrap_or((1, 1));
             extents.push(vector);
         }

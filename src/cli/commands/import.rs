@@ -5,23 +5,24 @@ use std::path::PathBuf;
 use clap::builder::BoolishValueParser;
 use hcran_files::Overrides;
 use hcran_files::scenario::parse_number;
-use hcran_interop::import::{Axes, Covariance, Request, Unit, import};
+use hcran_interop::import::{Axes, Covariance, Request, Sites, Unit, import};
 use hcran_study::parse_values;
 
 use crate::cli::flags::{ClusterFlags, JsonFlag, indices};
 use crate::cli::paths::keep_apart;
-use crate::{Clusters, Settings};
 
 #[derive(clap::Args)]
 pub struct Flags {
-    /// The RRHs: channels, covariances or gains in .npy, .npz, .mat, HDF5, .csv or .xlsx; may be repeated
+    /// The RRHs: channels, covariances or gains in .npy, .npz, .mat, HDF5, netCDF, .csv or .xlsx; may be repeated.
+    /// In quotes, 'ue*.npy' stacks the files that have a number for each *
     #[arg(long, value_name = "FILE[:VAR]", visible_alias = "gains", num_args = 1..)]
     rrh: Vec<String>,
     /// The MBSs, likewise
     #[arg(long, value_name = "FILE[:VAR]", num_args = 1..)]
     mbs: Vec<String>,
-    /// sionna, deepmimo, quadriga, cell-free, sionna-cir, deepmimo-cir, or the axes in order from user, site, antenna
-    /// (twice for covariances), site-antenna, subcarrier, realisation, path, part, batch and user-antenna
+    /// sionna, deepmimo, quadriga, cell-free, sionna-cir, sionna-taps, deepmimo-cir, radio-map, or the axes in order from
+    /// user, site, antenna (twice for covariances), site-antenna, subcarrier, realisation, path, tap, part, batch,
+    /// user-antenna, y and x
     #[arg(long, value_name = "NAME", visible_alias = "axes")]
     layout: Option<Axes>,
     /// The drop to write: .json, or .npz for the binary form
@@ -30,6 +31,9 @@ pub struct Flags {
     /// The users to take, from 0; a range is FIRST-LAST, FIRST:LAST or FIRST:STEP:LAST, with both ends [default: all]
     #[arg(long, value_name = "0,3,7-9")]
     users: Vec<String>,
+    /// The sites to take, by their numbers as for --users, or by patterns on their labels such as 'WAP*' [default: all]
+    #[arg(long, value_name = "LIST")]
+    sites: Vec<String>,
     /// The subcarrier to take, or all, each with its own beams [default: 0]
     #[arg(long, value_name = "N|all", value_parser = choice)]
     subcarrier: Option<Choice>,
@@ -66,7 +70,7 @@ pub struct Flags {
     min_snr_db: Option<f64>,
     #[command(flatten)]
     clusters: ClusterFlags,
-    /// Sets the frame, the powers, the slots, users_per_rrh or the antennas by their scenario keys; may be repeated
+    /// Sets the frame, the powers, the slots, users_per_rrh, the antennas or a radio map's users by their scenario keys; may be repeated
     #[arg(long, value_name = "KEY=VALUE")]
     set: Vec<String>,
     /// The seed of the pilot noise, and of a table's fading
@@ -96,6 +100,7 @@ impl Flags {
         (request.rrhs, request.mbss, request.axes, request.conjugate) =
             (self.rrh, self.mbs, self.layout, self.conjugate);
         request.users = (!self.users.is_empty()).then(|| indices(&self.users.join(","))).transpose()?;
+        request.sites = (!self.sites.is_empty()).then(|| self.sites.join(",").parse::<Sites>()).transpose()?;
         let frequencies =
             |text: String| parse_values("‹frequencies›", &text, |hz| parse_number("‹frequencies›", hz));
         (request.frequencies_hz, request.covariance) =
@@ -110,12 +115,12 @@ impl Flags {
             (self.batch, self.user_antenna, self.total_subcarriers);
         (request.unit, request.no_path, request.min_snr_db, request.seed) =
             (self.unit, self.no_path, self.min_snr_db, self.seed);
-        let Settings { clusters, cluster_db, .. } = self.clusters.settings()?;
-        request.cluster_db = (clusters == Clusters::Strongest).then_some(cluster_db);
+        request.set_clusters(&self.clusters.settings()?);
         request.overrides = Overrides::parse(&self.set)?;
 
-        keep_apart(request.paths(), [&*self.out])?;
+        keep_apart(request.files(), [&*self.out])?;
         let imported = import(&request)?;
+        hcran_files::check_drop_fits(&self.out, &imported.drop)?;
         hcran_files::write_drop(&self.out, &imported.drop)?;
         imported.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let out = self.out.display().to_string();

@@ -1,11 +1,13 @@
 //! MATLAB v7.3, and HDF5 from any other writer.
 
+mod attributes;
 mod lzf;
 mod native_complex;
 
 use std::cell::OnceCell;
 use std::collections::HashMap;
 use std::fs::File;
+use std::io::{Read, Seek, SeekFrom};
 use std::sync::Arc;
 
 use hcran_common::Invalid;
@@ -15,10 +17,19 @@ use hdf5_reader::reference::read_object_references;
 use hdf5_reader::{Attribute, ByteOrder, Dataset, Datatype, FileStorage, FilterRegistry, Hdf5File, OpenOptions};
 
 use super::element::{Element, Scalar, ScalarKind};
-use super::{Container, Content, MOST_ENTRIES, Walk, damaged, entries, unread};
+use super::{Array, Container, Content, MOST_ENTRIES, Walk, conventions, damaged, entries, unread};
 
 pub(super) const MAGIC: &[u8] = b"\x89HDF\r\n\x1a\n";
 const MOST_BYTES: usize = 16 * MOST_ENTRIES;
+
+/// Whether HDF5 begins after a block of the user's own, which has 512, 1,024, 2,048, … bytes.
+pub(super) fn follows_user_block(mut file: File) -> bool {
+    let mut start = |power: u32| {
+        let mut bytes = [0; MAGIC.len()];
+        file.seek(SeekFrom::Start(1 << power)).and_then(|_| file.read_exact(&mut bytes)).ok().map(|()| bytes)
+    };
+    (9..63).map_while(&mut start).any(|bytes| bytes == MAGIC)
+}
 
 pub(super) struct Hdf5 {
     file: Hdf5File,
@@ -44,7 +55,9 @@ impl Hdf5 {
         Ok(Self { file, matlab, referenced: OnceCell::new() })
     }
 
-    fn group(&self, group: &Group, walk: &mut Walk<'_>) -> Result<(), Invalid> {
+    /// `outer` are the groups around it, from the root on.
+    fn group(&self, group: &Group, outer: &[&Group], walk: &mut Walk<'_>) -> Result<(), Invalid> {
+        let outer = &[outer, &[group]].concat();
         let attributes = group.attributes().unwrap_or_default();
         match () {
             () if has(&attributes, "OCTAVE_NEW_FORMAT") => return Err(unread::found(unread::OCTAVE)),
@@ -58,24 +71,31 @@ impl Hdf5 {
         };
         // Listing a group reads every member's header, which takes time and may fail.
         if let Some((name, object)) = walk.next_name().and_then(|name| Some((name, open(name).ok()?))) {
-            return walk.member(name, separator, |walk| self.object(&object, walk));
+            return walk.member(name, separator, |walk| self.object(&object, outer, walk));
         }
         let (groups, datasets) = group.member_names().map_err(failed)?;
         let mut names = datasets.iter().chain(&groups).filter(|name| !name.starts_with('#'));
-        names.try_for_each(|name| walk.member(name, separator, |walk| self.object(&open(name).map_err(failed)?, walk)))
+        names.try_for_each(|name| {
+            walk.member(name, separator, |walk| self.object(&open(name).map_err(failed)?, outer, walk))
+        })
     }
 
-    fn object(&self, object: &Object, walk: &mut Walk<'_>) -> Result<(), Invalid> {
+    fn object(&self, object: &Object, outer: &[&Group], walk: &mut Walk<'_>) -> Result<(), Invalid> {
         match object {
-            Object::Group(group) => self.group(group, walk),
-            Object::Dataset(dataset) => self.dataset(dataset, walk),
+            Object::Group(group) => self.group(group, outer, walk),
+            Object::Dataset(dataset) => self.dataset(dataset, outer, walk),
         }
     }
 
-    fn dataset(&self, dataset: &Dataset, walk: &mut Walk<'_>) -> Result<(), Invalid> {
+    fn dataset(&self, dataset: &Dataset, outer: &[&Group], walk: &mut Walk<'_>) -> Result<(), Invalid> {
         let attributes = dataset.attributes();
-        let class = attributes.iter().find(|attribute| attribute.name == "MATLAB_class");
-        let (column_major, class) = (self.matlab || class.is_some(), class.and_then(|class| class.read_string().ok()));
+        let text = |name: &str| attributes::text(&attributes, name);
+        // The ticks of an axis are read only by name, and netCDF gives an axis with none a dataset that was never written.
+        let is_unwritten = || text("NAME").is_some_and(|name| name.starts_with("This is a netCDF dimension"));
+        if text("CLASS").is_some_and(|class| class == "DIMENSION_SCALE") && (!walk.is_at_scope() || is_unwritten()) {
+            return Ok(());
+        }
+        let (column_major, class) = (self.matlab || has(&attributes, "MATLAB_class"), text("MATLAB_class"));
         let mut shape: Vec<usize> =
             dataset.shape().iter().map(|&length| length.try_into().unwrap_or(usize::MAX)).collect();
         if column_major {
@@ -95,9 +115,6 @@ impl Hdf5 {
             Datatype::Reference { .. } if column_major => return self.cells(dataset, &shape, walk),
             Datatype::String { .. } | Datatype::VarLen { .. } => return walk.other("text"),
             Datatype::Enum { base, .. } => (&**base, true),
-            _ if has(&attributes, "scale_factor") || has(&attributes, "add_offset") => {
-                return Err(unread::found(unread::PACKED));
-            }
             datatype => (datatype, is_logical),
         };
         // Of the floats of two bytes, only IEEE's has 5 bits of exponent, which this byte of the type says.
@@ -110,7 +127,11 @@ impl Hdf5 {
             () if element.is_complex() => Content::Complex,
             () => Content::Real,
         };
-        walk.numbers((shape, column_major), content, |_| Ok(element.decode(&dataset.read_raw_bytes().map_err(failed)?)))
+        let read = |_| Ok(element.decode(&dataset.read_raw_bytes().map_err(failed)?));
+        walk.described_numbers((shape, column_major), content, read, |array: Array| {
+            let names = if column_major { Vec::new() } else { attributes::axis_names(dataset, &attributes, outer) };
+            conventions::unpacked(array.named(names), |name| attributes::numbers(&attributes, name))
+        })
     }
 
     fn cells(&self, dataset: &Dataset, shape: &[usize], walk: &mut Walk<'_>) -> Result<(), Invalid> {
@@ -125,19 +146,19 @@ impl Hdf5 {
         let addresses = read_object_references(&raw, self.file.superblock().offset_size).map_err(failed)?;
         walk.cells(shape, |walk, cell| {
             let object = addresses.get(cell).and_then(|address| referenced.get(address));
-            self.object(object.ok_or_else(|| damaged("a cell refers to nothing"))?, walk)
+            self.object(object.ok_or_else(|| damaged("a cell refers to nothing"))?, &[], walk)
         })
     }
 }
 
 impl Container for Hdf5 {
     fn walk(&self, walk: &mut Walk<'_>) -> Result<(), Invalid> {
-        self.group(&self.file.root_group().map_err(failed)?, walk)
+        self.group(&self.file.root_group().map_err(failed)?, &[], walk)
     }
 }
 
 fn has(attributes: &[Attribute], name: &str) -> bool {
-    attributes.iter().any(|attribute| attribute.name == name)
+    attributes::find(attributes, name).is_some()
 }
 
 fn failed(error: Error) -> Invalid {

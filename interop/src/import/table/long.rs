@@ -6,6 +6,7 @@ use hcran_common::Invalid;
 use hcran_common::network::limits;
 use hcran_files::text::excerpt;
 
+use super::key::{Key, identifier};
 use super::rows::{Cell, Row};
 use super::{Table, words};
 use crate::import::axes::Axis;
@@ -24,14 +25,14 @@ pub(super) fn table(rows: &[Row], wanted: Option<&str>) -> Result<Option<Table>,
     let name = |column: usize| header.map_or("", |header| header.text(column));
     let mut table =
         Table { is_long: true, is_named: named.is_some(), quantity: name(column).to_owned(), ..Table::default() };
-    let [row_labels, column_labels] = keys.map(|key| labels(body, key, &mut table.warnings));
-    let (row_labels, column_labels) = (row_labels?, column_labels?);
-    Invalid::unless_within("sites × users", row_labels.len() * column_labels.len(), 0..=limits::GAINS)?;
-    let places = [&row_labels, &column_labels].map(|labels| HashMap::<_, _>::from_iter(labels.iter().zip(0..)));
-    table.cells = vec![vec![None; column_labels.len()]; row_labels.len()];
+    check_totals(body, keys)?;
+    let [rows, columns] = keys.map(|key| Key::new(body, key, &mut table));
+    let (rows, columns) = (rows?, columns?);
+    Invalid::unless_within("sites × users", rows.labels.len() * columns.labels.len(), 0..=limits::GAINS)?;
+    table.warnings.extend(rows.namesakes(&columns).into_iter().chain(columns.namesakes(&rows)));
+    table.cells = vec![vec![None; columns.labels.len()]; rows.labels.len()];
     let mut lines = HashMap::new();
-    for row in body {
-        let [i, j]: [usize; 2] = [0, 1].map(|side| places[side][&identifier(row, keys[side])]);
+    for (row, (&i, &j)) in body.iter().zip(rows.places.iter().zip(&columns.places)) {
         if let Some(earlier) = lines.insert([i, j], row.line) {
             let (found, expected) = (
                 format_args!("the link of line {earlier} again"),
@@ -42,7 +43,7 @@ pub(super) fn table(rows: &[Row], wanted: Option<&str>) -> Result<Option<Table>,
         table.cells[i][j] = row.gain(column)?;
     }
     table.corner = if named.is_some() { "site".to_owned() } else { name(keys[0]).to_owned() };
-    (table.row_labels, table.column_labels) = (row_labels, column_labels);
+    (table.row_labels, table.column_labels) = (rows.labels, columns.labels);
     table.notes.push(
         format!("a line per link, with the gain in column {} {}", column + 1, excerpt(name(column))).replace(" ``", ""),
     );
@@ -60,8 +61,10 @@ fn named_keys(header: &Row) -> Option<[usize; 2]> {
 
 /// The first two columns after any index, if they hold names or indices of which some repeat.
 fn plain_keys(header: Option<&Row>, body: &[&Row]) -> Option<[usize; 2]> {
+    let is_link = |row: &&Row| !(0..3).any(|column| words::is_total(row.text(column)));
+    let body = Vec::from_iter(body.iter().copied().filter(is_link));
     let first = usize::from(header.is_some_and(|header| header.text(0).is_empty()));
-    let distinct = |column: usize| BTreeSet::from_iter(body.iter().map(|row| row.text(column))).len();
+    let distinct = |column: usize| BTreeSet::from_iter(body.iter().map(|row| identifier(row, column))).len();
     let is_key = |column: usize| {
         let indices = || body.iter().map(|row| if let Cell::Number(x) = row.kind(column) { x } else { f64::NAN });
         let is_names = body.iter().all(|row| {
@@ -126,32 +129,21 @@ fn gain_column(header: Option<&Row>, body: &[&Row], keys: [usize; 2], wanted: Op
     Ok(column)
 }
 
-/// A site's or a user's name, with `1.0` as `1`.
-fn identifier(row: &Row, column: usize) -> String {
-    if let Cell::Number(number) = row.kind(column) { number.to_string() } else { row.text(column).to_owned() }
-}
-
-/// The distinct names in `column`: each stem where it first stands, and its numbers ascending.
-fn labels(body: &[&Row], column: usize, warnings: &mut Vec<String>) -> Result<Vec<String>, Invalid> {
-    if let Some(row) = body.iter().find(|row| row.text(column).is_empty()) {
-        return Err(Invalid::field(
-            format_args!("line {}, cell {}", row.line, column + 1),
-            "nothing",
-            "a site or a user",
-        ));
+/// Refuses a line that sums up others: by its words, or since it alone has no number in either of its names.
+fn check_totals(body: &[&Row], keys: [usize; 2]) -> Result<(), Invalid> {
+    let has_no_number = |row: &&&Row| keys.iter().all(|&key| !row.text(key).contains(|c: char| c.is_ascii_digit()));
+    let is_alone = |row: &&Row| {
+        let has_name = |key: usize, other: &Row| other.line != row.line && other.text(key) == row.text(key);
+        body.len() > 2 && !body.iter().any(|other| keys.iter().any(|&key| has_name(key, other)))
+    };
+    let mut unnumbered = body.iter().filter(has_no_number);
+    let odd = unnumbered.next().filter(|row| unnumbered.next().is_none() && is_alone(row));
+    match body.iter().find(|row| keys.iter().any(|&key| words::is_total(row.text(key)))).or(odd) {
+        None => Ok(()),
+        Some(row) => Err(Invalid::field(
+            format_args!("line {}", row.line),
+            keys.map(|key| excerpt(row.text(key))).join(" and "),
+            "a site and a user; remove the totals",
+        )),
     }
-    let (mut stems, mut labels) = (HashMap::new(), BTreeSet::new());
-    for label in body.iter().map(|row| identifier(row, column)) {
-        let (stem, number) = words::numbered(&label);
-        let next = stems.len();
-        labels.insert((*stems.entry(stem.to_owned()).or_insert(next), number.unwrap_or(0), label.clone()));
-    }
-    let labels = Vec::from_iter(labels);
-    if let Some(pair) =
-        labels.windows(2).find(|pair| pair[0].0 == pair[1].0 && pair[1].1 - pair[0].1 > 1 && labels[0].1 <= 1)
-    {
-        let (before, after) = (excerpt(&pair[0].2), excerpt(&pair[1].2));
-        warnings.push(format!("column {} goes from {before} to {after}, so the later ones move up; give those between a line with no gain", column + 1));
-    }
-    Ok(labels.into_iter().map(|label| label.2).collect())
 }

@@ -1,5 +1,7 @@
 //! The lines and cells of a text table, whatever separates them.
 
+use std::io::{self, Cursor, Read};
+
 use hcran_common::Invalid;
 use hcran_common::network::limits;
 
@@ -64,40 +66,63 @@ pub fn text_rows(text: &str) -> Result<Vec<Row>, Invalid> {
     if count("# name: ") > 0 && (count("# name: ") > 1 || count("# type: matrix") != 1 || count("# ndims: ") > 0) {
         return Err(unread::found(unread::OCTAVE));
     }
-    Ok(delimited_rows(text)?.into_iter().map(|(line, cells)| Row::new(line, cells)).collect())
+    let (mut rows, mut count) = (Vec::new(), 0);
+    each_row(text, |line, cells| {
+        count += cells.len();
+        rows.push(Row::new(line, cells.iter().map(|&cell| cell.to_owned()).collect()));
+        Invalid::unless_within("cells", count, 0..=limits::GAINS)
+    })?;
+    Ok(rows)
 }
 
-/// The number and the trimmed cells of each line, whatever separates them.
-pub fn delimited_rows(text: &str) -> Result<Vec<(u64, Vec<String>)>, Invalid> {
-    // Comments and Excel's `sep=` line become empty lines, so that line numbers stay true. `#DIV/0!` is no comment.
+/// Gives `visit` the number and the trimmed cells of each line, whatever separates them. It holds one line at a time.
+pub fn each_row(text: &str, mut visit: impl FnMut(u64, &[&str]) -> Result<(), Invalid>) -> Result<(), Invalid> {
+    // Comments, Markdown's fences and Excel's `sep=` line become empty lines, so that line numbers stay true.
+    // `#DIV/0!` is no comment.
     let is_remark = |line: &str| {
         let first_word = line.split_whitespace().next().unwrap_or_default();
         first_word.chars().all(|c| c == '#' || c == '%')
-            || first_word.trim_start_matches('"').to_lowercase().starts_with("sep=")
+            || first_word.starts_with("```")
+            || first_word.trim_start_matches('"').get(..4).is_some_and(|start| start.eq_ignore_ascii_case("sep="))
     };
-    let mut lines: Vec<String> =
-        text.lines().map(|line| if is_remark(line) { String::new() } else { line.to_owned() }).collect();
-    let with_digits = || lines.iter().filter(|line| line.contains(|c: char| c.is_ascii_digit()));
-    let is_common =
-        |&delimiter: &char| 2 * with_digits().filter(|line| line.contains(delimiter)).count() >= with_digits().count();
-    let delimiter = [';', '\t', '|', ','].into_iter().find(is_common).unwrap_or_else(|| {
-        lines.iter_mut().for_each(|line| *line = line.split_whitespace().collect::<Vec<_>>().join(" "));
-        ' '
-    });
-    // The reader does not count empty lines, so each gets an empty cell.
-    let text: String = lines.iter().flat_map(|line| [if line.is_empty() { "\"\"" } else { line }, "\n"]).collect();
-    Invalid::unless_within("cells", text.matches([delimiter, '\n']).count(), 0..=limits::GAINS)?;
+    let lines = || text.lines().map(|line| if is_remark(line) { "" } else { line });
+    let with_digits = || lines().filter(|line| line.contains(|c: char| c.is_ascii_digit()));
+    let count = with_digits().count();
+    let is_common = |&delimiter: &char| 2 * with_digits().filter(|line| line.contains(delimiter)).count() >= count;
+    let delimiter = [';', '\t', '|', ','].into_iter().find(is_common).unwrap_or(' ');
+    let plain = |line: &str| match delimiter {
+        // The reader does not count empty lines, so each gets an empty cell.
+        _ if line.is_empty() => "\"\"\n".to_owned(),
+        ' ' => Vec::from_iter(line.split_whitespace()).join(" ") + "\n",
+        _ => format!("{line}\n"),
+    };
     let mut reader = csv::ReaderBuilder::new()
         .has_headers(false)
         .flexible(true)
         .delimiter(delimiter as u8)
-        .from_reader(text.as_bytes());
-    let row = |record: csv::Result<csv::StringRecord>| {
-        let record = record.map_err(Invalid::new)?;
-        let cells = record.iter().map(|text| text.trim().trim_matches('"').trim().to_owned());
-        Ok((record.position().map_or(0, csv::Position::line), cells.collect()))
-    };
-    reader.records().map(row).collect()
+        .from_reader(Joined { lines: lines().map(plain), line: Cursor::default() });
+    let mut record = csv::StringRecord::new();
+    while reader.read_record(&mut record).map_err(Invalid::new)? {
+        Invalid::unless_within("cells of a line", record.len(), 0..=limits::GAINS)?;
+        let cells = Vec::from_iter(record.iter().map(|text| text.trim().trim_matches('"').trim()));
+        visit(record.position().map_or(0, csv::Position::line), &cells)?;
+    }
+    Ok(())
+}
+
+/// The bytes of `lines`, none of which is empty.
+struct Joined<I> {
+    lines: I,
+    line: Cursor<String>,
+}
+
+impl<I: Iterator<Item = String>> Read for Joined<I> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.line.position() == self.line.get_ref().len() as u64 {
+            self.line = Cursor::new(self.lines.next().unwrap_or_default());
+        }
+        self.line.read(buffer)
+    }
 }
 
 fn cell(text: &str) -> Cell {

@@ -5,8 +5,10 @@ use hcran_files::text::excerpt;
 
 use super::rows::{Cell, Row};
 use super::{Table, words};
+use crate::import::Request;
+use crate::import::axes::Axis;
 
-pub(super) fn table(mut rows: Vec<Row>) -> Result<Table, Invalid> {
+pub(super) fn table(mut rows: Vec<Row>, request: &Request) -> Result<Table, Invalid> {
     let mut table = Table::default();
     if let Some(row) = rows.iter().find(|row| row.width() == 0 && row.cells.len() > 1) {
         table
@@ -36,26 +38,32 @@ pub(super) fn table(mut rows: Vec<Row>) -> Result<Table, Invalid> {
     table.quantity =
         Vec::from_iter(rows.iter().chain(&header).flat_map(|row| &row.cells).map(|cell| &*cell.1)).join(" ");
 
-    let (labels, columns) = columns(header.as_ref(), &body, &mut table)?;
+    let (labels, columns) = columns(header.as_ref(), &body, request, &mut table)?;
     let name = |column: usize| header.as_ref().map_or("", |header| header.text(column)).to_owned();
-    let label =
-        |(index, row): (usize, &Row)| labels.map_or_else(|| index.to_string(), |column| row.text(column).to_owned());
-    table.row_labels = body.iter().enumerate().map(label).collect();
-    table.corner = labels.map(name).unwrap_or_default();
+    table.row_labels = body.iter().map(|row| labels.map_or("", |column| row.text(column)).to_owned()).collect();
+    if table.corner.is_empty() {
+        table.corner = labels.map(name).unwrap_or_default();
+    }
     table.column_labels = columns.iter().map(|&column| name(column)).collect();
     table.cells =
         body.iter().map(|row| columns.iter().map(|&column| row.gain(column)).collect()).collect::<Result<_, _>>()?;
-    let is_total = |label: &&String| {
-        words::begins_with(label, &["total", "sum", "mean", "average", "avg", "median", "max", "min"])
-    };
-    match table.row_labels.iter().chain(&table.column_labels).find(is_total) {
-        Some(label) => Err(Invalid::field("labels", excerpt(label), "sites and users only; remove that row or column")),
+    let rows = body.iter().zip(&table.row_labels).map(|(row, label)| ("line", row.line as usize, label));
+    let columns = columns.iter().zip(&table.column_labels).map(|(column, label)| ("column", column + 1, label));
+    match rows.chain(columns).find(|(.., label)| words::is_total(label)) {
+        Some((what, number, label)) => {
+            Err(Invalid::field(format_args!("{what} {number}"), excerpt(label), "a site or a user; remove the totals"))
+        }
         None => Ok(table),
     }
 }
 
 /// The column of the row labels, and those of the gains. The others hold notes.
-fn columns(header: Option<&Row>, body: &[Row], table: &mut Table) -> Result<(Option<usize>, Vec<usize>), Invalid> {
+fn columns(
+    header: Option<&Row>,
+    body: &[Row],
+    request: &Request,
+    table: &mut Table,
+) -> Result<(Option<usize>, Vec<usize>), Invalid> {
     let all = || header.into_iter().chain(body);
     let (name, kinds) = (
         |column| header.map_or("", |header| header.text(column)),
@@ -70,8 +78,18 @@ fn columns(header: Option<&Row>, body: &[Row], table: &mut Table) -> Result<(Opt
         || 2 * kinds(margin).filter(|&cell| cell == Cell::Text).count() > body.len()
         || (body.len() > 1 && (counts_up(kinds(margin)) || are_identifiers(kinds(margin), others)));
     let mut labels = is_labelled.then_some(margin);
-    let mut columns = Vec::new();
-    for column in margin + usize::from(is_labelled)..widest {
+    let (mut columns, rest) = (Vec::new(), margin + usize::from(is_labelled)..widest);
+    // Where the sites are chosen by their headers, the other columns may hold anything.
+    let is_chosen = |label: &str| request.sites.as_ref().and_then(|sites| sites.takes_label(label)) == Some(true);
+    let are_chosen = rest.clone().any(|column| is_chosen(name(column)))
+        && !(is_labelled && body.iter().any(|row| is_chosen(row.text(margin))))
+        && request.axes.as_ref().is_none_or(|layout| layout.axes[0] != Axis::Site);
+    if are_chosen {
+        columns.extend(rest.clone().filter(|&column| is_chosen(name(column))));
+        table.corner = Axis::User.to_string();
+        table.notes.push(format!("‹sites› chose {} of its {} columns", columns.len(), rest.len()));
+    }
+    for column in rest.filter(|_| !are_chosen) {
         let texts = || body.iter().filter(|row| row.kind(column) == Cell::Text).map(|row| row.text(column));
         let has_numbers = kinds(column).any(|cell| matches!(cell, Cell::Number(_)));
         // A spreadsheet's error, or a number that was not understood, is a fault and no note.
@@ -103,15 +121,8 @@ fn columns(header: Option<&Row>, body: &[Row], table: &mut Table) -> Result<(Opt
     }
     columns.retain(|&column| column < end);
     let named = columns.iter().filter(|&&column| words::axis_of(name(column)).is_some()).count();
-    if let Some(&odd) =
-        columns.iter().find(|&&column| 2 * named > columns.len() && words::axis_of(name(column)).is_none())
-    {
-        table.warnings.push(format!(
-            "column {}, {}, is not named like the others, but is read as gains; remove it if it has none",
-            odd + 1,
-            excerpt(name(odd))
-        ));
-    }
+    let odd = columns.iter().filter(|&&column| 2 * named > columns.len() && words::axis_of(name(column)).is_none());
+    table.odd_columns = odd.filter(|_| !are_chosen).map(|&column| (column + 1, name(column).to_owned())).collect();
     Ok((labels, columns))
 }
 

@@ -49,6 +49,7 @@ const NOTE: &[&str] = &[
     "antennas",
     "power",
 ];
+const TOTAL: &[&str] = &["total", "subtotal", "sum", "mean", "average", "avg", "median", "overall", "std"];
 const PART: &[&str] = &["re", "im", "real", "imag", "imaginary", "phase"];
 
 /// The runs of letters in `label`, in lower case.
@@ -62,8 +63,35 @@ fn is_among(word: &str, names: &[&str]) -> bool {
     endings.into_iter().any(|ending| ["", "s"].contains(&ending) || IDENTIFIER.contains(&ending))
 }
 
-pub fn begins_with(label: &str, names: &[&str]) -> bool {
+fn begins_with(label: &str, names: &[&str]) -> bool {
     words(label).next().is_some_and(|word| is_among(&word, names))
+}
+
+pub fn has_word(label: &str, names: &[&str]) -> bool {
+    words(label).any(|word| is_among(&word, names))
+}
+
+/// Whether `label` stands over a figure of all the other rows or columns. A name may have `all` or `max` in it.
+pub fn is_total(label: &str) -> bool {
+    let is_of_all =
+        |word: String| ["all", "max", "min", "count"].contains(&&*word) || begins_with_axis(&word) || is_gain(&word);
+    has_word(label, TOTAL)
+        || begins_with(label, &["all", "max", "min", "count"])
+            && words(label).all(is_of_all)
+            && !label.contains(|c: char| c.is_ascii_digit())
+}
+
+/// `label` as it is compared with others: `rrh 0`, `RRH0` and `Rrh_00` are all `rrh0`.
+pub fn plain(label: &str) -> String {
+    let mut plain = String::new();
+    for piece in label.to_lowercase().split(|c: char| c.is_whitespace() || "_-.#".contains(c)) {
+        for run in Vec::from_iter(piece.chars()).chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit()) {
+            // Two numbers stay two.
+            plain.extend((run[0].is_ascii_digit() && plain.ends_with(|c: char| c.is_ascii_digit())).then_some('-'));
+            plain.extend(&run[run[..run.len() - 1].iter().take_while(|&&c| c == '0').count()..]);
+        }
+    }
+    plain
 }
 
 pub fn begins_with_axis(label: &str) -> bool {
