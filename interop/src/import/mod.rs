@@ -111,7 +111,10 @@ fn assemble(request: &Request, mut scenario: Scenario, found: &mut Found) -> Res
     found.notes.extend(summary::describe(&network, &scenario, min_snr_db));
     found.notes.extend(summary::assumptions(&network, cap));
     let mut doubts = summary::doubts(&network, over_noise);
-    doubts.extend(cap.and_then(|cap| summary::unused_links(&network, cap, &scenario, min_snr_db)));
+    // Which links are strong is of no interest while the units are in doubt.
+    doubts.extend(
+        cap.filter(|_| doubts.is_empty()).and_then(|cap| summary::unused_links(&network, cap, &scenario, min_snr_db)),
+    );
     let drop = drop_of(network, channels, found.extent.is_some_and(|extent| extent != [1, 1]), request.seed)?;
     found.warnings.extend(doubts.into_iter().chain(unused));
     Ok(drop)

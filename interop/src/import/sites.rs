@@ -44,7 +44,9 @@ impl FromStr for Sites {
 impl Choice {
     fn takes(&self, number: usize, label: &str) -> bool {
         match *self {
-            Self::Numbers { first, step, last } => (first..=last).contains(&number) && (number - first) % step == 0,
+            Self::Numbers { first, step, last } => {
+                (first..=last).contains(&number) && (number - first).is_multiple_of(step)
+            }
             Self::Labels(ref pattern) => pattern.matches(label),
         }
     }
