@@ -105,6 +105,12 @@ fn tracking_keeps_its_power_where_only_interference_counts() {
 }
 
 #[test]
+fn tracking_serves_a_user_who_needs_a_peer_to_spare_it() {
+    let shares = tracked_shares("--set rrhs=6 --set speed_kmh=300 --set slots=600", 0..1, 300);
+    assert!(shares[1] > 0.98, "{shares:?}");
+}
+
+#[test]
 fn tracking_settles_in_a_crowd() {
     let crowd = "--set rrhs=3 --set users=14 --set speed_kmh=500 --set slots=240";
     let close = "--set radius_m=250 --set inner_radius_m=50 --set cover_m=500 --set shadowing_db=2";

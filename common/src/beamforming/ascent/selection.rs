@@ -69,6 +69,15 @@ fn rank<T: Copy>(best: &mut [Option<T>], entry: T, merit: impl Fn(&T) -> f64) {
     }
 }
 
+/// The reception that a silent `user` would get with this Q and J, its U′ there, and its gain less its beam's cost.
+fn join(problem: &Problem, user: usize, gain_w: f64, disturbance_w: f64) -> Option<(Reception, f64, f64)> {
+    let slope = problem.slope_at(user, (problem.weights[user] * gain_w / disturbance_w).ln_1p());
+    let signal_w = slope * gain_w - disturbance_w;
+    let at = Reception { signal: signal_w.sqrt().into(), disturbance_w };
+    let gain = problem.utility(user, at.rate()) - problem.utility(user, 0.0) - signal_w / gain_w;
+    (signal_w.is_normal() && signal_w >= SILENT_SINR * disturbance_w).then_some((at, slope, gain))
+}
+
 /// What `user` gains when the beam of a `jammer` ends and no other changes, beyond the price that the beam's cost holds.
 fn relief(problem: &Problem, point: &Point, jammer: usize, user: usize) -> f64 {
     let (at, leak_w) =
@@ -130,13 +139,8 @@ impl Selection {
         if let Some(user) = joining {
             let Standing { gain_w, unavoidable_w, .. } = self.standings[user];
             let gain_w = gain_w + left.map_or(0.0, |left| freed.norm_sqr() / left.cost);
-            let slope = problem.slope_at(user, (problem.weights[user] * gain_w / unavoidable_w).ln_1p());
-            let signal_w = slope * gain_w - unavoidable_w;
-            if !signal_w.is_normal() || signal_w < SILENT_SINR * unavoidable_w {
-                return;
-            }
-            let at = Reception { signal: signal_w.sqrt().into(), disturbance_w: unavoidable_w };
-            next.gain += problem.utility(user, at.rate()) - problem.utility(user, 0.0) - signal_w / gain_w;
+            let Some((at, slope, gain)) = join(problem, user, gain_w, unavoidable_w) else { return };
+            next.gain += gain;
             (next.joining, room_w) = (Some((user, at)), gain_w + unavoidable_w / slope);
         }
         let jammer = leaving.filter(|&user| joining.is_none() && problem.reception(point, user).sinr() < JAMMED_SINR);
@@ -155,6 +159,13 @@ impl Selection {
 }
 
 impl Ascent {
+    /// What a `user` whom the last climb left silent would gain if it were spared `spared_w` of the peers' leaks.
+    pub fn gain_if_spared(&self, problem: &Problem, user: usize, spared_w: f64) -> f64 {
+        let Standing { gain_w, unavoidable_w, .. } = self.selection.standings[user];
+        let joined = (gain_w > 0.0).then(|| join(problem, user, gain_w, unavoidable_w - spared_w));
+        joined.flatten().map_or(0.0, |(.., gain)| gain)
+    }
+
     /// Makes the moves that raise φ by more than `least_gain`, until the likeliest fail.
     pub(super) fn select_users(
         &mut self,

@@ -20,6 +20,11 @@ const SECOND_CHANCE: f64 = 0.03;
 /// The share of a peer's prices that a node heeds. A mean price times a mean leak overstates what the leak costs. At
 /// the full price all nodes would give way to each other, until their powers had sunk into the noise.
 const HEEDED_SHARE: f64 = 0.9;
+/// A silent user's price is 0, so no peer spares it, and it stays silent. For some slots now and then it therefore
+/// bids what it would gain if the peers took back this share of their leaks. A lasting bid would cost them too much.
+const SPARED_SHARE: f64 = 0.98;
+const BID_SLOTS: f64 = 60.0;
+const BID_EVERY: f64 = 1_000.0;
 
 /// A BBU pool or an MBS. A slot is one [`design`](Self::design) per subcarrier, then [`end_slot`](Self::end_slot).
 /// Neither allocates.
@@ -164,6 +169,12 @@ impl Tracker {
     fn add_to_the_means(&mut self) {
         let own_prices = &mut self.prices[self.problem.moments.own.clone()];
         self.problem.linearise(&self.point, 0.0, own_prices);
+        let is_bidding = self.means.rates.slots % BID_EVERY < BID_SLOTS;
+        for (user, price) in own_prices.iter_mut().enumerate().filter(|_| is_bidding) {
+            let leaks_w = self.point.outside_w[user] - self.noise_w[user];
+            let gain = self.ascent.gain_if_spared(&self.problem, user, SPARED_SHARE * leaks_w);
+            *price = if leaks_w > 0.0 { price.max(gain / leaks_w) } else { *price };
+        }
         let receptions = self.problem.users().map(|user| self.problem.reception(&self.point, user));
         self.means.prices.add(own_prices);
         self.means.leaks_w.add(&self.point.effects.leaks_w);
