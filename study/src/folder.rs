@@ -14,6 +14,8 @@ use crate::{Error, Shard, Study};
 const FORMAT: &str = "hcran-sweep/1";
 /// The version in which the paper's protocol depended on the units.
 const UNIT_BOUND_VERSION: &str = "0.1.0";
+/// The versions in which the priced and the tracking protocol gave less than they do now.
+const WEAKER_VERSIONS: [&str; 2] = ["0.1.0", "0.1.1"];
 /// Part of the format: it fixes which drops a batch file holds.
 const BATCH_DROPS: u64 = 100;
 
@@ -24,6 +26,8 @@ struct Manifest {
     study: Study,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     earlier_drops: Vec<u64>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_mixed: bool,
 }
 
 /// Up to [`BATCH_DROPS`] drops of one point, for every scheme.
@@ -41,6 +45,8 @@ pub(crate) struct Folder {
     /// The study's drops before each time that more were added. Each addition has batches of its own, numbered after
     /// the earlier ones, so that no stored file changes.
     earlier_drops: Vec<u64>,
+    /// Whether it has rows of a version whose numbers differ from those of the one that began it.
+    is_mixed: bool,
 }
 
 impl Folder {
@@ -54,7 +60,7 @@ impl Folder {
                     .into());
             }
             let version = env!("CARGO_PKG_VERSION").to_owned();
-            Self { path: path.to_owned(), study: study.clone(), version, earlier_drops: Vec::new() }
+            Self { path: path.to_owned(), study: study.clone(), version, earlier_drops: Vec::new(), is_mixed: false }
                 .write_manifest()?;
         }
         let (mut folder, mut as_stored) = (Self::open(path)?, study.clone());
@@ -73,12 +79,21 @@ impl Folder {
             folder.shards().into_iter().for_each(|shard| drop(fs::remove_file(folder.shard_path(shard))));
             folder.write_manifest()?;
         }
+        let has_changed = study
+            .schemes
+            .iter()
+            .any(|scheme| !scheme.settings.is_baseline() && scheme.settings.protocol_in_force() != Protocol::Paper);
+        let is_older = has_changed && !study.stage1_only && WEAKER_VERSIONS.contains(&folder.version.as_str());
+        if is_older && folder.batches().any(|batch| !folder.batch_path(&batch).exists()) {
+            folder.is_mixed = true;
+            folder.write_manifest()?;
+        }
         Ok(Self { study: study.clone(), ..folder })
     }
 
     fn write_manifest(&self) -> std::io::Result<()> {
         let (version, study, earlier_drops) = (self.version.clone(), self.study.clone(), self.earlier_drops.clone());
-        let content = Manifest { format: FORMAT.to_owned(), version, study, earlier_drops };
+        let content = Manifest { format: FORMAT.to_owned(), version, study, earlier_drops, is_mixed: self.is_mixed };
         atomic::write(&self.path.join("study.json"), |out| Ok(serde_json::to_writer_pretty(out, &content)?))
     }
 
@@ -122,7 +137,7 @@ impl Folder {
             if manifest["format"] != FORMAT {
                 return Err(Invalid::field("format", &manifest["format"], FORMAT));
             }
-            let Manifest { study, version, earlier_drops, .. } =
+            let Manifest { study, version, earlier_drops, is_mixed, .. } =
                 serde_json::from_value(manifest).map_err(Invalid::new)?;
             if !earlier_drops.iter().chain([&study.drops]).is_sorted() {
                 return Err(Invalid::field(
@@ -131,7 +146,7 @@ impl Folder {
                     "rising counts up to `drops`",
                 ));
             }
-            study.check().map(|()| Self { path: path.to_owned(), study, version, earlier_drops })
+            study.check().map(|()| Self { path: path.to_owned(), study, version, earlier_drops, is_mixed })
         })
     }
 
@@ -159,12 +174,12 @@ impl Folder {
             && !study.stage1_only
             && study.schemes.iter().any(|scheme| scheme.settings.protocol == Protocol::Paper)
             && (0..study.points()).any(in_other_units);
-        is_affected.then(|| {
-            format!(
-                "hcran {UNIT_BOUND_VERSION} began this sweep, and its rows for the paper's protocol depend on the units of \
-                 the noise and the powers; run it again in a new folder"
-            )
-        })
+        let cause = match (is_affected, self.is_mixed) {
+            (true, _) => "its rows for the paper's protocol depend on the units of the noise and the powers",
+            (_, true) => "its rows for the priced and the tracking protocol are lower than those that were added",
+            _ => return None,
+        };
+        Some(format!("hcran {} began this sweep, and {cause}; run it again in a new folder", self.version))
     }
 
     pub fn batch_path(&self, batch: &Batch) -> PathBuf {

@@ -48,6 +48,8 @@ fn a_sweep_of_0_1_0_resumes_with_a_given_rho_and_warns_of_other_units() {
     desk.fetch("tests/stored/0.1.0", ".");
     let flags = "--vary pilots=2,3 --scheme paper,best --drops 3 --rho 1e-3 --out sweep";
     assert!(desk.json(&format!("sweep scenario.toml {flags}"))["warnings"].is_null());
+    let added = desk.json(&format!("sweep scenario.toml {}", flags.replace("--drops 3", "--drops 4")));
+    assert!(added["warnings"][0].as_str().unwrap().contains("lower than those that were added"));
     desk.write("sweep/study.json", desk.read("sweep/study.json").replace("-100.0", "-90.0"));
     assert!(desk.json("merge sweep")["warnings"][0].as_str().unwrap().contains("depend on the units"));
 }

@@ -96,7 +96,8 @@ pub(super) fn svg(outcome: &Outcome) -> Option<String> {
     }
     let mut taken: Vec<Point> = positions.iter().map(|&point| frame.pixel(point)).collect();
     for (m, user, at) in users() {
-        let pilot = user.pilot.map_or_else(|| "unserved".to_owned(), |pilot| format!("pilot {pilot}"));
+        let without = if user.serving.is_empty() { "unserved" } else { "no pilot" };
+        let pilot = user.pilot.map_or_else(|| without.to_owned(), |pilot| format!("pilot {pilot}"));
         svg += &format!("<g class='user'><title>user {m}, {pilot}</title>{}</g>", user_mark(at, user.pilot, size));
         if few {
             svg += &tag(m, at, &mut taken);
@@ -158,7 +159,8 @@ fn legend(outcome: &Outcome) -> String {
         (link([-10.0, 0.0], [10.0, 0.0], SiteKind::Mbs), "MBS serves user".to_owned()),
     ];
     let name = |pilot: Option<usize>| {
-        pilot.map_or_else(|| "unserved user".to_owned(), |pilot| format!("user on pilot {pilot}"))
+        let without = if outcome.pilots == 0 { "user" } else { "unserved user" };
+        pilot.map_or_else(|| without.to_owned(), |pilot| format!("user on pilot {pilot}"))
     };
     entries.extend(pilots.iter().take(MOST_PILOTS).map(|&pilot| (user_mark([0.0; 2], pilot, 1.3), name(pilot))));
     entries.extend((pilots.len() > MOST_PILOTS).then(|| (String::new(), "more in the table".to_owned())));
