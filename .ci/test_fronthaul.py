@@ -42,9 +42,9 @@ def test_the_python_example_gets_the_weights_of_solve(hcran, project, flags):
     assert all(np.allclose(got[link], expected[link], rtol=0, atol=1e-8) for link in expected)
 
 
-def dissect(name, users):
+def dissect(name, users, *flags):
     """Each frame's fields, as tshark shows them."""
-    for packet in ElementTree.fromstring(subprocess.check_output(["tshark", "-r", name, "-T", "pdml"])):
+    for packet in ElementTree.fromstring(subprocess.check_output(["tshark", "-r", name, "-T", "pdml", *flags])):
         fields = {}
         for field in packet.iter("field"):
             fields.setdefault(field.get("name").removeprefix("oran_fh_cus."), []).append(field.get("show"))
@@ -85,6 +85,23 @@ def test_frames_are_numbered_by_slot_and_sections_by_subcarrier(hcran):
         seen.add((slot, subcarrier, site, user))
         beams.add(fields["beam"])
     assert len(seen) == len(beams) == 23 * 14 * 2 * 2
+
+
+@pytest.mark.parametrize(("subcarriers", "bundle", "frames"), [(14, 4, 1), (300, 2, 2)])
+def test_bundles_are_extension_11(hcran, subcarriers, bundle, frames):
+    np.save("h.npy", 1e-5 * np.random.default_rng(0).normal(size=(subcarriers, 2, 4, 2, 2)) @ [1, 1j])
+    hcran("import --rrh h.npy --layout subcarrier,site,antenna,user --conjugate yes --subcarrier all --out drop.npz")
+    hcran(f"solve drop.npz --bundle {bundle} --draws 0 --weight-bits 9 --pcap weights.pcap --export w.npz")
+    w, beams = np.load("w.npz")["w"][0] / 10 ** (-3 / 20) * 2**15, set()
+    found = list(dissect("weights.pcap", 2, "-o", "oran_fh_cus.oran.num_weights_per_bundle:4"))
+    for fields in found:
+        first, count, size = (int(fields[name][0]) for name in ("startPrbc", "numPrbc", "numBundPrb"))
+        (site, user), (i, q) = fields["link"], (np.array(fields[f"bfw{part}"], dtype=float) for part in "IQ")
+        assert (fields["extType"], size) == (["11"], bundle) and "_ws.expert" not in fields
+        ours = w[first : first + count : bundle, 4 * site : 4 * site + 4, user]
+        assert np.allclose(i + 1j * q, ours.ravel(), rtol=1e-5, atol=0) and int(fields["frame.len"][0]) <= 1514
+        beams |= {(site, beam) for beam in fields["beamId"]}
+    assert len(found) == frames * 2 * 2 and len(beams) == -(-subcarriers // bundle) * 2 * 2
 
 
 def test_an_expired_deadline_reaches_grpcio_as_deadline_exceeded(hcran):

@@ -69,3 +69,36 @@ def test_best_beats_every_baseline_on_the_munich_macro(hcran, users):
         for flags in ["", "--restarts 16", "--beams mr", "--beams rzf", "--beams mmse"]
     )
     assert ours >= max(*baselines, 0.99 * many)
+
+
+def mean_se(hcran, files, choice, flags, first=0):
+    """The realised SE of each of the `flags`, from slot `first` on."""
+    found = []
+    for file in files:
+        hcran(f"import --rrh {DATA}/umi/{file}.npz {UMI} {choice} --out drop.npz")
+        runs = [hcran(f"solve drop.npz --best --draws 0 {words}")["slots"][first:] for words in flags]
+        found.append([np.mean([slot["sum_se_realised"] for slot in slots]) for slots in runs])
+    return np.mean(found, axis=0)
+
+
+@pytest.mark.parametrize(
+    ("users", "every", "delay", "gain"),
+    [
+        ("walking", 1, 0, 14),
+        ("walking", 10, 2, 15),
+        ("walking", 40, 2, 23),
+        ("driving", 4, 1, 48),
+        ("driving", 10, 2, 50),
+    ],
+)
+def test_prediction_beats_the_last_pilots_taken_for_fresh(hcran, users, every, delay, gain):
+    sounding = f"--protocol tracking --set sound_every={every} --set csi_delay={delay}"
+    flags = [f"{sounding} --estimator latest --set speed_kmh=0", sounding]
+    latest, predictive = mean_se(hcran, [f"{users}0", f"{users}1"], "--realisation all", flags, 300)
+    assert predictive >= (1 + gain / 100) * latest
+
+
+def test_neighbouring_subcarriers_help_each_other_and_share_their_weights(hcran):
+    files, flags = [f"wideband{number}" for number in range(6)], ["--estimator latest", "", "--csi known --bundle 4"]
+    latest, predictive, bundled = mean_se(hcran, files, "--user-antenna 0 --subcarrier all", flags)
+    assert predictive >= 1.09 * latest and bundled >= 130

@@ -20,6 +20,7 @@
 //! | [`solve`] | Both stages, in this process |
 //! | [`run`] | The same numbers from real gRPC processes, with a ledger of their messages |
 //! | [`estimate`], [`evaluate`] | What the sites know, for an algorithm of your own; the rates of its [`Weights`] |
+//! | [`Engine`] | The same method one slot at a time, inside a loop of your own |
 //! | [`sweep`], [`merge`] | A Monte Carlo [`Study`], kept in a folder |
 //!
 //! An input is drawn ([`Input::draw`]), read ([`Input::load`]) or made from your own gains and channels ([`network`]).
@@ -35,10 +36,12 @@ mod study;
 pub use amendments::Amendments;
 pub use hcran_common::network::Scenario;
 pub use hcran_common::rounds::{Ending, Status};
-pub use hcran_common::{Beams, C64, Clusters, Csi, Invalid, Model, Objective, Protocol, Scheduler, Settings};
+pub use hcran_common::{
+    Beams, C64, Clusters, Csi, Estimator, Invalid, Model, Objective, Protocol, Scheduler, Settings,
+};
 pub use hcran_files::{Estimates, Input, Outcome, Overrides, Weights};
 pub use hcran_interop::weights::read_weights;
-pub use hcran_pipeline::{Error, Options, Progress, Step, estimate, evaluate, schedule, solve};
+pub use hcran_pipeline::{Engine, Error, Observation, Options, Progress, Step, estimate, evaluate, schedule, solve};
 pub use hcran_study::{Scheme, Shard, Study, Summary};
 pub use run::{Processes, run};
 pub use study::{merge, sweep};

@@ -190,7 +190,7 @@ impl Rrhs {
                 return Err(Status::not_found("the RRH has joined the run again"));
             }
             let mut received = Vec::new();
-            for subcarrier in 0..timeline.subcarriers {
+            for subcarrier in (0..timeline.subcarriers).filter(|_| timeline.is_sounded(slot)) {
                 air.tune(network, slot, subcarrier);
                 air.listen(network, &run.plan, Csi::Estimated).map_err(invalid)?;
                 received.extend(pack(&air.observed()[0]));

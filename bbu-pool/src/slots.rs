@@ -32,7 +32,7 @@ pub(crate) struct Exchanges {
 
 #[derive(Clone, Default)]
 struct Rrh {
-    /// Of the wanted slot, per subcarrier.
+    /// Of the wanted slot, per subcarrier. A call for a slot with no pilots has none.
     pilots: Option<Vec<Vec<C64>>>,
     /// Whether it has called since the last slot began. Real time waits for no other.
     is_present: bool,
@@ -159,8 +159,8 @@ impl SlotFronthaulService for Fronthaul {
 
         let mut _call = None;
         if let Some(run) = run.upgrade() {
-            let (subcarriers, length) =
-                (network.timeline().subcarriers, 2 * run.plan.pilots() * network.sites()[own].antennas);
+            let subcarriers = if network.timeline().is_sounded(slot) { network.timeline().subcarriers } else { 0 };
+            let length = 2 * run.plan.pilots() * network.sites()[own].antennas;
             Invalid::unless_length(
                 "received",
                 request.received.len(),

@@ -2,44 +2,55 @@
 
 use std::time::Duration;
 
+use hcran::{C64, Engine, Input, Observation, Options, Protocol};
 use hcran_common::network::Air;
-use hcran_common::rounds::tracking::{Cadence, Trackers};
-use hcran_common::{Key, Protocol, Settings, pilots};
 
 use crate::support::processes::Desk;
 use crate::{clarabel, median, on_threads, timed, with_cells};
 
-/// Both nodes' estimation, design and averages, on one thread. Drawing the channels and the pilots is not their work.
+/// A step of the engine on one thread: both nodes' pilots, estimation, design and averages.
 pub fn work() {
     const DROPS: u64 = 100;
     const SLOTS: usize = 400;
-    let (mut scenario, mut settings) = (with_cells(1), Settings::best());
-    settings.protocol = Protocol::Tracking;
-    for speed_kmh in [3.0, 120.0] {
-        (scenario.slots, scenario.speed_kmh) = (SLOTS, speed_kmh);
-        let (mut ours_s, mut clarabel_s, mut rounds) = (0.0, 0.0, 0);
+    let (mut scenario, mut options) = (with_cells(1), Options::best());
+    (options.settings.protocol, options.backhaul_delay) = (Protocol::Tracking, Duration::from_millis(5));
+    for (speed_kmh, sound_every, csi_delay) in [(3.0, 1, 0), (120.0, 1, 0), (3.0, 10, 2)] {
+        (scenario.slots, scenario.speed_kmh, scenario.sound_every, scenario.csi_delay) =
+            (SLOTS, speed_kmh, sound_every, csi_delay);
+        let (mut ours_s, mut clarabel_s, mut rounds) = ([0.0; 2], 0.0, 0);
         let of_drop = |seed: u64| {
-            let drop = scenario.draw(seed).unwrap();
-            let (network, plan) =
-                (drop.network(), pilots::schedule(drop.network(), &settings, Key::new(seed)).unwrap());
-            let cadence = Cadence::new(network, &settings, Duration::from_millis(5));
-            let mut trackers = Trackers::new(network, &plan, &settings, cadence).unwrap();
-            let mut air = Air::of_drop(&drop, &plan).unwrap();
-            for slot in 0..SLOTS {
-                air.tune(network, slot, 0);
-                air.listen(network, &plan, settings.csi).unwrap();
-                ours_s += timed(|| (trackers.design(air.observed(), &()), trackers.end_slot())).1;
+            let input = Input::draw(&scenario, seed).unwrap();
+            for (estimator, seconds) in ["latest", "predictive"].into_iter().zip(&mut ours_s) {
+                options.settings.set("estimator", estimator).unwrap();
+                let mut engine = Engine::new(&input, &options).unwrap();
+                for channel in channels(&input) {
+                    *seconds += timed(|| engine.step(Observation::Channel(&channel), None).unwrap()).1;
+                }
             }
             let (its_s, its_rounds) = clarabel::exact_model(seed);
             (clarabel_s, rounds) = (clarabel_s + its_s, rounds + its_rounds);
         };
         on_threads(1, || (0..DROPS).for_each(of_drop));
-        let (ours, clarabel) = (1e6 * ours_s / (DROPS as f64 * SLOTS as f64), 1e6 * clarabel_s / rounds as f64);
+        let ([latest, predictive], clarabel) =
+            (ours_s.map(|s| 1e6 * s / (DROPS as f64 * SLOTS as f64)), 1e6 * clarabel_s / rounds as f64);
         println!(
-            "a slot of both nodes at {speed_kmh} km/h: {ours:.1} µs; Clarabel on one round's QCQPs {clarabel:.0} µs; 1/{:.0}",
-            clarabel / ours
+            "a slot of both nodes at {speed_kmh} km/h, sounding ({sound_every}, {csi_delay}): {latest:.1} µs, 1/{:.0} of Clarabel's \
+             {clarabel:.0} µs on one round's QCQPs; with prediction {predictive:.1} µs, {:.2} times",
+            clarabel / latest,
+            predictive / latest
         );
     }
+}
+
+/// Each slot's, as `[site antenna, user]`.
+fn channels(input: &Input) -> impl Iterator<Item = Vec<C64>> {
+    let (drop, network) = (&input.drop, input.drop.network());
+    let sites = Vec::from_iter(0..network.sites().len());
+    let mut air = Air::new(network, &sites, sites.iter().map(|&k| drop.source(k, 0))).unwrap();
+    (0..network.timeline().slots).map(move |slot| {
+        air.tune(network, slot, 0);
+        air.matrix(network).collect()
+    })
 }
 
 /// Tries ever longer slots, until no more than 1% are late or missed at any node, as the median of three runs of 3 s.

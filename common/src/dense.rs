@@ -43,6 +43,11 @@ impl<M: AsRef<[C64]> + AsMut<[C64]>> Cholesky<M> {
         }
     }
 
+    /// ln det A.
+    pub fn log_determinant(&self) -> f64 {
+        self.lower.as_ref().iter().step_by(self.n + 1).map(|pivot| 2.0 * pivot.re.ln()).sum()
+    }
+
     /// x ← A⁻¹x.
     pub fn solve(&self, x: &mut [C64]) {
         self.forward(x);

@@ -30,7 +30,7 @@ mod watcher;
 
 pub use invalid::{Invalid, nearest};
 pub use random::{Key, drop_seed};
-pub use settings::{Beams, Clusters, Csi, Model, Objective, Protocol, Scheduler, Settings};
+pub use settings::{Beams, Clusters, Csi, Estimator, Model, Objective, Protocol, Scheduler, Settings};
 #[doc(hidden)]
 pub use watcher::Watcher;
 

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use crate::Invalid;
-use crate::network::{Network, SiteKind, from_db};
+use crate::network::{Network, SiteKind, from_db, limits};
 
 /// An enum whose variants have one spelling on the command line, in files and on the wire.
 macro_rules! choice {
@@ -146,6 +146,16 @@ choice! {
     }
 }
 
+choice! {
+    /// Which pilots a slot's estimates rest on.
+    Estimator {
+        /// The last usable ones of that subcarrier alone, aged by the users' speed.
+        Latest = "latest",
+        /// All that were heard so far, over slots and subcarriers. It is not told the speed.
+        Predictive = "predictive",
+    }
+}
+
 /// A value that a setting can take from text.
 trait Value: Sized {
     /// Its spellings, if it is a choice.
@@ -268,6 +278,12 @@ settings! {
     /// rest counts as noise, and a node talks only to the peers that its links reach. `None` keeps every link.
     #[serde(skip_serializing_if = "is_usual::neighbour_db")]
     neighbour_db: Option<f64> = None;
+    /// `None` is the predictive one in the best method, and the latest pilots in any other.
+    #[serde(skip_serializing_if = "is_usual::estimator")]
+    estimator: Option<Estimator> = None;
+    /// So many neighbouring subcarriers share their weights.
+    #[serde(skip_serializing_if = "is_usual::bundle")]
+    bundle: u32 = 1;
 }
 
 impl Settings {
@@ -308,8 +324,17 @@ impl Settings {
     #[doc(hidden)]
     pub fn protocol_in_force(&self) -> Protocol {
         let is_alpha_fair = self.objective == Objective::AlphaFair && ![0.0, 1.0].contains(&self.alpha);
-        let has_own_steps = self.objective == Objective::MaxMin || is_alpha_fair || self.is_baseline();
+        let has_own_steps =
+            self.objective == Objective::MaxMin || is_alpha_fair || self.is_baseline() || self.bundle > 1;
         if has_own_steps && self.protocol == Protocol::Paper { Protocol::Priced } else { self.protocol }
+    }
+
+    /// The estimator in force.
+    #[doc(hidden)]
+    pub fn estimator_in_force(&self) -> Estimator {
+        let best = Self::best();
+        let is_best = (self.scheduler, self.model) == (best.scheduler, best.model) && self.protocol != Protocol::Paper;
+        self.estimator.unwrap_or(if is_best { Estimator::Predictive } else { Estimator::Latest })
     }
 
     /// These settings with `protocol`, `rho` and `first_equaliser` as they hold in `network`. Doing it twice changes nothing.
@@ -381,6 +406,13 @@ impl Settings {
         Invalid::unless_within("‹alpha› (its limit is max-min)", self.alpha, 0.0..=LARGEST_ALPHA)?;
         Invalid::unless_within("‹cluster_db›", self.cluster_db, 0.0..=1_000.0)?;
         self.neighbour_db.map_or(Ok(()), |db| Invalid::unless_within("‹neighbour_db›", db, -1_000.0..=1_000.0))?;
+        Invalid::unless_within("‹bundle›", self.bundle as usize, limits::SUBCARRIERS)?;
+        if self.objective == Objective::MaxMin && self.bundle > 1 {
+            return Err(Invalid::new(
+                "max-min makes no sense with a ‹bundle›: a mean of rates is not convex in the beams, so it has no ceiling; \
+                 use ‹objective› alpha-fair",
+            ));
+        }
         if self.objective == Objective::MaxMin && self.neighbour_db.is_some() {
             return Err(Invalid::new(
                 "max-min makes no sense with ‹neighbour_db›: all nodes must agree on one rate in every round, so each \

@@ -166,7 +166,9 @@ impl<'a> Collected<'a> {
             }
             let by_user = network.beams_by_user(weights.iter().map(|&[re, im]| C64::new(re, im)));
             scored.push(Scored { beams: by_user, bound: bound.se(network, self.plan), ..Scored::default() });
-            self.tally.add_design(if subcarrier < inaccurate { Ending::Inaccurate } else { Ending::Converged });
+            if subcarrier < subcarriers.div_ceil(self.job.settings.bundle as usize) {
+                self.tally.add_design(if subcarrier < inaccurate { Ending::Inaccurate } else { Ending::Converged });
+            }
             beams.subcarriers.push((subcarrier < inaccurate, weights));
         }
         (self.tell)(Update::Slot(beams));

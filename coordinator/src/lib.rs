@@ -99,6 +99,7 @@ pub async fn coordinate_telling(
     tell: &(dyn Fn(Update<'_>) + Sync),
 ) -> Result<(Outcome, Vec<v1::Event>), Failure> {
     slots::check_distributed(&file.network, &job.settings, job.realtime)?;
+    hcran_pipeline::check_timeline(&file.network, &job.settings)?;
     let (roster, mut job) = (file.network.roster(), job.clone());
     Invalid::unless_length("‹bbu_pool›", 1 + job.other_pools.len(), roster.pools(), "BBU pool of the network")?;
     Invalid::unless_length("‹mbs›", job.mbss.len(), roster.nodes().len() - roster.pools(), "MBS of the network")?;

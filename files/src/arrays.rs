@@ -68,6 +68,6 @@ pub struct Estimates {
     pub max_power_w: Vec<f64>,
     /// N₀.
     pub noise_w: f64,
-    /// (T − τ)/T.
+    /// 1 − τ/(T·`sound_every`).
     pub pre_log: f64,
 }

@@ -228,6 +228,9 @@ impl Outcome {
     /// The Stage I fields.
     pub fn new(network: &Network, settings: &Settings, plan: &Plan) -> Self {
         let mut method = settings.in_units_of(network);
+        if !network.timeline().is_single() {
+            method.estimator = Some(settings.estimator_in_force());
+        }
         if method.csi == Csi::Known {
             method.scheduler = None;
         } else if method.scheduler.is_none() && method.csi == Csi::Estimated && !Plan::is_fixed(network) {
@@ -300,7 +303,8 @@ impl Outcome {
         let levels =
             (0..se_bound.len().min(self.users.len())).filter(counts).map(|m| se_bound[m] / network.users()[m].weight);
         self.gap = self.ceiling.map(|ceiling| Design::gap(levels.fold(ceiling, f64::min), ceiling));
-        let nats_per_se = std::f64::consts::LN_2 / (1.0 - self.pilots as f64 / network.layout().coherence as f64);
+        let symbols = network.layout().coherence as f64 * network.timeline().sound_every as f64;
+        let nats_per_se = std::f64::consts::LN_2 / (1.0 - self.pilots as f64 / symbols);
         for ((user, beam), &se) in self.users.iter_mut().zip(beams).zip(se_bound) {
             user.sinr_db = Some(10.0 * (se * nats_per_se).exp_m1().log10()).filter(|db| db.is_finite());
             (user.beam, user.se_bound) = (Some(drop::pairs(beam)), Some(se));

@@ -74,11 +74,8 @@ impl Overrides {
                 }
                 "slots" => keep_first_slots(layout, sites, value as usize)?,
                 "slot_ms" => layout.timeline.slot_ms = value,
-                "speed_kmh" | "carrier_ghz" if sites.iter().any(|site| site.series.is_some()) => {
-                    return Err(Invalid::new(format_args!(
-                        "‹set› {key} has no effect: this drop has every slot's channels"
-                    )));
-                }
+                "sound_every" => layout.timeline.sound_every = value as usize,
+                "csi_delay" => layout.timeline.csi_delay = value as usize,
                 "speed_kmh" => layout.timeline.speed_kmh = value,
                 "carrier_ghz" => layout.timeline.carrier_ghz = value,
                 "rrh_power_dbm" | "mbs_power_dbm" => {

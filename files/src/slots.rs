@@ -17,6 +17,12 @@ pub struct RecordedTimeline {
     pub slot_ms: f64,
     /// The backhaul delay, rounded up.
     pub delay_slots: usize,
+    /// The slots from one sounding to the next, unless every slot has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sound_every: Option<usize>,
+    /// The slots until a sounding is used, unless that is at once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub csi_delay: Option<usize>,
     /// Whether the slots followed the clock.
     pub realtime: bool,
 }

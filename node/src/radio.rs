@@ -37,8 +37,8 @@ pub trait Radio: Send + Sync {
     }
 }
 
-/// A node's antennas in one tracking run. A slot is `open`, then `observed` and `transmit` for each subcarrier, then
-/// `close`.
+/// A node's antennas in one tracking run. A slot is `open`; `observed` for each subcarrier, if it has pilots;
+/// `transmit` for each bundle; and `close`.
 #[doc(hidden)]
 #[tonic::async_trait]
 pub trait SlotRadio: Send {
@@ -52,7 +52,7 @@ pub trait SlotRadio: Send {
         Ok(())
     }
 
-    /// Hands the weights over. What the slot `observed` stays until the next one opens.
+    /// Hands the weights over.
     fn close(&mut self, _slot: usize) -> SilentRrhs {
         SilentRrhs::default()
     }

@@ -1,12 +1,14 @@
 //! The sites' estimates, for another algorithm to start from.
 
+use std::ops::{Add, Div, Sub};
+
 use hcran_common::network::{Air, Network, NetworkDrop, Site};
 use hcran_common::pilots::Plan;
-use hcran_common::training::Estimator;
-use hcran_common::{C64, Csi, Invalid};
+use hcran_common::training::Mmse;
+use hcran_common::{C64, Csi, Invalid, Settings};
 use hcran_files::{Estimates, Input};
 
-use crate::slots::{MOST_KEPT_ENTRIES, check_kept_entries};
+use crate::slots::{MOST_KEPT_ENTRIES, Sounder, check_kept_entries};
 use crate::{Error, Options, prepare, stage1_of};
 
 /// Stage I and training: what every site, idle ones too, then knows of every user.
@@ -14,7 +16,7 @@ pub fn estimate(input: &Input, options: &Options) -> Result<Estimates, Error> {
     let input = &*prepare(input, options)?;
     check_estimates(&input.drop, options.settings.csi).map_err(|error| error.within(input.name()))?;
     let (plan, _) = stage1_of(input, options)?;
-    let estimates = estimates_of(&input.drop, &plan, options.settings.csi, input.drop.network().timeline().slots);
+    let estimates = estimates_of(&input.drop, &plan, &options.settings, input.drop.network().timeline().slots);
     Ok(estimates.map_err(|error| error.within(input.name()))?)
 }
 
@@ -34,42 +36,64 @@ fn has_error_covariances(network: &Network, csi: Csi) -> bool {
     csi == Csi::Estimated && network.sites().iter().any(|site| site.covariance.is_some())
 }
 
-/// Those of the first `slots`.
+/// Those of the first `slots`. An error that changes from slot to slot is given as its mean.
 #[doc(hidden)]
-pub fn estimates_of(drop: &NetworkDrop, plan: &Plan, csi: Csi, slots: usize) -> Result<Estimates, Invalid> {
-    let (network, mut estimates) = (drop.network(), Estimates::default());
+pub fn estimates_of(drop: &NetworkDrop, plan: &Plan, settings: &Settings, slots: usize) -> Result<Estimates, Invalid> {
+    let (network, csi, mut estimates) = (drop.network(), settings.csi, Estimates::default());
     let (users, subcarriers) = (network.users().len(), network.timeline().subcarriers);
     check_estimates(drop, csi)?;
     let sites: Vec<usize> = (0..network.sites().len()).collect();
-    let estimators: Vec<Estimator> = sites.iter().map(|&k| Estimator::of_all_links(network, plan, csi, k)).collect();
-    let mut air = Air::new(network, &sites, sites.iter().map(|&k| drop.source(k, plan.pilots())))?;
-    for (slot, subcarrier) in (0..slots).flat_map(|slot| (0..subcarriers).map(move |subcarrier| (slot, subcarrier))) {
-        air.tune(network, slot, subcarrier);
-        air.listen(network, plan, csi)?;
-        for (k, site) in network.sites().iter().enumerate() {
-            let is_known = csi != Csi::Estimated && !network.is_sparse();
-            let channel = if is_known { air.channel(k).to_vec() } else { estimators[k].estimates(&air.observed()[k]) };
-            estimates.channel.extend((0..site.antennas).flat_map(|n| channel[n..].iter().step_by(site.antennas)));
+    let links = || sites.iter().flat_map(|&k| (0..users).map(move |m| (k, m)));
+    let (mut sounder, mut estimators, mut doubts) =
+        (Sounder::new(drop, plan, settings, &sites)?, Vec::new(), Vec::new());
+    let (mut variances, mut covariances) = (Vec::new(), Vec::new());
+    for slot in 0..slots {
+        let frame = sounder.frame(slot)?;
+        let now = Vec::from_iter(frame.known.expected[0].iter().map(|site| site.doubts.clone()));
+        if std::mem::replace(&mut doubts, now) != doubts {
+            estimators = sites.iter().map(|&k| Mmse::of_all_links(network, plan, csi, k, &doubts[k])).collect();
+            variances = links().map(|(k, m)| estimators[k].error_variance(m)).collect();
+            covariances =
+                if has_error_covariances(network, csi) { error_covariances(network, &estimators) } else { Vec::new() };
+        }
+        fold_in(&mut estimates.error_variance, &variances, slot);
+        fold_in(estimates.error_covariance.get_or_insert_default(), &covariances, slot);
+        for (known, channels) in frame.known.expected.iter().zip(&frame.channels) {
+            for (k, site) in network.sites().iter().enumerate() {
+                let is_known = csi != Csi::Estimated && !network.is_sparse() && network.timeline().is_always_fresh();
+                let channel = if is_known { channels[k].clone() } else { estimators[k].estimates(&known[k].rows) };
+                estimates.channel.extend((0..site.antennas).flat_map(|n| channel[n..].iter().step_by(site.antennas)));
+            }
         }
     }
     let extent = if network.timeline().is_single() { &[][..] } else { &[slots, subcarriers] };
     estimates.shape = [extent, &[network.sites().iter().map(|site| site.antennas).sum(), users]].concat();
-
-    let links = || sites.iter().flat_map(|&k| (0..users).map(move |m| (k, m)));
-    estimates.error_variance = links().map(|(k, m)| estimators[k].error_variance(m)).collect();
+    estimates.error_covariance.take_if(|covariances| covariances.is_empty());
     estimates.serving = links().map(|(k, m)| network.users()[m].serving.contains(&k)).collect();
     estimates.max_power_w = sites.iter().map(|&k| network.max_power_w(k)).collect();
     (estimates.noise_w, estimates.pre_log) = (network.noise_w(), plan.pre_log(network));
-    if has_error_covariances(network, csi) {
-        let widest = network.sites().iter().map(|site| site.antennas).max().unwrap_or(0);
-        let of_site = |(site, estimator): (&Site, &Estimator)| {
-            let (n, errors): (_, Vec<_>) = (site.antennas, (0..users).map(|m| estimator.error(m)).collect());
-            let places = (0..n).flat_map(|i| (0..widest).map(move |j| (i, j)));
-            let entries = places
-                .flat_map(|(i, j)| errors.iter().map(move |error| if j < n { error[i * n + j] } else { C64::ZERO }));
-            entries.collect::<Vec<_>>()
-        };
-        estimates.error_covariance = Some(network.sites().iter().zip(&estimators).flat_map(of_site).collect());
-    }
     Ok(estimates)
+}
+
+/// Makes the `means` of so many `earlier` slots those of one more.
+fn fold_in<T>(means: &mut Vec<T>, values: &[T], earlier: usize)
+where
+    T: Copy + Default + Add<Output = T> + Sub<Output = T> + Div<f64, Output = T>,
+{
+    means.resize(values.len(), T::default());
+    means.iter_mut().zip(values).for_each(|(mean, &value)| *mean = *mean + (value - *mean) / (earlier + 1) as f64);
+}
+
+/// As in [`Estimates::error_covariance`].
+fn error_covariances(network: &Network, estimators: &[Mmse]) -> Vec<C64> {
+    let widest = network.sites().iter().map(|site| site.antennas).max().unwrap_or(0);
+    let of_site = |(site, estimator): (&Site, &Mmse)| {
+        let (n, errors): (_, Vec<_>) =
+            (site.antennas, (0..network.users().len()).map(|m| estimator.error(m)).collect());
+        let places = (0..n).flat_map(|i| (0..widest).map(move |j| (i, j)));
+        let entries =
+            places.flat_map(|(i, j)| errors.iter().map(move |error| if j < n { error[i * n + j] } else { C64::ZERO }));
+        entries.collect::<Vec<_>>()
+    };
+    network.sites().iter().zip(estimators).flat_map(of_site).collect()
 }

@@ -5,10 +5,9 @@ use std::ops::Range;
 
 use hcran_common::network::{Network, NetworkDrop, SiteKind};
 use hcran_common::pilots::Plan;
-use hcran_common::{C64, Invalid, Watcher};
+use hcran_common::{C64, Invalid, Watcher, rates};
 use hcran_files::{Input, Outcome, SlotOutcome, Violation, Weights};
 
-use crate::score::set_rates;
 use crate::slots::Scorer;
 use crate::{Error, Options, prepare, record_input, stage1_of};
 
@@ -62,22 +61,20 @@ fn score(
     options: &Options,
     outcome: &mut Outcome,
 ) -> Result<(), Error> {
-    let (network, timeline, mut scorer) =
-        (drop.network(), drop.network().timeline(), Scorer::new(drop, plan, options)?);
+    let (network, timeline) = (drop.network(), drop.network().timeline());
+    let beams_in = |slot: usize| {
+        (slot * timeline.subcarriers..).take(timeline.subcarriers).map(|design| matrices.beams(network, design))
+    };
+    if timeline.is_single() {
+        let beams = matrices.beams(network, 0);
+        outcome.set_beams(network, &beams, &rates::bound(drop, plan, &options.settings, &beams)?)?;
+        crate::score::conclude(outcome, drop, plan, options)?;
+        return options.progress.check();
+    }
+    let mut scorer = Scorer::new(drop, plan, options)?;
     for slot in 0..timeline.slots {
         options.progress.advance("slots", slot as u64, timeline.slots as u64);
-        let on = |subcarrier: usize| {
-            scorer.score_in(slot, subcarrier, matrices.beams(network, slot * timeline.subcarriers + subcarrier))
-        };
-        let mut scored: Vec<_> = (0..timeline.subcarriers).map(on).collect::<Result<_, _>>()?;
-        options.progress.check()?;
-        if let Some(only) = scored.pop_if(|_| timeline.is_single()) {
-            outcome.set_beams(network, &only.beams, &only.bound)?;
-            set_rates(outcome, only.realised, only.sampled);
-            outcome.settings.iter_mut().for_each(|recorded| recorded.draws = Some(options.draws));
-            return Ok(());
-        }
-        scorer.tally.add_slot(network, SlotOutcome::default(), scored)?;
+        scorer.add(SlotOutcome::default(), beams_in(slot).collect())?;
     }
     scorer.write(outcome, false)?;
     (outcome.status, outcome.ending, outcome.trace) = (None, None, None);

@@ -2,6 +2,7 @@
 //!
 //! The `hcran` crate offers it to users. Sweeps call it for each drop, and a run over gRPC replaces only Stage II.
 
+mod engine;
 mod error;
 mod estimate;
 mod evaluate;
@@ -11,6 +12,7 @@ mod score;
 #[doc(hidden)]
 pub mod slots;
 
+pub use engine::{Engine, Observation};
 pub use error::Error;
 pub use estimate::{check_estimates, estimate, estimates_of};
 pub use evaluate::evaluate;
@@ -80,14 +82,37 @@ pub fn stage1(network: &Network, settings: &Settings, key: Key, progress: &Progr
 #[doc(hidden)]
 pub fn conclude(mut outcome: Outcome, input: &Input, options: &Options) -> Result<Outcome, Error> {
     record_input(&mut outcome, input);
-    score::conclude(&mut outcome, &input.drop, options).map_err(|error| error.within(input.name()))?;
+    let plan = score::plan_of(&outcome, input.drop.network())?;
+    score::conclude(&mut outcome, &input.drop, &plan, options).map_err(|error| error.within(input.name()))?;
     options.progress.check().map(|()| outcome)
 }
 
 /// Checks the options, and gives the input their clusters and links.
 #[doc(hidden)]
 pub fn prepare<'a>(input: &'a Input, options: &Options) -> Result<Cow<'a, Input>, Invalid> {
-    options.check().and_then(|()| input.clustered(&options.settings))
+    options.check()?;
+    check_timeline(input.drop.network(), &options.settings).map_err(|error| error.within(input.name()))?;
+    input.clustered(&options.settings)
+}
+
+/// Refuses slots in which no pilot is ever used, and a bundle with nothing to join.
+#[doc(hidden)]
+pub fn check_timeline(network: &Network, settings: &Settings) -> Result<(), Invalid> {
+    let Timeline { slots, csi_delay, .. } = *network.timeline();
+    if csi_delay >= slots {
+        let expected = format_args!("less than the {slots} slots, or no pilot is ever used");
+        return Err(Invalid::field("csi_delay", csi_delay, expected));
+    }
+    check_bundle(network, settings)
+}
+
+fn check_bundle(network: &Network, settings: &Settings) -> Result<(), Invalid> {
+    if settings.bundle > 1 && network.timeline().subcarriers == 1 {
+        return Err(Invalid::new(
+            "a ‹bundle› makes no sense on one subcarrier; import the channels with ‹subcarrier› all",
+        ));
+    }
+    Ok(())
 }
 
 fn stage1_of(input: &Input, options: &Options) -> Result<(Plan, Outcome), Error> {
@@ -100,8 +125,11 @@ fn stage1_of(input: &Input, options: &Options) -> Result<(Plan, Outcome), Error>
 pub fn record_input(outcome: &mut Outcome, input: &Input) {
     outcome.seed = Some(input.drop.seed());
     let (timeline, usual) = (input.drop.network().timeline(), Timeline::default());
-    if timeline.slots == 1 && (timeline.speed_kmh, timeline.carrier_ghz) != (usual.speed_kmh, usual.carrier_ghz) {
-        outcome.warnings.push("speed_kmh and carrier_ghz have no effect on one slot".to_owned());
+    let fades = (0..input.drop.network().sites().len()).any(|site| input.drop.series(site).is_none());
+    let is_idle = timeline.slots == 1 || !fades && timeline.is_always_fresh();
+    if is_idle && (timeline.speed_kmh, timeline.carrier_ghz) != (usual.speed_kmh, usual.carrier_ghz) {
+        let reason = if timeline.slots == 1 { "on one slot" } else { "on given channels, unless the pilots age" };
+        outcome.warnings.push(format!("speed_kmh and carrier_ghz have no effect {reason}"));
     }
     let has_new_snr = Overrides::parse(&input.set).is_ok_and(|set| SNR_KEYS.iter().any(|key| set.has(key)));
     let unserved = outcome.users.iter().filter(|user| user.serving.is_empty()).count();

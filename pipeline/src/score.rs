@@ -6,7 +6,8 @@ use hcran_common::network::{Network, NetworkDrop};
 use hcran_common::pilots::Plan;
 use hcran_common::quantise::{self, BlockFloat};
 use hcran_common::rates::{self, Sampling};
-use hcran_common::{C64, Invalid, Watcher, training};
+use hcran_common::training::{self, Heard};
+use hcran_common::{C64, Invalid, Watcher};
 use hcran_files::{Outcome, Quantisation};
 
 use crate::Options;
@@ -28,7 +29,7 @@ pub(crate) struct Moment<'a, F> {
     pub network: &'a Network,
     pub plan: &'a Plan,
     /// Per active site.
-    pub observed: &'a [Vec<C64>],
+    pub known: &'a [Heard],
     /// h of a site.
     pub channel_of: F,
 }
@@ -43,8 +44,8 @@ impl<'a, F: Fn(usize) -> Cow<'a, [C64]> + Sync> Moment<'a, F> {
         sampling: Sampling,
         watcher: &dyn Watcher,
     ) -> Result<Scored, Invalid> {
-        let Self { network, plan, observed, .. } = *self;
-        let bound_of = |beams: &[Vec<C64>]| rates::bound_given(network, plan, &options.settings, observed, beams);
+        let Self { network, plan, known, .. } = *self;
+        let bound_of = |beams: &[Vec<C64>]| rates::bound_given(network, plan, &options.settings, known, beams);
         let realised_of = |beams: &[Vec<C64>]| rates::realised_on(network, plan, &self.channel_of, beams, watcher);
         let (mut bound, mut quantised) = (bound.map_or_else(|| bound_of(&beams), Ok)?, None);
         if let Some(bits) = options.weight_bits {
@@ -55,7 +56,7 @@ impl<'a, F: Fn(usize) -> Cow<'a, [C64]> + Sync> Moment<'a, F> {
             bound = bound_of(&beams)?;
         }
         let sampled = (sampling.draws > 0)
-            .then(|| rates::sampled_given(network, plan, options.settings.csi, observed, &beams, sampling, watcher));
+            .then(|| rates::sampled_given(network, plan, options.settings.csi, known, &beams, sampling, watcher));
         Ok(Scored { realised: Some(realised_of(&beams)?), sampled: sampled.transpose()?, beams, bound, quantised })
     }
 }
@@ -66,12 +67,17 @@ pub fn plan_of(outcome: &Outcome, network: &Network) -> Result<Plan, Invalid> {
 }
 
 /// Scores the one design in `outcome`.
-pub(crate) fn conclude(outcome: &mut Outcome, drop: &NetworkDrop, options: &Options) -> Result<(), Invalid> {
-    let (network, plan) = (drop.network(), plan_of(outcome, drop.network())?);
+pub(crate) fn conclude(
+    outcome: &mut Outcome,
+    drop: &NetworkDrop,
+    plan: &Plan,
+    options: &Options,
+) -> Result<(), Invalid> {
+    let network = drop.network();
     // The realised SE alone needs no pilots, and drawing them again would be a tenth of a sweep's time.
     let sites = if options.draws > 0 || options.weight_bits.is_some() { network.roster().sites() } else { &[] };
-    let observed = training::observe_sites(drop, &plan, options.settings.csi, sites)?;
-    let moment = Moment { network, plan: &plan, observed: &observed, channel_of: |site| drop.channel(site) };
+    let known = Heard::fresh(training::observe_sites(drop, plan, options.settings.csi, sites)?);
+    let moment = Moment { network, plan, known: &known, channel_of: |site| drop.channel(site) };
     let bound = outcome.users.iter().map(|user| user.se_bound.unwrap_or(0.0)).collect();
     let sampling = Sampling { draws: options.draws, seed: drop.seed(), stream: 0 };
     let scored = moment.score(outcome.beams(), Some(bound), options, sampling, &options.progress)?;

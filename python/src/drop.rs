@@ -136,9 +136,7 @@ impl Drop {
             for design in 0..timeline.slots * timeline.subcarriers {
                 progress.check()?;
                 air.tune(network, design / timeline.subcarriers, design % timeline.subcarriers);
-                for (k, site) in network.sites().iter().enumerate() {
-                    entries.extend((0..site.antennas).flat_map(|n| air.channel(k)[n..].iter().step_by(site.antennas)));
-                }
+                entries.extend(air.matrix(network));
             }
             let extent = if timeline.is_single() { &[][..] } else { &[timeline.slots, timeline.subcarriers] };
             Ok((

@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use hcran_common::{Beams, Clusters, Csi, Invalid, Model, Objective, Protocol, Scheduler, Settings, quantise};
+use hcran_common::{
+    Beams, Clusters, Csi, Estimator, Invalid, Model, Objective, Protocol, Scheduler, Settings, quantise,
+};
 use hcran_files::text::excerpt;
 use hcran_files::{Input, Overrides};
 use hcran_proto::{Credentials, Pace, Role};
@@ -107,6 +109,10 @@ pub struct KnowledgeFlags {
     /// What the sites know of the channels
     #[arg(long, ignore_case = true, value_parser = one_of::<Csi>(Csi::NAMES), default_value_t = Settings::default().csi)]
     csi: Csi,
+    /// Which pilots a slot's estimates rest on: the last usable ones, or all so far [default: latest; with --best,
+    /// predictive]
+    #[arg(long, ignore_case = true, value_parser = one_of::<Estimator>(Estimator::NAMES))]
+    estimator: Option<Estimator>,
     /// What is maximised
     #[arg(long, ignore_case = true, value_parser = one_of::<Objective>(Objective::NAMES), default_value_t = Settings::default().objective)]
     objective: Objective,
@@ -125,7 +131,7 @@ impl KnowledgeFlags {
         let mut settings = Settings::of_method(self.best, self.scheduler, self.model, protocol)?;
         (settings.csi, settings.objective, settings.alpha) = (self.csi, self.objective, self.alpha);
         (settings.clusters, settings.cluster_db) = (self.clusters.clusters, self.clusters.cluster_db);
-        settings.neighbour_db = self.neighbours.neighbour_db;
+        (settings.neighbour_db, settings.estimator) = (self.neighbours.neighbour_db, self.estimator);
         Ok(settings)
     }
 }
@@ -154,6 +160,9 @@ pub struct MethodFlags {
     /// With --protocol tracking, the slots from one of a node's messages to the next
     #[arg(long, value_name = "N", default_value_t = Settings::default().exchange_every)]
     exchange_every: u32,
+    /// So many neighbouring subcarriers share their weights
+    #[arg(long, value_name = "N", default_value_t = Settings::default().bundle)]
+    bundle: u32,
 }
 
 impl MethodFlags {
@@ -166,7 +175,7 @@ impl MethodFlags {
         let mut settings = self.knowledge.settings(self.protocol)?;
         (settings.max_iterations, settings.restarts) = (self.max_iterations, self.restarts);
         self.rho.map_or(Ok(()), |rho| settings.set("rho", &rho.to_string()))?;
-        (settings.exchange_every, settings.beams) = (self.exchange_every, self.beams);
+        (settings.exchange_every, settings.beams, settings.bundle) = (self.exchange_every, self.beams, self.bundle);
         Ok(settings)
     }
 }

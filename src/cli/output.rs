@@ -139,7 +139,7 @@ impl Wanted {
             check_estimates(&input.drop, options.settings.csi).map_err(|error| error.within("‹estimates›"))?;
         }
         if self.pcap {
-            Capture::check(network, options.weight_bits)
+            Capture::check(network, options.weight_bits, options.settings.bundle as usize)
                 .and_then(|()| of_slots())
                 .map_err(|error| error.within("‹pcap›"))?;
         }
@@ -155,7 +155,7 @@ pub fn export(outcome: &Outcome, targets: &[Target], estimates: Option<&Input>) 
     let mut export = Export::new(outcome)?;
     if let Some((settings, input)) = outcome.settings.as_ref().zip(estimates) {
         let (plan, slots) = (plan_of(outcome, input.drop.network())?, outcome.slots.len().max(1));
-        export = export.with_estimates(estimates_of(&input.drop, &plan, settings.method.csi, slots)?);
+        export = export.with_estimates(estimates_of(&input.drop, &plan, &settings.method, slots)?);
     }
     let written: Vec<_> = targets.iter().map(|target| export.write(target).map(drop)).collect();
     Ok(written.into_iter().collect::<Result<(), _>>()?)

@@ -142,6 +142,13 @@ impl Summary<'_> {
         write!(f, "\nSlots     {} ms each, in {time} time; subcarriers: {}; ", timeline.slot_ms, timeline.subcarriers)?;
         write!(f, "backhaul delay in slots: {}", timeline.delay_slots)?;
         outcome.late_slots.map_or(Ok(()), |late| write!(f, "; late slots: {late}"))?;
+        let (every, delay) = (timeline.sound_every.unwrap_or(1), timeline.csi_delay.unwrap_or(0));
+        write!(f, "\nSounding  slots between soundings: {every}; until one is used: {delay}")?;
+        if let Some(Settings { estimator: Some(estimator), bundle, .. }) =
+            outcome.settings.as_ref().map(|recorded| recorded.method)
+        {
+            write!(f, "; {estimator} estimator; subcarriers to a bundle: {bundle}")?;
+        }
         for node in outcome.nodes.iter().take(MOST_NODES) {
             let (name, NodeOutcome { slots, late_slots, missed_slots, slot_us, .. }) = (&node.node, node);
             write!(f, "\n{name:<9} {slots} slots at {:.0} µs each (at most {:.0})", slot_us.mean, slot_us.max)?;

@@ -40,14 +40,20 @@ impl Coordinator {
             match self.news() {
                 Ok(News::Slot(_)) if is_closing => {}
                 Ok(News::Slot(beams)) => {
-                    let (slot, mut scored) = (scorer.tally.slots(), Vec::new());
-                    for (subcarrier, (is_inaccurate, weights)) in beams.subcarriers.into_iter().enumerate() {
-                        scorer.tally.add_design(if is_inaccurate { Ending::Inaccurate } else { Ending::Converged });
-                        let beams = network.beams_by_user(weights.into_iter().map(|[re, im]| C64::new(re, im)));
-                        scored.push(scorer.score_in(slot, subcarrier, beams)?);
+                    let (inaccurate, weights): (Vec<_>, Vec<_>) = beams.subcarriers.into_iter().unzip();
+                    let by_user = |weights: Vec<[f64; 2]>| {
+                        network.beams_by_user(weights.into_iter().map(|[re, im]| C64::new(re, im)))
+                    };
+                    let mut counted = attendance.clone();
+                    match scorer.add(counted.add(&beams.nodes), weights.into_iter().map(by_user).collect()) {
+                        Err(Error::Interrupted) => continue,
+                        added => attendance = added.map(|()| counted)?,
                     }
-                    if self.progress.check().is_ok() {
-                        scorer.tally.add_slot(network, attendance.add(&beams.nodes), scored)?;
+                    for is_inaccurate in inaccurate
+                        .into_iter()
+                        .take(network.timeline().subcarriers.div_ceil(options.settings.bundle as usize))
+                    {
+                        scorer.tally.add_design(if is_inaccurate { Ending::Inaccurate } else { Ending::Converged });
                     }
                 }
                 Ok(News::Warning(warning)) => outcome.warnings.push(warning),

@@ -195,6 +195,11 @@ impl Study {
         Invalid::unless_within("points in the grid", self.points(), 1..=MOST_POINTS)?;
         for (place, scheme) in self.schemes.iter().enumerate() {
             scheme.settings.check()?;
+            if scheme.settings.bundle > 1 {
+                return Err(Invalid::new(
+                    "a ‹bundle› makes no sense in a sweep, whose drops have one subcarrier; use `solve`",
+                ));
+            }
             if self.schemes[..place].iter().any(|earlier| earlier.name == scheme.name) {
                 return Err(Invalid::field(
                     "schemes",
@@ -239,7 +244,12 @@ impl Study {
         if (0..self.points()).any(|point| has_one_slot(point) && self.delay_at(point) != Ok(Duration::ZERO)) {
             return Err(Invalid::new("a backhaul delay has no effect on one slot or on Stage I; ‹set› slots=N"));
         }
-        let needs_slots = |(key, _): &&(String, _)| ["slot_ms", "speed_kmh", "carrier_ghz"].contains(&key.as_str());
+        let is_too_late = |point| self.scenario_at(point).is_ok_and(|scenario| scenario.csi_delay >= scenario.slots);
+        if (0..self.points()).any(is_too_late) {
+            return Err(Invalid::new("csi_delay must be less than the slots, or no pilot is ever used; ‹set› slots=N"));
+        }
+        let needs_slots =
+            |(key, _): &&(String, _)| ["slot_ms", "speed_kmh", "carrier_ghz", "sound_every"].contains(&key.as_str());
         match self.vary.iter().find(needs_slots).filter(|_| (0..self.points()).all(has_one_slot)) {
             Some((key, _)) => {
                 Err(Invalid::new(format_args!("{key} has no effect on one slot or on Stage I; ‹set› slots=N")))

@@ -40,6 +40,7 @@ pub const FIGURES: &[(&str, &str)] = &[
     ("figure9", include_str!("../figures/figure9.toml")),
     ("options", include_str!("../figures/options.toml")),
     ("delay", include_str!("../figures/delay.toml")),
+    ("speed", include_str!("../figures/speed.toml")),
     ("tradeoff", include_str!("../figures/tradeoff.toml")),
 ];
 

@@ -213,6 +213,8 @@ fn axis_label(key: &str) -> String {
     let label = match key {
         "backhaul_delay_ms" => "Backhaul delay (ms)",
         "speed_kmh" => "Speed (km/h)",
+        "sound_every" => "Slots between soundings",
+        "csi_delay" => "Slots until a sounding is used",
         "slot_ms" => "Slot length (ms)",
         "carrier_ghz" => "Carrier frequency (GHz)",
         "users" => "Users per cell",

@@ -48,6 +48,7 @@ impl Scheme {
         words.extend((settings.clusters != Clusters::Given).then(|| settings.clusters.to_string()));
         words.extend((settings.csi != Csi::Estimated).then(|| settings.csi.to_string()));
         words.extend((settings.objective != Objective::Sum).then(|| settings.objective.to_string()));
+        words.extend(settings.estimator.map(|estimator| estimator.to_string()));
         words.extend(settings.neighbour_db.map(|db| format!("neighbour_db={db}")));
         words.extend(settings.is_baseline().then(|| settings.beams.to_string()));
         Self { name: if words.is_empty() { "paper".to_owned() } else { words.join("+") }, settings }

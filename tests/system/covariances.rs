@@ -48,7 +48,7 @@ fn drawn_channels_have_the_covariance_in_every_slot_and_the_estimates_their_stat
     let (mut products, mut errors, mut stated) = ([[C64::ZERO; 6]; 2], [0.0; 6], Vec::new());
     for drop in (0..draws).map(|seed| NetworkDrop::drawn(network.clone(), seed)) {
         let [truth, estimates] =
-            [Csi::Perfect, Csi::Estimated].map(|csi| hcran_pipeline::estimates_of(&drop, &plan, csi, 2).unwrap());
+            ["perfect", "estimated"].map(|csi| hcran_pipeline::estimates_of(&drop, &plan, &method(csi), 2).unwrap());
         for (slot, m) in (0..2).flat_map(|slot| (0..6).map(move |m| (slot, m))) {
             let at = |antenna: usize| (4 * slot + antenna) * 6 + m;
             products[slot][m] += truth.channel[at(0)] * truth.channel[at(1)].conj() / draws as f64;

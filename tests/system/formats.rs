@@ -111,3 +111,22 @@ fn stored_files_with_pools_and_neighbours_still_open() {
     }
     assert_eq!(serde_json::to_value(hcran_files::Outcome::read(&desk.path("result.json")).unwrap()).unwrap(), stored);
 }
+
+#[test]
+fn stored_files_with_rare_soundings_and_shared_pilots_still_open() {
+    let desk = Desk::new();
+    desk.fetch("tests/stored/0.1.2/sounding", ".");
+    let stored = read_json(&desk.path("result.json"));
+    let bounds = |result: &Value| numbers(&column(&result["slots"], "sum_se_bound"));
+    let [pool, mbs] = ["bbu-pool", "mbs-0"].map(|name| desk.serve(name, ""));
+    let coordinator = format!("coordinator parts/network.json --bbu-pool {} --mbs {}", pool.url, mbs.url);
+    for command in ["solve scenario.toml --clusters all", "solve drop.json", "solve drop.npz", &coordinator] {
+        let result = desk.json(&format!("{command} --model exact --protocol tracking --estimator latest"));
+        assert_eq!((&result["timeline"], &result["pilots"]), (&stored["timeline"], &stored["pilots"]));
+        assert_close(&bounds(&result), &bounds(&stored), 0.02, command);
+    }
+    assert_eq!(serde_json::to_value(hcran_files::Outcome::read(&desk.path("result.json")).unwrap()).unwrap(), stored);
+    let summary = desk.read("sweep/summary.csv");
+    desk.ok("sweep scenario.toml --vary sound_every=1,3 --scheme best+tracking,best+rzf+latest --drops 3 --out sweep");
+    assert_eq!(desk.read("sweep/summary.csv"), summary);
+}

@@ -14,7 +14,8 @@ use crate::support::processes::{Desk, Server, stdout, wait_until};
 const SLOTS: u64 = 150;
 /// Few RRHs, so that a busy machine keeps up with their calls.
 const DROP: &str = "--set slot_ms=60 --set rrhs=6";
-const METHOD: &str = "--best --protocol tracking --exchange-every 2";
+/// A predictor that restarts has learnt less than that of `solve`.
+const METHOD: &str = "--best --protocol tracking --exchange-every 2 --estimator latest";
 
 /// Slots so long that a busy machine misses none.
 struct Live {

@@ -5,6 +5,7 @@ mod support;
 
 mod bad_input;
 mod baselines;
+mod bundles;
 mod cases;
 mod cell_free;
 mod checks;
@@ -13,6 +14,7 @@ mod cli;
 mod clusters;
 mod covariances;
 mod endings;
+mod engine;
 mod evaluate;
 mod fairness;
 #[cfg(target_os = "linux")]
@@ -38,6 +40,7 @@ mod schedulers;
 mod services;
 mod simulated_network;
 mod slots;
+mod sounding;
 mod sweep;
 mod tables;
 mod textbook;

@@ -235,7 +235,8 @@ fn a_table_of_gains_beside_arrays_fades_at_the_given_speed_and_says_so() {
     desk.write("macro.csv", ["-95"; 12].join(","));
     let import = "import --rrh munich/radio_heads.npz --layout sionna --subcarrier all --set speed_kmh=90 --out d.npz";
     assert!(desk.json(&format!("{import} --mbs macro.csv"))["warnings"].to_string().contains("90 km/h"));
-    desk.refuses(import, &["speed_kmh", "no effect"]);
+    desk.ok(import);
+    assert!(desk.json("solve d.npz --draws 0")["warnings"].to_string().contains("no effect"));
 }
 
 #[test]

@@ -7,24 +7,35 @@ use super::matrix::Matrix;
 use super::moments::{Link, Moments, SiteMoments};
 use crate::network::{Network, NodeId, limits};
 use crate::pilots::Plan;
-use crate::training::Estimator;
+use crate::training::{Heard, Mmse};
 use crate::{C64, Invalid, Model, Settings, dense};
 
+#[derive(Default)]
 pub(super) struct Correlated {
     /// Per own site.
-    estimators: Vec<Estimator>,
+    estimators: Vec<Mmse>,
     /// The user in each place.
     users: Vec<usize>,
 }
 
 impl Correlated {
     /// The estimators of `node`, and V as `[site][entry][served user]`: C where the channel is estimated, R where it is not.
-    pub fn new(network: &Network, plan: &Plan, settings: &Settings, node: NodeId) -> Result<(Self, Matrix), Invalid> {
+    pub fn new(
+        network: &Network,
+        plan: &Plan,
+        settings: &Settings,
+        node: NodeId,
+        known: &[Heard],
+    ) -> Result<(Self, Matrix), Invalid> {
         let (users, sites) = (network.roster().users(), network.roster().sites_of(node));
         let rows: usize = sites.iter().map(|&k| network.sites()[k].antennas.pow(2)).sum();
         let entries = rows * network.users().len();
         Invalid::unless_within("entries of a node's covariances", entries, 0..=limits::MATRIX_ENTRIES / 5)?;
-        let estimators: Vec<_> = sites.iter().map(|&k| Estimator::new(network, plan, settings.csi, k)).collect();
+        let estimators: Vec<_> = sites
+            .iter()
+            .zip(known)
+            .map(|(&k, known)| Mmse::new(network, plan, settings.csi, k, &known.doubts))
+            .collect();
         let (mut variances, mut first) = (Matrix::zeros(rows, users.len()), 0);
         for (&k, estimator) in sites.iter().zip(&estimators) {
             let n = network.sites()[k].antennas;
@@ -39,10 +50,10 @@ impl Correlated {
     }
 
     /// Sets each site's directions to its estimates.
-    pub fn observe(&self, sites: &mut [SiteMoments], observed: &[Vec<C64>]) {
-        for ((site, estimator), observed) in sites.iter_mut().zip(&self.estimators).zip(observed) {
+    pub fn observe(&self, sites: &mut [SiteMoments], known: &[Heard]) {
+        for ((site, estimator), known) in sites.iter_mut().zip(&self.estimators).zip(known) {
             for (estimate, &m) in site.observed.chunks_exact_mut(site.antennas).zip(&self.users) {
-                estimator.estimate(m, observed, estimate);
+                estimator.estimate(m, &known.rows, estimate);
             }
         }
     }

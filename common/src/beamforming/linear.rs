@@ -16,6 +16,7 @@ use super::{Moments, Point, Problem, energy, matched_filters};
 use crate::dense::{self, Cholesky};
 use crate::network::{Network, NodeId};
 use crate::pilots::Plan;
+use crate::training::Heard;
 use crate::{Beams, C64, Invalid, Key, Model, Settings, Watcher};
 
 /// Every baseline, the likeliest to be the best first.
@@ -39,11 +40,10 @@ impl Baselines {
         plan: &Plan,
         settings: &Settings,
         node: NodeId,
-        observed: &[Vec<C64>],
+        known: &[Heard],
     ) -> Result<Self, Invalid> {
         let (users, exact) = (network.roster().users_of(node), Settings { model: Model::Exact, ..*settings });
-        let exact =
-            (!settings.knows_every_user()).then(|| Moments::new(network, plan, &exact, node, observed.to_vec()));
+        let exact = (!settings.knows_every_user()).then(|| Moments::new(network, plan, &exact, node, known));
         Ok(Self {
             exact: exact.transpose()?,
             noise_w: network.noise_w(),
@@ -69,7 +69,7 @@ impl Baselines {
         let moments = self.exact.as_ref().unwrap_or(&problem.moments);
         let linear = Linear { kind, moments, noise_w: self.noise_w, pilot_power_w: &self.pilot_power_w };
         linear.design(&self.weights, watcher, &mut point.beams);
-        problem.moments.apply(&point.beams, 0..problem.moments.users, &mut point.effects);
+        problem.apply(point);
     }
 }
 
@@ -83,11 +83,7 @@ struct Linear<'a> {
 impl Linear<'_> {
     fn design(&self, weights: &[f64], watcher: &dyn Watcher, beams: &mut [C64]) {
         matched_filters(self.moments, Key(0), 0, beams);
-        let mut users: Vec<usize> = (0..weights.len()).collect();
-        users.sort_by(|&a, &b| self.sites_of(a).cmp(self.sites_of(b)));
-        for cluster in
-            users.chunk_by(|&a, &b| self.sites_of(a).eq(self.sites_of(b))).take_while(|_| !watcher.is_stopped())
-        {
+        for cluster in self.moments.clusters().iter().take_while(|_| !watcher.is_stopped()) {
             match self.kind {
                 Beams::Mr | Beams::Optimised => cluster.iter().for_each(|&user| {
                     beams[self.moments.beam_span(user)].copy_from_slice(&self.estimates(user, user));
@@ -98,20 +94,16 @@ impl Linear<'_> {
         self.allocate_power(weights, beams);
     }
 
-    fn sites_of(&self, user: usize) -> impl Iterator<Item = usize> {
-        self.moments.links[self.moments.links_of[user].clone()].iter().map(|link| link.site)
-    }
-
     /// ĝ of own user `of` at the sites of own user `at`.
     fn estimates(&self, of: usize, at: usize) -> Vec<C64> {
-        self.sites_of(at).flat_map(|site| self.moments.estimate(site, of)).collect()
+        self.moments.stacked(at, self.moments.own.start + of).collect()
     }
 
     /// The directions of the users of one cluster. With LLᴴ = N₀I + ΣpC and the columns uₘ = √pₘ·L⁻¹ĝₘ, each is along
     /// L⁻ᴴ(I + UUᴴ)⁻¹uᵢ = L⁻ᴴU(I + UᴴU)⁻¹eᵢ, whichever is the smaller.
     fn regularise(&self, cluster: &[usize], beams: &mut [C64]) {
         let (moments, length) = (self.moments, self.moments.beam_span(cluster[0]).len());
-        let sharing = self.sites_of(cluster[0]).flat_map(|site| &moments.sites[site].links);
+        let sharing = moments.sites_of(cluster[0]).flat_map(|site| &moments.sites[site].links);
         let mut sharing: Vec<usize> = sharing.map(|&link| moments.links[link].user).collect();
         sharing.sort_unstable();
         sharing.dedup();
@@ -123,7 +115,7 @@ impl Linear<'_> {
             }
             (Cholesky::new(disturbance, antennas), antennas)
         };
-        let whiteners: Vec<_> = self.sites_of(cluster[0]).map(whitener).collect();
+        let whiteners: Vec<_> = moments.sites_of(cluster[0]).map(whitener).collect();
         let site_by_site = |mut vector: &mut [C64], substitute: fn(&Cholesky<Vec<C64>>, &mut [C64])| {
             for (factor, antennas) in &whiteners {
                 substitute(factor, vector.split_off_mut(..*antennas).unwrap_or_default());
@@ -173,7 +165,10 @@ impl Linear<'_> {
             loads[link.site] += energy(&beams[link.span.clone()]) / moments.sites[link.site].max_power_w;
         }
         for user in 0..weights.len() {
-            scale(&mut beams[moments.beam_span(user)], self.sites_of(user).map(|site| loads[site]).fold(0.0, f64::max));
+            scale(
+                &mut beams[moments.beam_span(user)],
+                moments.sites_of(user).map(|site| loads[site]).fold(0.0, f64::max),
+            );
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod ascent;
 mod balance;
+mod bundle;
 mod by_pilot;
 mod correlated;
 mod linear;
@@ -19,6 +20,7 @@ mod start;
 
 pub(crate) use ascent::{Ascent, ROUGH_TOLERANCE, StepRule};
 pub(crate) use balance::{Balance, NO_CEILING, SUMS, add_sums};
+pub(crate) use bundle::Bundle;
 pub(crate) use linear::{BASELINES, Baselines};
 pub(crate) use moments::{Effects, Moments, SiteMoments};
 pub(crate) use peer_gains::PeerGains;

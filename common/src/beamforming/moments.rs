@@ -12,7 +12,8 @@ use super::{energy, inner};
 use crate::network::{Network, NodeId};
 use crate::pilots::Plan;
 use crate::spans::consecutive;
-use crate::{C64, Csi, Invalid, Settings, dense, training};
+use crate::training::{self, Doubt, Heard};
+use crate::{C64, Csi, Invalid, Settings, dense};
 
 /// The channel from site k to user m has the mean ĥₖₘ = sₖₘ·zₖ,πₘ and the covariance vₖₘ·I, or [Vₖₘ](super::correlated).
 pub(crate) struct SiteMoments {
@@ -62,6 +63,10 @@ pub(crate) struct Moments {
     pub links: Vec<Link>,
     /// The links of each own user.
     pub links_of: Vec<Range<usize>>,
+    /// What the errors follow from, with the doubts of each site.
+    settings: Settings,
+    node: NodeId,
+    doubts: Vec<Vec<Doubt>>,
 }
 
 /// What a node's beams do.
@@ -83,21 +88,21 @@ pub(crate) struct Effects {
 }
 
 impl Moments {
-    /// `observed` is [`training::observe`] for each of the node's active sites.
+    /// `known` is what each of the node's active sites knows.
     pub fn new(
         network: &Network,
         plan: &Plan,
         settings: &Settings,
         node: NodeId,
-        observed: Vec<Vec<C64>>,
+        known: &[Heard],
     ) -> Result<Self, Invalid> {
         plan.check_model(settings)?;
         let roster = network.roster();
         let (own_sites, own_users) = (roster.sites_of(node), roster.users_of(node));
-        Invalid::unless_length("received pilots", observed.len(), own_sites.len(), "active site")?;
-        for (&k, observed) in own_sites.iter().zip(&observed) {
+        Invalid::unless_length("received pilots", known.len(), own_sites.len(), "active site")?;
+        for (&k, known) in own_sites.iter().zip(known) {
             let entries = plan.pilots() * network.sites()[k].antennas;
-            Invalid::unless_length("received pilots", observed.len(), entries, "pilot and antenna")?;
+            Invalid::unless_length("received pilots", known.rows.len(), entries, "pilot and antenna")?;
         }
         let is_correlated = settings.csi == Csi::Estimated && own_sites.iter().any(|&k| network.has_covariances(k));
         let (own, users) = (roster.user_places(node), roster.users().len());
@@ -134,25 +139,48 @@ impl Moments {
         let sparse = (network.is_sparse() && !is_correlated).then(Sparse::default);
         let dense_sites = if sparse.is_some() { &[] } else { &sites[..] };
         let by_pilot = settings.knows_every_user().then(|| ByPilot::new(pilots, &pilot_of, dense_sites));
-        let (correlated, variances) =
-            is_correlated.then(|| Correlated::new(network, plan, settings, node)).transpose()?.unzip();
-        let variances = variances.unwrap_or_else(|| Matrix::zeros(dense_sites.len(), users));
-        let mut moments = Self { by_pilot, variances, sparse, correlated, pilots, users, own, sites, links, links_of };
-        for (site, &k) in own_sites.iter().enumerate() {
-            match &mut moments.by_pilot {
-                _ if moments.sparse.is_some() => {
-                    let errors = training::errors_under(settings.csi, network, plan, k);
-                    moments.push_links(network, &pilot_of, site, k, &errors);
-                }
-                _ if !is_correlated => {
-                    moments.set_errors(network, site, k, &training::errors_under(settings.csi, network, plan, k))
-                }
-                Some(by_pilot) => by_pilot.set_scales(site, std::iter::repeat(1.0)),
-                None => {}
+        let variances = Matrix::zeros(if is_correlated { 0 } else { dense_sites.len() }, users);
+        let (correlated, settings, doubts) = (is_correlated.then(Correlated::default), *settings, Vec::new());
+        let mut moments = Self {
+            by_pilot,
+            variances,
+            sparse,
+            correlated,
+            pilots,
+            users,
+            own,
+            sites,
+            links,
+            links_of,
+            settings,
+            node,
+            doubts,
+        };
+        moments.find_errors(network, plan, known)?;
+        moments.load(known);
+        Ok(moments)
+    }
+
+    /// Sets every s and v, for the doubts that the sites have.
+    fn find_errors(&mut self, network: &Network, plan: &Plan, known: &[Heard]) -> Result<(), Invalid> {
+        self.doubts.resize(known.len(), Vec::new());
+        self.doubts.iter_mut().zip(known).for_each(|(doubts, known)| doubts.clone_from(&known.doubts));
+        if let Some(correlated) = &mut self.correlated {
+            (*correlated, self.variances) = Correlated::new(network, plan, &self.settings, self.node, known)?;
+            if let Some(by_pilot) = &mut self.by_pilot {
+                (0..known.len()).for_each(|site| by_pilot.set_scales(site, std::iter::repeat(1.0)));
+            }
+            return Ok(());
+        }
+        self.sparse.iter_mut().for_each(|sparse| *sparse = Sparse::default());
+        for (site, (&k, known)) in network.roster().sites_of(self.node).iter().zip(known).enumerate() {
+            let errors = training::errors_under(self.settings.csi, network, plan, k, &known.doubts);
+            match self.sparse {
+                Some(_) => self.push_links(network, plan, site, k, &errors),
+                None => self.set_errors(network, site, k, &errors),
             }
         }
-        moments.observe(&observed);
-        Ok(moments)
+        Ok(())
     }
 
     /// Sets s and v of an own `site`, which is site `k` of the network.
@@ -169,15 +197,15 @@ impl Moments {
         }
     }
 
-    /// The same in a sparse network. `pilot_of` is per served user.
-    fn push_links(&mut self, network: &Network, pilot_of: &[usize], site: usize, k: usize, errors: &training::Errors) {
+    /// The same in a sparse network.
+    fn push_links(&mut self, network: &Network, plan: &Plan, site: usize, k: usize, errors: &training::Errors) {
         let (roster, by_pilot) = (network.roster(), self.by_pilot.as_ref());
         let hearer = |(link, m): (usize, usize)| {
             let (place, is_served) = (roster.place_of(m), || network.served_by(k).binary_search(&m).is_ok());
             let known = if by_pilot.is_some() || is_served() { &errors.variance } else { network.gains(k) };
             let lane = by_pilot.map_or(0, |by_pilot| by_pilot.pilot_lane(place)) as u16;
             let (scale, variance) = (errors.scale[link], known[link]);
-            Hearer { place: place as u32, pilot: pilot_of[place] as u16, lane, scale, variance }
+            Hearer { place: place as u32, pilot: plan.of_user()[m].unwrap_or(0) as u16, lane, scale, variance }
         };
         let Some(sparse) = &mut self.sparse else { return };
         sparse.push_site(network.linked(k).enumerate().map(hearer));
@@ -187,11 +215,21 @@ impl Moments {
         }
     }
 
-    /// Takes in what each site has received in a new slot. The estimates' scales and errors stay as they are.
-    pub fn observe(&mut self, observed: &[Vec<C64>]) {
+    /// Takes in what each site knows in a new slot, in the `network` and under the `plan` that it was made for.
+    pub fn observe(&mut self, network: &Network, plan: &Plan, known: &[Heard]) -> Result<(), Invalid> {
+        if !self.doubts.iter().eq(known.iter().map(|known| &known.doubts)) {
+            self.find_errors(network, plan, known)?;
+        }
+        self.load(known);
+        Ok(())
+    }
+
+    fn load(&mut self, known: &[Heard]) {
         match &self.correlated {
-            Some(correlated) => correlated.observe(&mut self.sites, observed),
-            None => self.sites.iter_mut().zip(observed).for_each(|(site, z)| site.observed.copy_from_slice(z)),
+            Some(correlated) => correlated.observe(&mut self.sites, known),
+            None => {
+                self.sites.iter_mut().zip(known).for_each(|(site, known)| site.observed.copy_from_slice(&known.rows))
+            }
         }
         self.by_pilot.iter_mut().for_each(|by_pilot| by_pilot.load(&self.sites));
     }
@@ -251,10 +289,25 @@ impl Moments {
         (scale, self.sites[site].direction(links[0].pilot))
     }
 
-    /// ĥₖₘ for an own site and an own user.
-    pub fn estimate(&self, site: usize, user: usize) -> impl Iterator<Item = C64> {
-        let (scale, direction) = self.mean(site, user);
-        direction.iter().map(move |z| z * scale)
+    /// The sites that serve an own `user`.
+    pub fn sites_of(&self, user: usize) -> impl Iterator<Item = usize> + Clone {
+        self.links[self.links_of[user].clone()].iter().map(|link| link.site)
+    }
+
+    /// The own users, in groups that have the same sites.
+    pub fn clusters(&self) -> Vec<Vec<usize>> {
+        let mut users = Vec::from_iter(0..self.own.len());
+        users.sort_by(|&a, &b| self.sites_of(a).cmp(self.sites_of(b)));
+        users.chunk_by(|&a, &b| self.sites_of(a).eq(self.sites_of(b))).map(<[usize]>::to_vec).collect()
+    }
+
+    /// Under the exact model, ĝ of the served user in `place` at the sites of an own `user`.
+    pub fn stacked(&self, user: usize, place: usize) -> impl Iterator<Item = C64> {
+        let pilot = self.by_pilot.as_ref().map_or(0, |by_pilot| by_pilot.pilot_of(place));
+        self.sites_of(user).flat_map(move |site| {
+            let scale = self.scale(site, place);
+            self.sites[site].direction(pilot).iter().map(move |z| z * scale)
+        })
     }
 
     /// Σₘ cₘ‖ĥₖₘ‖² at an own site, for the `prices` of all served users.

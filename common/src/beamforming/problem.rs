@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use super::objectives::{self, Utility};
-use super::{Effects, Moments, Qcqp, Reception, SignalTerms};
+use super::{Bundle, Effects, Moments, Qcqp, Reception, SignalTerms};
+use crate::network::{Network, NodeId};
+use crate::pilots::Plan;
+use crate::training::Band;
 use crate::{C64, Invalid, Settings};
 
 /// The KKT residual to which Algorithm 2's QCQPs are solved. The iteration counts need about 1e-8 to be exact.
@@ -41,7 +44,9 @@ impl Point {
 
 /// A node's estimates, its solver and what its users' rates are worth. Users are counted within the node.
 pub(crate) struct Problem {
+    /// Of a bundle's middle subcarrier.
     pub moments: Moments,
+    pub bundle: Option<Bundle>,
     pub qcqp: Qcqp,
     /// Of the next QCQP.
     pub terms: Vec<SignalTerms>,
@@ -52,10 +57,32 @@ pub(crate) struct Problem {
 }
 
 impl Problem {
-    pub fn new(moments: Moments, weights: Vec<f64>, settings: &Settings) -> Result<Self, Invalid> {
+    /// That of `node` on the subcarriers of a `band`.
+    pub fn new(
+        network: &Network,
+        plan: &Plan,
+        settings: &Settings,
+        node: NodeId,
+        band: Band<'_>,
+    ) -> Result<Self, Invalid> {
+        let moments = Moments::new(network, plan, settings, node, band.middle())?;
+        let weights = objectives::weights(network, settings, network.roster().users_of(node));
         let (qcqp, terms) = (Qcqp::new(&moments)?, vec![SignalTerms::default(); weights.len()]);
-        let objective = objectives::utility(settings);
-        Ok(Self { moments, qcqp, terms, weights, utility: objective.clone(), objective })
+        let (bundle, objective) = (Bundle::new(network, plan, settings, node, band)?, objectives::utility(settings));
+        Ok(Self { moments, bundle, qcqp, terms, weights, utility: objective.clone(), objective })
+    }
+
+    /// The point w = 0, with this noise and interference per own user.
+    pub fn silence(&self, outside_w: Vec<f64>) -> Point {
+        Point { beams: vec![C64::ZERO; self.moments.beam_length()], effects: self.moments.silence(), outside_w }
+    }
+
+    /// Works out the effects of the beams of `point`.
+    pub fn apply(&self, point: &mut Point) {
+        match &self.bundle {
+            Some(bundle) => drop(bundle.apply(point)),
+            None => self.moments.apply(&point.beams, 0..self.moments.users, &mut point.effects),
+        }
     }
 
     /// Chooses the utility for a start's round number `round`, from 0.
@@ -72,10 +99,11 @@ impl Problem {
         self.weights[user] * self.objective.value(rate)
     }
 
-    /// Takes in what each site has received in a new slot.
-    pub fn observe(&mut self, observed: &[Vec<C64>]) {
-        self.moments.observe(observed);
+    /// Takes in a new `band`, which is no wider than the first.
+    pub fn observe(&mut self, network: &Network, plan: &Plan, band: Band<'_>) -> Result<(), Invalid> {
+        self.moments.observe(network, plan, band.middle())?;
         self.qcqp.load_estimates(&self.moments);
+        self.bundle.iter_mut().try_for_each(|bundle| bundle.observe(network, plan, band))
     }
 
     pub fn users(&self) -> std::ops::Range<usize> {

@@ -71,6 +71,26 @@ impl Air {
         Self::new(drop.network(), sites, sites.iter().map(|&site| drop.source(site, plan.pilots())))
     }
 
+    /// Those sites with no channels of their own but the first, for a caller who will [`set`](Self::set) them.
+    pub fn still(drop: &NetworkDrop, plan: &Plan) -> Self {
+        let site_air = |&site: &usize| {
+            let source = SiteSource { series: None, ..drop.source(site, plan.pilots()) };
+            SiteAir { site, channel: source.first.channel.to_vec(), source, fading: None, pilot_noise: Vec::new() }
+        };
+        let sites: Vec<SiteAir> = drop.network().roster().sites().iter().map(site_air).collect();
+        Self { observed: vec![Vec::new(); sites.len()], sites, tuned_to: (0, 0) }
+    }
+
+    /// Moves to any slot and subcarrier, where `entry` gives h of a site, a user and an antenna.
+    pub fn set(&mut self, network: &Network, moment: [usize; 2], entry: impl Fn(usize, usize, usize) -> C64) {
+        self.tuned_to = moment.into();
+        for SiteAir { site, channel, .. } in &mut self.sites {
+            for (m, link) in network.linked(*site).zip(channel.chunks_exact_mut(network.sites()[*site].antennas)) {
+                link.iter_mut().enumerate().for_each(|(n, h)| *h = entry(*site, m, n));
+            }
+        }
+    }
+
     /// Whether the channels of `slot` are known. Drawn fading goes on past the last slot, and a given series does not.
     pub fn reaches(&self, network: &Network, slot: usize) -> bool {
         slot < network.timeline().slots || self.sites.iter().all(|site| site.source.series.is_none())
@@ -96,6 +116,19 @@ impl Air {
     /// h of the site at `place`, as `[user][antenna]`.
     pub fn channel(&self, place: usize) -> &[C64] {
         &self.sites[place].channel
+    }
+
+    /// That of each site.
+    pub fn channels(&self) -> impl Iterator<Item = &[C64]> {
+        self.sites.iter().map(|site| &site.channel[..])
+    }
+
+    /// Those as `[site antenna, link]`.
+    pub fn matrix<'a>(&'a self, network: &'a Network) -> impl Iterator<Item = C64> {
+        self.sites.iter().flat_map(|SiteAir { site, channel, .. }| {
+            let antennas = network.sites()[*site].antennas;
+            (0..antennas).flat_map(move |n| channel.iter().skip(n).step_by(antennas).copied())
+        })
     }
 
     /// Receives the pilots of this slot and subcarrier, each of which has noise of its own.

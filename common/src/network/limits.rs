@@ -31,6 +31,8 @@ pub const COUPLINGS: usize = 200_000_000;
 pub const MATRIX_ENTRIES: usize = 200_000_000;
 /// Slots of one drop. A result has a row for each.
 pub const SLOTS: RangeInclusive<usize> = 1..=10_000_000;
+/// The slots from a sounding to its first use.
+pub const CSI_DELAY: RangeInclusive<usize> = 0..=10_000_000;
 /// Subcarriers of one drop: as many as an O-RAN section id can number.
 pub const SUBCARRIERS: RangeInclusive<usize> = 1..=4_096;
 /// The length of a slot. NR's shortest is 1/64 ms.

@@ -68,6 +68,20 @@ impl Network {
         Ok(Self { pilot_power_w: self.pilot_power_w.clone(), ..Self::build(layout, true)? })
     }
 
+    /// This network with other `weights` for its users.
+    #[doc(hidden)]
+    pub fn reweighed(&self, weights: &[f64]) -> Result<Self, Invalid> {
+        Invalid::unless_length("‹weight›", weights.len(), self.users().len(), "user")?;
+        let mut layout = self.layout().clone();
+        for (m, (user, &weight)) in layout.users.iter_mut().zip(weights).enumerate() {
+            if weight != 0.0 {
+                Invalid::unless_within(format_args!("‹weight› of user {m}, unless 0"), weight, limits::WEIGHT)?;
+            }
+            user.weight = weight;
+        }
+        Ok(Self { layout: layout.into(), ..self.clone() })
+    }
+
     fn build(layout: Layout, is_one_node: bool) -> Result<Self, Invalid> {
         let mut served = vec![Vec::new(); layout.sites.len()];
         for (m, user) in layout.users.iter().enumerate() {

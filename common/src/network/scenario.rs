@@ -123,6 +123,10 @@ scenario! {
     angular_spread_deg: f64 = 0.0, 0.0..=180.0;
     /// The most neighbouring cells that share a BBU pool; with 0 they all do.
     cells_per_pool: usize = 0, limits::MBSS;
+    /// The users send pilots in slot 0, and then after every so many slots.
+    sound_every: usize = 1, limits::SLOTS;
+    /// The slots until those pilots are first used.
+    csi_delay: usize = 0, limits::CSI_DELAY;
 }
 
 impl Scenario {
@@ -194,7 +198,7 @@ impl Scenario {
     }
 
     pub(super) fn timeline(&self) -> Timeline {
-        let Self { slots, slot_ms, speed_kmh, carrier_ghz, .. } = *self;
-        Timeline { slots, subcarriers: 1, slot_ms, speed_kmh, carrier_ghz }
+        let Self { slots, slot_ms, speed_kmh, carrier_ghz, sound_every, csi_delay, .. } = *self;
+        Timeline { slots, subcarriers: 1, slot_ms, speed_kmh, carrier_ghz, sound_every, csi_delay }
     }
 }

@@ -17,10 +17,14 @@ pub struct Timeline {
     pub subcarriers: usize,
     /// The length of a slot.
     pub slot_ms: f64,
-    /// The users' speed, for drawn fading.
+    /// The users' speed, for drawn fading and for the age of the latest pilots.
     pub speed_kmh: f64,
-    /// The carrier frequency, for drawn fading.
+    /// The carrier frequency, for the same.
     pub carrier_ghz: f64,
+    /// The users send pilots in slot 0, and then after every so many slots.
+    pub sound_every: usize,
+    /// The slots until those pilots are first used.
+    pub csi_delay: usize,
 }
 
 impl Default for Timeline {
@@ -35,12 +39,34 @@ impl Timeline {
         Invalid::unless_within("subcarriers", self.subcarriers, limits::SUBCARRIERS)?;
         Invalid::unless_within("slot_ms", self.slot_ms, limits::SLOT_MS)?;
         Invalid::unless_within("speed_kmh", self.speed_kmh, limits::SPEED_KMH)?;
+        Invalid::unless_within("sound_every", self.sound_every, limits::SLOTS)?;
+        Invalid::unless_within("csi_delay", self.csi_delay, limits::CSI_DELAY)?;
         Invalid::unless_within("carrier_ghz", self.carrier_ghz, limits::CARRIER_GHZ)
     }
 
     /// Whether there is one slot with one subcarrier.
     pub fn is_single(&self) -> bool {
         (self.slots, self.subcarriers) == (1, 1)
+    }
+
+    /// Whether the users send pilots in `slot`.
+    pub fn is_sounded(&self, slot: usize) -> bool {
+        slot.is_multiple_of(self.sound_every)
+    }
+
+    /// Whether every slot has pilots of its own, and uses them at once.
+    pub fn is_always_fresh(&self) -> bool {
+        (self.sound_every, self.csi_delay) == (1, 0)
+    }
+
+    /// Whether the soundings are fewer than two to a period of the largest Doppler shift.
+    pub(crate) fn is_aliased(&self) -> bool {
+        2.0 * self.doppler_hz() * self.slot_ms / 1e3 * self.sound_every as f64 > 1.0
+    }
+
+    /// J₀(2π·f_D·τ), the correlation of Jakes fading over so many `slots`.
+    pub(crate) fn correlation(&self, slots: usize) -> f64 {
+        libm::j0(std::f64::consts::TAU * self.doppler_hz() * self.slot_ms / 1e3 * slots as f64)
     }
 
     /// The length of a slot, to the nanosecond.

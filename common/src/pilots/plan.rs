@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use crate::network::{Network, limits};
-use crate::training::Estimator;
+use crate::training::{Mmse, errors_under};
 use crate::{Csi, Invalid, Model, Settings};
 
 /// A legal assignment of pilots to the served users.
@@ -37,7 +37,8 @@ impl Plan {
     }
 
     /// The plan of known channels.
-    pub(super) fn unsent(network: &Network) -> Result<Self, Invalid> {
+    #[doc(hidden)]
+    pub fn unsent(network: &Network) -> Result<Self, Invalid> {
         let (mut rows, most) = (0.., network.roster().users().len().max(1));
         let of_user = network.users().iter().map(|user| user.serving.first().and_then(|_| rows.next())).collect();
         Self::check_entries(network, most)?;
@@ -141,10 +142,10 @@ impl Plan {
         &self.in_use
     }
 
-    /// (T − τ)/T, the share of a coherence interval that carries data.
+    /// 1 − τ/(T·`sound_every`), the share of the symbols that carry data.
     pub fn pre_log(&self, network: &Network) -> f64 {
-        let coherence = network.layout().coherence;
-        (coherence - self.sent()) as f64 / coherence as f64
+        let symbols = network.layout().coherence as f64 * network.timeline().sound_every as f64;
+        (symbols - self.sent() as f64) / symbols
     }
 
     /// Equation 8: Σₖ Σ_{m ∈ Mₖ} Nₖ·δₖₘ, or tr Cₖₘ with covariances; a power gain. It is 0 with perfect CSI.
@@ -154,14 +155,14 @@ impl Plan {
         }
         let of_site = |&k: &usize| {
             if network.has_covariances(k) {
-                let estimator = Estimator::new(network, self, csi, k);
+                let estimator = Mmse::new(network, self, csi, k, &[]);
                 return network
                     .served_by(k)
                     .iter()
                     .map(|&m| network.sites()[k].antennas as f64 * estimator.error_variance(m))
                     .sum();
             }
-            let errors = crate::training::errors(network, self, k);
+            let errors = errors_under(csi, network, self, k, &[]);
             let links = network.served_by(k).iter().filter_map(|&m| network.link_of(k, m));
             network.sites()[k].antennas as f64 * links.map(|link| errors.variance[link]).sum::<f64>()
         };

@@ -4,22 +4,26 @@ use super::sampled::{BATCH, Draws, Ray};
 use crate::beamforming::inner;
 use crate::network::Network;
 use crate::pilots::Plan;
-use crate::training::Estimator;
+use crate::training::{Heard, Mmse};
 use crate::{C64, Csi};
 
 /// h = ĥ + Lξ at each active site, with LLᴴ = C.
 pub(super) struct Laws {
-    estimators: Vec<Estimator>,
+    estimators: Vec<Mmse>,
     /// ĥ as `[site][user][antenna]`.
     estimates: Vec<Vec<C64>>,
 }
 
 impl Laws {
-    pub fn new(network: &Network, plan: &Plan, observed: &[Vec<C64>]) -> Self {
+    pub fn new(network: &Network, plan: &Plan, known: &[Heard]) -> Self {
         let sites = network.roster().sites();
-        let estimators: Vec<_> =
-            sites.iter().map(|&k| Estimator::of_all_links(network, plan, Csi::Estimated, k)).collect();
-        let estimates = estimators.iter().zip(observed).map(|(estimator, z)| estimator.estimates(z)).collect();
+        let estimators: Vec<_> = sites
+            .iter()
+            .zip(known)
+            .map(|(&k, known)| Mmse::of_all_links(network, plan, Csi::Estimated, k, &known.doubts))
+            .collect();
+        let estimates =
+            estimators.iter().zip(known).map(|(estimator, known)| estimator.estimates(&known.rows)).collect();
         Self { estimators, estimates }
     }
 

@@ -17,28 +17,29 @@ use rayon::prelude::*;
 use crate::beamforming::{Moments, inner};
 use crate::network::{Network, NetworkDrop, NodeId};
 use crate::pilots::Plan;
-use crate::{C64, Invalid, Settings, Watcher, training};
+use crate::training::{self, Heard};
+use crate::{C64, Invalid, Settings, Watcher};
 
 /// Theorem 1 under the model of `settings`: log₂(1 + |ĝᴴw|² / J).
 pub fn bound(drop: &NetworkDrop, plan: &Plan, settings: &Settings, beams: &[Vec<C64>]) -> Result<Vec<f64>, Invalid> {
     let observed = training::observe_sites(drop, plan, settings.csi, drop.network().roster().sites())?;
-    bound_given(drop.network(), plan, settings, &observed, beams)
+    bound_given(drop.network(), plan, settings, &Heard::fresh(observed), beams)
 }
 
-/// [`bound`], given what each active site has `observed`.
+/// [`bound`], given what each active site knows.
 #[doc(hidden)]
 pub fn bound_given(
     network: &Network,
     plan: &Plan,
     settings: &Settings,
-    observed: &[Vec<C64>],
+    known: &[Heard],
     beams: &[Vec<C64>],
 ) -> Result<Vec<f64>, Invalid> {
     let roster = network.roster();
     check_shape(network, beams)?;
     let mut bound = Bound::new(network);
     for node in roster.nodes() {
-        let moments = Moments::new(network, plan, settings, node, observed[roster.site_places(node)].to_vec())?;
+        let moments = Moments::new(network, plan, settings, node, &known[roster.site_places(node)])?;
         let own: Vec<C64> = roster.users_of(node).iter().flat_map(|&m| &beams[m]).copied().collect();
         let mut effects = moments.silence();
         moments.apply(&own, 0..roster.users().len(), &mut effects);

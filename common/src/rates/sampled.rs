@@ -10,7 +10,7 @@ use crate::beamforming::simd::vectorised;
 use crate::network::{Network, NetworkDrop, limits};
 use crate::pilots::Plan;
 use crate::random::{Purpose, complex_normal, stream};
-use crate::training::{self, Errors};
+use crate::training::{self, Errors, Heard};
 use crate::{C64, Csi, Invalid, Watcher};
 
 /// Draws that are worked on side by side.
@@ -54,7 +54,7 @@ pub fn sampled(
     seed: u64,
 ) -> Result<Vec<f64>, Invalid> {
     let observed = training::observe_sites(drop, plan, csi, drop.network().roster().sites())?;
-    sampled_given(drop.network(), plan, csi, &observed, beams, Sampling { draws, seed, stream: 0 }, &())
+    sampled_given(drop.network(), plan, csi, &Heard::fresh(observed), beams, Sampling { draws, seed, stream: 0 }, &())
 }
 
 /// The draws of a sampled SE.
@@ -67,13 +67,13 @@ pub struct Sampling {
     pub stream: u64,
 }
 
-/// [`sampled`], given what each active site has `observed`. It means nothing if the `watcher` stops the work.
+/// [`sampled`], given what each active site knows. It means nothing if the `watcher` stops the work.
 #[doc(hidden)]
 pub fn sampled_given(
     network: &Network,
     plan: &Plan,
     csi: Csi,
-    observed: &[Vec<C64>],
+    known: &[Heard],
     beams: &[Vec<C64>],
     sampling: Sampling,
     watcher: &dyn Watcher,
@@ -81,7 +81,8 @@ pub fn sampled_given(
     let sites = network.roster().sites();
     super::check_shape(network, beams)?;
     Invalid::unless_within("‹draws›", sampling.draws, 1..=*limits::DRAWS.end())?;
-    let draws = if csi != Csi::Estimated && !network.is_sparse() { 1 } else { sampling.draws };
+    let is_certain = csi != Csi::Estimated && known.iter().all(|site| site.doubts.is_empty());
+    let draws = if is_certain && !network.is_sparse() { 1 } else { sampling.draws };
     let mut place_of = vec![0; network.sites().len()];
     sites.iter().enumerate().for_each(|(place, &k)| place_of[k] = place);
     let rays_of = |i: usize| {
@@ -90,14 +91,14 @@ pub fn sampled_given(
             Ray {
                 site,
                 weights,
-                known: observed[site].chunks_exact(weights.len()).map(|z| inner(z, weights)).collect(),
+                known: known[site].rows.chunks_exact(weights.len()).map(|z| inner(z, weights)).collect(),
             }
         });
         rays.collect()
     };
     let rays: Vec<Vec<Ray>> = (0..beams.len()).map(rays_of).collect();
 
-    let correlated = (csi == Csi::Estimated && network.is_correlated()).then(|| Laws::new(network, plan, observed));
+    let correlated = (csi == Csi::Estimated && network.is_correlated()).then(|| Laws::new(network, plan, known));
 
     let (mut nats, mut laws) = (vec![0.0; beams.len()], Vec::new());
     let (mut rng, group) = (None, (MOST_LAWS / sites.len().max(1)).min(beams.len()).max(1));
@@ -107,7 +108,7 @@ pub fn sampled_given(
         let (users, groups) = (first..beams.len().min(first + group), beams.len().div_ceil(group));
         watcher.advance("draws of the sampled SE", ((first / group * draws + done) / groups) as u64, draws as u64);
         if done == 0 {
-            write_laws(network, plan, csi, users.clone(), &mut laws);
+            write_laws(network, plan, csi, known, users.clone(), &mut laws);
             rng = None;
         }
         let rng = rng.get_or_insert_with(|| stream(sampling.seed, Purpose::Sampling, sampling.stream));
@@ -146,11 +147,19 @@ pub fn sampled_given(
 }
 
 /// sₖₘ and √δₖₘ as `[user][active site]`, for these `users`.
-fn write_laws(network: &Network, plan: &Plan, csi: Csi, users: std::ops::Range<usize>, laws: &mut Vec<[f64; 2]>) {
+fn write_laws(
+    network: &Network,
+    plan: &Plan,
+    csi: Csi,
+    known: &[Heard],
+    users: std::ops::Range<usize>,
+    laws: &mut Vec<[f64; 2]>,
+) {
     let sites = network.roster().sites();
     laws.resize(users.len() * sites.len(), [0.0; 2]);
     for (place, &k) in sites.iter().enumerate() {
-        let Errors { scale, variance } = training::errors_under(csi, network, plan, k).of_all_links(network, k);
+        let Errors { scale, variance } =
+            training::errors_under(csi, network, plan, k, &known[place].doubts).of_all_links(network, k);
         for (law, m) in laws[place..].iter_mut().step_by(sites.len()).zip(users.clone()) {
             *law = [scale[m], variance[m].sqrt()];
         }

@@ -8,7 +8,8 @@ use super::{Design, Node, Order, Referee, Report};
 use crate::beamforming::add_sums;
 use crate::network::{Network, NetworkDrop, NodeId, Roster};
 use crate::pilots::Plan;
-use crate::{C64, Invalid, Key, Settings, Watcher, training};
+use crate::training::{self, Band, Heard};
+use crate::{Invalid, Key, Settings, Watcher};
 
 /// Fewer nodes than this are done before another thread wakes.
 pub(super) const PARALLEL_NODES: usize = 24;
@@ -55,36 +56,24 @@ struct Seat {
 impl<'a> Ensemble<'a> {
     /// Gives each node what its own sites observe.
     pub fn new(drop: &'a NetworkDrop, plan: &Plan, settings: &Settings, key: Key) -> Result<Self, Invalid> {
-        let (network, roster) = (drop.network(), drop.network().roster());
-        Self::build(network, plan, settings, key, |id| {
-            training::observe_sites(drop, plan, settings.csi, roster.sites_of(id))
-        })
+        let observed = training::observe_sites(drop, plan, settings.csi, drop.network().roster().sites())?;
+        Self::knowing(drop.network(), plan, settings, key, Band::new(&[Heard::fresh(observed)]))
     }
 
-    /// Gives each node its own part of what all active sites have `observed`.
-    #[doc(hidden)]
-    pub fn observing(
+    /// Gives each node its own part of what all active sites know.
+    pub(super) fn knowing(
         network: &'a Network,
         plan: &Plan,
         settings: &Settings,
         key: Key,
-        observed: &[Vec<C64>],
-    ) -> Result<Self, Invalid> {
-        Self::build(network, plan, settings, key, |id| Ok(observed[network.roster().site_places(id)].to_vec()))
-    }
-
-    fn build(
-        network: &'a Network,
-        plan: &Plan,
-        settings: &Settings,
-        key: Key,
-        observe: impl Fn(NodeId) -> Result<Vec<Vec<C64>>, Invalid>,
+        band: Band<'_>,
     ) -> Result<Self, Invalid> {
         let roster = network.roster();
         let node = |id: NodeId| {
             let view = network.seen_by(id)?;
             let heard = network.is_sparse().then(|| (network.places_of(&view), vec![0.0; view.users().len()]));
-            let node = Node::new(&view, &*plan.seen_in(&view)?, settings, key, id, observe(id)?)?;
+            let node =
+                Node::knowing(&view, &*plan.seen_in(&view)?, settings, key, id, band.at(roster.site_places(id)))?;
             Ok((node, Seat { own: roster.user_places(id), heard }))
         };
         let (nodes, seats) = roster.nodes().map(node).collect::<Result<_, Invalid>>()?;

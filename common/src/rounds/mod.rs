@@ -8,6 +8,7 @@
 
 mod audit;
 mod design;
+mod designer;
 mod in_memory;
 mod node;
 mod referee;
@@ -17,11 +18,14 @@ pub mod tracking;
 
 pub use design::{Design, Ending, Iteration, Status};
 pub use in_memory::{Ensemble, solve};
-#[doc(hidden)]
-pub use node::is_heavy;
 pub use node::{Node, Share};
 pub use referee::{Action, Order, Referee, Report};
 pub use session::{Arrival, PeerMessage, Refusal, Session};
+#[doc(hidden)]
+pub use {
+    designer::{Designer, SlotDesign},
+    node::is_heavy,
+};
 
 #[deprecated(note = "renamed to `PeerMessage`")]
 #[doc(hidden)]

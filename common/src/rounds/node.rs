@@ -3,11 +3,12 @@
 use super::audit::Audit;
 use super::referee::{Action, Order, Report};
 use crate::beamforming::{
-    Ascent, Balance, Baselines, FAILED, Moments, PeerGains, Point, Problem, SUMS, SignalTerms, StepRule, TOLERANCE,
-    matched_filters, objectives, price,
+    Ascent, Balance, Baselines, FAILED, PeerGains, Point, Problem, SUMS, SignalTerms, StepRule, TOLERANCE,
+    matched_filters, price,
 };
 use crate::network::{Network, NodeId};
 use crate::pilots::Plan;
+use crate::training::{Band, Heard};
 use crate::{C64, Invalid, Key, Objective, Protocol, Settings, Watcher};
 
 /// The share of their interference at full power that priced peers are first taken to cause. With all of it, a default
@@ -47,6 +48,7 @@ impl Share {
 }
 
 /// How a node gets from prices to beams.
+#[expect(clippy::large_enum_variant, reason = "a node has one, and never moves it")]
 enum Steps {
     /// One QCQP.
     Algorithm2,
@@ -114,20 +116,29 @@ impl Node {
         id: NodeId,
         observed: Vec<Vec<C64>>,
     ) -> Result<Self, Invalid> {
+        Self::knowing(network, plan, settings, key, id, Band::new(&[Heard::fresh(observed)]))
+    }
+
+    /// `band` has the node's own sites alone.
+    pub(super) fn knowing(
+        network: &Network,
+        plan: &Plan,
+        settings: &Settings,
+        key: Key,
+        id: NodeId,
+        band: Band<'_>,
+    ) -> Result<Self, Invalid> {
         settings.check()?;
         if settings.protocol == Protocol::Tracking {
             return Err(Invalid::new("the tracking protocol has no rounds"));
         }
         let is_priced = settings.protocol_in_force() == Protocol::Priced;
-        let baselines = is_priced.then(|| Baselines::new(network, plan, settings, id, &observed));
-        let moments = Moments::new(network, plan, settings, id, observed)?;
-        let users = network.roster().users_of(id);
-        let beams = vec![C64::ZERO; moments.beam_length()];
-        let silent = Share { round: 0, beams: beams.clone(), se_bound: vec![0.0; users.len()] };
+        let baselines = is_priced.then(|| Baselines::new(network, plan, settings, id, band.middle()));
+        let (users, settings) = (network.roster().users_of(id), settings.in_units_of(network));
+        let problem = Problem::new(network, plan, &settings, id, band)?;
         let noise_w: Vec<f64> = users.iter().map(|&m| network.noise_at_w(m)).collect();
-        let point = Point { beams, effects: moments.silence(), outside_w: noise_w.clone() };
-        let settings = settings.in_units_of(network);
-        let problem = Problem::new(moments, objectives::weights(network, &settings, users), &settings)?;
+        let point = problem.silence(noise_w.clone());
+        let silent = Share { round: 0, beams: point.beams.clone(), se_bound: vec![0.0; users.len()] };
         let steps = if settings.is_baseline() {
             Steps::Baseline
         } else if settings.objective == Objective::MaxMin {
@@ -240,11 +251,11 @@ impl Node {
     fn start(&mut self, start: u32, watcher: &dyn Watcher) {
         let (problem, point, watcher) = (&self.problem, &mut self.point, if self.is_heavy { watcher } else { &() });
         matched_filters(&problem.moments, self.key, start, &mut point.beams);
-        problem.moments.apply(&point.beams, 0..problem.moments.users, &mut point.effects);
         let residue = if self.baselines.is_some() { PRICED_RESIDUE } else { 1.0 };
         for (user, outside_w) in point.outside_w.iter_mut().enumerate() {
             *outside_w = self.noise_w[user] + residue * self.peer_gains.at_full_power_w[user];
         }
+        problem.apply(point);
         let Some(baselines) = self.baselines.as_mut().filter(|_| start == 0) else { return };
         for baseline in baselines.points(problem, watcher, point) {
             if problem.own_utility(baseline) > problem.own_utility(point) {

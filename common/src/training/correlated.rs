@@ -1,6 +1,6 @@
 //! MMSE estimates of channels that have a covariance.
 
-use super::{Errors, errors_under};
+use super::{Doubt, Errors, errors_under, pilot_powers_w};
 use crate::beamforming::inner;
 use crate::dense::{self, Cholesky};
 use crate::network::{Network, from_db};
@@ -11,7 +11,10 @@ use crate::{C64, Csi};
 /// the pilot, and Ψ = Ψ′ + pₘRₘ:
 ///
 /// Wₘ = √pₘ·RₘΨ⁻¹ in 1/√W, and Cₘ = RₘΨ⁻¹Ψ′, a power gain. All are N × N.
-pub struct Estimator {
+///
+/// A row with an error e is g·y + noise + a blur that has the covariance of y, where y is the pilot without noise and
+/// g = 1 − e/P. Divided by g it is an observation as above, whose Ψ′ has the blur too.
+pub struct Mmse {
     antennas: usize,
     pilot_of: Vec<Option<usize>>,
     laws: Laws,
@@ -24,40 +27,49 @@ enum Laws {
     Correlated { filters: Vec<C64>, error_roots: Vec<C64> },
 }
 
-impl Estimator {
+impl Mmse {
     /// It serves any site, with covariances or without.
-    pub fn new(network: &Network, plan: &Plan, csi: Csi, site: usize) -> Self {
+    pub fn new(network: &Network, plan: &Plan, csi: Csi, site: usize, doubts: &[Doubt]) -> Self {
         let (n, users, pilot_of) = (network.sites()[site].antennas, network.users().len(), plan.of_user().to_vec());
         if csi != Csi::Estimated || !network.has_covariances(site) {
-            let errors = errors_under(csi, network, plan, site).by_user(network, site, || vec![0.0; users]);
+            let errors = errors_under(csi, network, plan, site, doubts).by_user(network, site, || vec![0.0; users]);
             return Self { antennas: n, pilot_of, laws: Laws::Isotropic(errors) };
         }
         let (powers_w, covariance) = (network.pilot_power_w(), |m: usize| network.covariance(site, m));
         let add = |sum: &mut [C64], weight: f64, term: &[C64]| {
             sum.iter_mut().zip(term).for_each(|(sum, x)| *sum += x * weight)
         };
+        let powers = if doubts.is_empty() { Vec::new() } else { pilot_powers_w(network, plan, csi, site) };
+        let fresh = (1.0, 0.0, network.pilot_noise_w(site, plan.pilots()));
+        let blur_of =
+            |m: usize| match pilot_of[m].filter(|&pilot| powers.get(pilot).is_some_and(|&power_w| power_w > 0.0)) {
+                Some(pilot) => blur(doubts[pilot], powers[pilot]),
+                None => fresh,
+            };
         // Ψ′ is the users before m plus the users after it. Taking m from the total would cancel.
-        let mut others = vec![dense::identity(n, network.pilot_noise_w(site, plan.pilots())); users];
+        let mut others: Vec<_> = (0..users).map(|m| dense::identity(n, blur_of(m).2)).collect();
         for order in [Vec::from_iter(0..users), (0..users).rev().collect()] {
             let mut received = vec![dense::identity(n, 0.0); plan.pilots()];
             for (m, pilot) in order.into_iter().filter_map(|m| Some((m, pilot_of[m]?))) {
-                add(&mut others[m], 1.0, &received[pilot]);
+                add(&mut others[m], 1.0 + blur_of(m).1, &received[pilot]);
                 add(&mut received[pilot], powers_w[m], &covariance(m));
             }
         }
         let (mut filters, mut error_roots) = (Vec::new(), Vec::new());
-        for (m, others) in others.into_iter().enumerate() {
-            let (covariance, mut total) = (covariance(m), others.clone());
+        for (m, mut others) in others.into_iter().enumerate() {
+            let (covariance, (gain, blur, _)) = (covariance(m), blur_of(m));
+            add(&mut others, blur * powers_w[m], &covariance);
+            let mut total = others.clone();
             add(&mut total, powers_w[m], &covariance);
-            filters.extend(filter(&covariance, total, powers_w[m], n));
+            filters.extend(filter(&covariance, total, powers_w[m], n).into_iter().map(|entry| entry / gain));
             error_roots.extend(error_root(&covariance, others, powers_w[m], n));
         }
         Self { antennas: n, pilot_of, laws: Laws::Correlated { filters, error_roots } }
     }
 
     /// [`new`](Self::new) takes a channel with no link to be 0. Here it is unknown, as it truly is, so C = R.
-    pub fn of_all_links(network: &Network, plan: &Plan, csi: Csi, site: usize) -> Self {
-        let (mut estimator, n) = (Self::new(network, plan, csi, site), network.sites()[site].antennas);
+    pub fn of_all_links(network: &Network, plan: &Plan, csi: Csi, site: usize, doubts: &[Doubt]) -> Self {
+        let (mut estimator, n) = (Self::new(network, plan, csi, site, doubts), network.sites()[site].antennas);
         let gain_db = network.whole_gain_db(site);
         for m in (0..network.users().len()).filter(|&m| network.link_of(site, m).is_none()) {
             match &mut estimator.laws {
@@ -114,6 +126,16 @@ impl Estimator {
             Laws::Isotropic(errors) => errors.variance[user],
         }
     }
+}
+
+/// g of a row of this mean `power_w`; and once it is divided by g, its blur as a share of that power, and its noise.
+fn blur(doubt: Doubt, power_w: f64) -> (f64, f64, f64) {
+    /// The least g, and the least share of the rest that is noise. Both keep Ψ′ definite.
+    const LEAST: f64 = 1e-6;
+    let gain = (1.0 - doubt.error_w / power_w).max(LEAST);
+    let rest_w = (doubt.error_w / gain).max(1e-20 * power_w);
+    let noise_w = (doubt.noise_w / (gain * gain)).clamp(LEAST * rest_w, rest_w);
+    (gain, (rest_w - noise_w) / power_w, noise_w)
 }
 
 /// The columns of W = √p·RΨ⁻¹. Those of R are the conjugates of its rows.

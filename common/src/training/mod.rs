@@ -1,9 +1,17 @@
 //! Uplink training: what a site receives, and the MMSE estimates that follow from it.
 
 mod correlated;
+mod heard;
+mod predictor;
+mod receiver;
+mod spectrum;
 
 #[doc(hidden)]
-pub use correlated::Estimator;
+pub use {
+    correlated::Mmse,
+    heard::{Band, Doubt, Heard},
+    receiver::{Knowledge, Receiver},
+};
 
 use std::borrow::Cow;
 
@@ -77,15 +85,13 @@ pub(crate) struct Errors {
 
 /// Equations 3 and 4, for every linked user: sₘ = √pₘ·αₘ / (pₘαₘ + xₘ) and δₘ = αₘ·xₘ / (pₘαₘ + xₘ), where
 /// xₘ = N₀ + Σ pα over the other users on its pilot.
-pub(crate) fn errors(network: &Network, plan: &Plan, site: usize) -> Errors {
-    let of_idle_site = || network.sites()[site].gain_db.iter().copied().map(from_db).collect();
-    let gains: Cow<[f64]> = if network.gains(site).is_empty() { of_idle_site() } else { network.gains(site).into() };
-    let powers = network.pilot_power_w();
+fn errors(network: &Network, plan: &Plan, site: usize, noise_w: f64) -> Errors {
+    let (gains, powers) = (gains_of(network, site), network.pilot_power_w());
     let (mut scale, mut variance) = (vec![0.0; gains.len()], gains.to_vec());
     let senders =
         || network.linked(site).enumerate().filter_map(|(link, m)| Some((link, powers[m], plan.of_user()[m]?)));
     // xₘ is the users before m plus the users after it. Taking m from the total would cancel.
-    let mut received = vec![network.pilot_noise_w(site, plan.pilots()); plan.pilots()];
+    let mut received = vec![noise_w; plan.pilots()];
     for (link, power_w, pilot) in senders() {
         variance[link] = received[pilot];
         received[pilot] += power_w * gains[link];
@@ -100,13 +106,35 @@ pub(crate) fn errors(network: &Network, plan: &Plan, site: usize) -> Errors {
     Errors { scale, variance }
 }
 
-/// [`errors`], or s = 1 and δ = 0 with perfect CSI.
-pub(crate) fn errors_under(csi: Csi, network: &Network, plan: &Plan, site: usize) -> Errors {
-    let links = network.linked(site).len();
-    match csi {
-        Csi::Estimated => errors(network, plan, site),
-        Csi::Perfect | Csi::Known => Errors { scale: vec![1.0; links], variance: vec![0.0; links] },
+/// α per link, of an idle site too.
+fn gains_of(network: &Network, site: usize) -> Cow<'_, [f64]> {
+    let of_idle_site = || network.sites()[site].gain_db.iter().copied().map(from_db).collect();
+    if network.gains(site).is_empty() { of_idle_site() } else { network.gains(site).into() }
+}
+
+/// P = Σ pα per pilot, the mean power of what `site` observes without noise. Known channels have p = 1.
+fn pilot_powers_w(network: &Network, plan: &Plan, csi: Csi, site: usize) -> Vec<f64> {
+    let mut powers_w = vec![0.0; plan.pilots()];
+    for (m, gain) in network.linked(site).zip(gains_of(network, site).iter()) {
+        let power_w = if csi == Csi::Estimated { network.pilot_power_w()[m] } else { 1.0 };
+        plan.of_user()[m].into_iter().for_each(|pilot| powers_w[pilot] += power_w * gain);
     }
+    powers_w
+}
+
+/// [`errors`], or s = 1 and δ = 0 with known channels. Rows with `doubts` have no noise, and add s² times their error.
+pub(crate) fn errors_under(csi: Csi, network: &Network, plan: &Plan, site: usize, doubts: &[Doubt]) -> Errors {
+    let links = network.linked(site).len();
+    let mut errors = match csi {
+        Csi::Estimated if doubts.is_empty() => errors(network, plan, site, network.pilot_noise_w(site, plan.pilots())),
+        Csi::Estimated => errors(network, plan, site, f64::MIN_POSITIVE),
+        Csi::Perfect | Csi::Known => Errors { scale: vec![1.0; links], variance: vec![0.0; links] },
+    };
+    for (link, m) in network.linked(site).enumerate().take_while(|_| !doubts.is_empty()) {
+        let error_w = plan.of_user()[m].map_or(0.0, |pilot| doubts[pilot].error_w);
+        errors.variance[link] += errors.scale[link].powi(2) * error_w;
+    }
+    errors
 }
 
 impl Errors {

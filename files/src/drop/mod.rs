@@ -46,7 +46,8 @@ pub(crate) struct SiteContent {
 }
 
 /// The keys of a timeline. A file leaves out those that have their default.
-const TIMELINE_KEYS: [&str; 5] = ["slots", "subcarriers", "slot_ms", "speed_kmh", "carrier_ghz"];
+const TIMELINE_KEYS: [&str; 7] =
+    ["slots", "subcarriers", "slot_ms", "speed_kmh", "carrier_ghz", "sound_every", "csi_delay"];
 
 /// The layout and what is given of each site. The top level may also have the keys `more`.
 pub(crate) fn read(object: Object<'_>, more: &[&str]) -> Result<(Layout, Vec<SiteContent>), Invalid> {
@@ -90,12 +91,15 @@ fn read_timeline(object: &Object<'_>) -> Result<Timeline, Invalid> {
     timeline.slot_ms = number("slot_ms", timeline.slot_ms)?;
     timeline.speed_kmh = number("speed_kmh", timeline.speed_kmh)?;
     timeline.carrier_ghz = number("carrier_ghz", timeline.carrier_ghz)?;
+    timeline.sound_every = whole("sound_every", timeline.sound_every)?;
+    timeline.csi_delay = whole("csi_delay", timeline.csi_delay)?;
     Ok(timeline)
 }
 
 /// The values of [`TIMELINE_KEYS`].
-pub(crate) fn timeline_values(timeline: &Timeline) -> [f64; 5] {
-    [timeline.slots as f64, timeline.subcarriers as f64, timeline.slot_ms, timeline.speed_kmh, timeline.carrier_ghz]
+pub(crate) fn timeline_values(timeline: &Timeline) -> [f64; 7] {
+    let Timeline { slots, subcarriers, slot_ms, speed_kmh, carrier_ghz, sound_every, csi_delay, .. } = *timeline;
+    [slots as f64, subcarriers as f64, slot_ms, speed_kmh, carrier_ghz, sound_every as f64, csi_delay as f64]
 }
 
 fn read_user(field: &Field<'_>) -> Result<User, Invalid> {

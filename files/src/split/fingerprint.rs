@@ -45,7 +45,9 @@ pub(super) fn network_hash(network: &Network) -> String {
     let counts = [layout.coherence, layout.pilots, layout.sites.len(), layout.users.len()].map(|count| count as f64);
     feed(&mut hash, counts.into_iter().chain([layout.noise_dbm, layout.rue_pilot_dbm, layout.bue_pilot_dbm]));
     if layout.timeline != Timeline::default() {
-        feed(&mut hash, timeline_values(&layout.timeline).into_iter());
+        // The last two count only where they are set, which keeps the hashes of stored files.
+        let keys = if layout.timeline.is_always_fresh() { 5 } else { 7 };
+        feed(&mut hash, timeline_values(&layout.timeline).into_iter().take(keys));
     }
     feed(&mut hash, layout.shared_pilots.then_some(1.0).into_iter());
     for site in &layout.sites {

@@ -16,6 +16,7 @@ mod radio_map;
 mod request;
 mod samples;
 mod sites;
+mod slot;
 mod source;
 mod summary;
 mod table;
@@ -25,6 +26,7 @@ pub use axes::Axes;
 pub use gains::Unit;
 pub use request::{Covariance, Request};
 pub use sites::Sites;
+pub use slot::slot;
 pub(crate) use source::{is_table, split_source};
 pub(crate) use table::each_row;
 
@@ -70,7 +72,7 @@ fn assemble(request: &Request, mut scenario: Scenario, found: &mut Found) -> Res
     let min_snr_db = request.min_snr_db.unwrap_or(MIN_SNR_DB);
     Invalid::unless_within("‹min_snr_db›", min_snr_db, -1000.0..=limits::SNR_DB)?;
     let draws_fading = found.sites.iter().any(|site| site.channel.is_none());
-    let timeline = timeline(request, &scenario, found.extent, draws_fading)?;
+    let timeline = timeline(request, &scenario, found.extent)?;
     if draws_fading && found.extent.is_some_and(|extent| extent != [1, 1]) {
         found.warnings.push(format!(
             "the sites of a table of gains have the same channel on every subcarrier, and fade at {} km/h \
@@ -163,12 +165,7 @@ fn drop_of(
 }
 
 /// The scenario's timeline, with the `extent` of the arrays if they have more than one channel per link.
-fn timeline(
-    request: &Request,
-    scenario: &Scenario,
-    extent: Option<[usize; 2]>,
-    draws_fading: bool,
-) -> Result<Timeline, Invalid> {
+fn timeline(request: &Request, scenario: &Scenario, extent: Option<[usize; 2]>) -> Result<Timeline, Invalid> {
     let mut timeline = scenario.layout(Vec::new(), Vec::new()).timeline;
     if extent.is_none() && (request.all_realisations || request.all_subcarriers) {
         return Err(Invalid::new(
@@ -176,11 +173,8 @@ fn timeline(
         ));
     }
     if let Some(extent) = extent.filter(|&extent| extent != [1, 1]) {
-        let idle: &[&str] = if draws_fading { &["slots"] } else { &["slots", "speed_kmh", "carrier_ghz"] };
-        if let Some(key) = idle.iter().find(|key| request.overrides.has(key)) {
-            return Err(Invalid::new(format_args!(
-                "‹set› {key} has no effect: the arrays give the slots and their channels"
-            )));
+        if request.overrides.has("slots") {
+            return Err(Invalid::new("‹set› slots has no effect: the arrays give the slots and their channels"));
         }
         [timeline.slots, timeline.subcarriers] = extent;
     }

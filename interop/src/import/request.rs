@@ -121,6 +121,7 @@ impl Request {
                 || key.ends_with("_antennas")
                 || ["users", "pilots", "coherence", "users_per_rrh", "slots", "slot_ms", "speed_kmh", "carrier_ghz"]
                     .contains(&key)
+                || ["sound_every", "csi_delay"].contains(&key)
         };
         match Scenario::KEYS.iter().find(|key| self.overrides.has(key) && !is_used(key)) {
             Some(key) => Err(Invalid::field(

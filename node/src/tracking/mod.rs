@@ -15,6 +15,7 @@ use std::time::Duration;
 use hcran_common::network::{Contact, Network, NodeId};
 use hcran_common::rounds::is_heavy;
 use hcran_common::rounds::tracking::{News, Tracker};
+use hcran_common::training::{Band, Heard, Receiver};
 use hcran_common::{C64, Invalid};
 use hcran_proto::convert::invalid;
 use hcran_proto::metadata::SilentRrhs;
@@ -53,8 +54,11 @@ pub(crate) async fn serve(
 ) -> Result<(v1::FinishResponse, Reply<v1::FinishResponse>), Status> {
     let (radio, network, own) = (radio.slots(run).await?, board.network.clone(), run.clone());
     let is_heavy = is_heavy(&network, run.node) || network.timeline().subcarriers > LIGHT_SUBCARRIERS;
-    let tracker = run.computation.run(is_heavy, move || Tracker::new(&network, &own.plan, &own.settings, own.node));
-    let worker = Box::new(Worker { tracker: tracker.await?.map_err(invalid)?, radio, in_place: InPlace::default() });
+    let receiver =
+        Receiver::new(&network, &run.plan, &run.settings, network.roster().sites_of(run.node)).map_err(invalid)?;
+    let tracker = run.computation.run(is_heavy, move || Tracker::new(network, &own.plan, &own.settings, own.node));
+    let tracker = tracker.await?.map_err(invalid)?;
+    let worker = Box::new(Worker { receiver, tracker, radio, in_place: InPlace::default() });
     let news_of = vec![None; board.contacts.len()];
     let slots = Slots { run, board, metrics, is_heavy, news_of, sends: JoinSet::new() };
     tokio::select! {
@@ -85,6 +89,7 @@ async fn obey(
 
 /// What a slot's computation needs, and may take to another thread.
 struct Worker {
+    receiver: Receiver,
     tracker: Tracker,
     radio: Box<dyn SlotRadio>,
     in_place: InPlace,
@@ -100,14 +105,23 @@ impl Worker {
         clock: Option<Clock>,
     ) -> Result<(v1::SlotReport, SilentRrhs), Invalid> {
         let (began, mut report) = (Instant::now(), v1::SlotReport { slot: slot as u32, ..Default::default() });
-        let subcarriers = network.timeline().subcarriers;
-        for subcarrier in 0..subcarriers {
-            self.tracker.design(self.radio.observed(slot, subcarrier)?, &run.computation);
-            self.radio.transmit(self.tracker.beams())?;
-            self.add_subcarrier(&mut report);
-            report.inaccurate += u32::from(self.tracker.is_inaccurate());
+        for subcarrier in (0..network.timeline().subcarriers).filter(|_| network.timeline().is_sounded(slot)) {
+            self.receiver.hear(slot, self.radio.observed(slot, subcarrier)?);
         }
-        self.tracker.end_slot();
+        let (known, tracker) = (self.receiver.known(slot), &mut self.tracker);
+        let (width, vouched) = (run.settings.bundle as usize, known.vouched());
+        for (bundle, vouched) in known.expected.chunks(width).zip(vouched.chunks(width)) {
+            tracker.design(Band::new(bundle), &run.computation)?;
+            self.radio.transmit(tracker.beams())?;
+            report.inaccurate += u32::from(tracker.is_inaccurate());
+            if width == 1 && known.is_vouched() {
+                add_subcarrier(tracker, &mut report);
+            } else {
+                let beams = tracker.beams().to_vec();
+                vouched.iter().try_for_each(|known| assess(tracker, known, &beams, &mut report))?;
+            }
+        }
+        tracker.end_slot();
         let silent = self.radio.close(slot);
         if let Some(ready) = clock.map(|clock| clock.present(slot)) {
             let mut delivered = report.w.clone();
@@ -118,34 +132,27 @@ impl Worker {
             }
             report.late = ready > slot;
             if weights != report.w {
-                self.report_instead(&weights, subcarriers, &mut report)?;
+                (report.w, report.signals, report.leaks) = Default::default();
+                for (known, parts) in vouched.iter().zip(weights.chunks(weights.len() / vouched.len())) {
+                    let beams: Vec<C64> = parts.as_chunks().0.iter().map(|&[re, im]| C64::new(re, im)).collect();
+                    assess(tracker, known, &beams, &mut report)?;
+                }
             }
         }
         report.work_us = 1e6 * began.elapsed().as_secs_f32();
         Ok((report, silent))
     }
+}
 
-    /// Reports what other `weights` than the designed ones do on the slot's estimates.
-    fn report_instead(
-        &mut self,
-        weights: &[f64],
-        subcarriers: usize,
-        report: &mut v1::SlotReport,
-    ) -> Result<(), Invalid> {
-        (report.w, report.signals, report.leaks) = Default::default();
-        for (subcarrier, parts) in weights.chunks(weights.len() / subcarriers).enumerate() {
-            let beams: Vec<C64> = parts.as_chunks().0.iter().map(|&[re, im]| C64::new(re, im)).collect();
-            self.tracker.assess(self.radio.observed(report.slot as usize, subcarrier)?, &beams);
-            self.add_subcarrier(report);
-        }
-        Ok(())
-    }
+/// Reports what `beams` do on what is `known` of the next subcarrier.
+fn assess(tracker: &mut Tracker, known: &[Heard], beams: &[C64], report: &mut v1::SlotReport) -> Result<(), Invalid> {
+    tracker.assess(known, beams).map(|()| add_subcarrier(tracker, report))
+}
 
-    fn add_subcarrier(&self, report: &mut v1::SlotReport) {
-        report.w.extend(self.tracker.beams().iter().flat_map(|weight| [weight.re, weight.im]));
-        report.signals.extend(self.tracker.signals_w());
-        report.leaks.extend(self.tracker.leaks_w());
-    }
+fn add_subcarrier(tracker: &Tracker, report: &mut v1::SlotReport) {
+    report.w.extend(tracker.beams().iter().flat_map(|weight| [weight.re, weight.im]));
+    report.signals.extend(tracker.signals_w());
+    report.leaks.extend(tracker.leaks_w());
 }
 
 struct Slots<'a> {

@@ -52,6 +52,18 @@ fn idle(network: &Network, outcome: &Outcome, backhaul_delay: Duration) -> Optio
     Some(reason.to_owned())
 }
 
+/// A bound that old pilots do not bear out.
+fn overrated(network: &Network, outcome: &Outcome) -> Option<String> {
+    /// The realised SE of a few slots can fall this short by chance.
+    const MARGIN: f64 = 1.1;
+    let is_overrated = outcome.sum_se_bound? > MARGIN * outcome.sum_se_realised?;
+    (is_overrated && !network.timeline().is_always_fresh()).then(|| {
+        "the bound and the sampled SE are above the realised SE, so the channels age faster than the bound takes \
+         them to; sound more often, or give the true speed_kmh"
+            .to_owned()
+    })
+}
+
 impl Tally {
     pub fn new(network: &Network, keeps_beams: bool) -> Self {
         let (bound, power_w) = (vec![0.0; network.users().len()], vec![0.0; network.sites().len()]);
@@ -155,6 +167,9 @@ impl Tally {
         (recorded.slots, recorded.subcarriers, recorded.slot_ms) =
             (timeline.slots, timeline.subcarriers, timeline.slot_ms);
         (recorded.delay_slots, recorded.realtime) = (timeline.slots_in(backhaul_delay), realtime);
+        recorded.sound_every = Some(timeline.sound_every).filter(|&every| every > 1);
+        recorded.csi_delay = Some(timeline.csi_delay).filter(|&delay| delay > 0);
+        outcome.warnings.extend(overrated(network, outcome));
         outcome.late_slots = realtime.then(|| self.rows.iter().filter(|row| row.late == Some(true)).count());
         (outcome.timeline, outcome.slots) = (Some(recorded), self.rows);
         (outcome.slot_beams, outcome.quantised_weights) = (self.beams, self.blocks);

@@ -103,12 +103,16 @@ fn a_late_slot_keeps_the_earlier_weights_and_gets_their_bound() {
     });
     let (beams, plan) = (beams.into_inner().unwrap(), hcran_pipeline::slots::plan_of(&outcome, network).unwrap());
     let mut air = hcran_common::network::Air::of_drop(&world.drop, &plan).unwrap();
+    let mut receiver =
+        hcran_common::training::Receiver::new(network, &plan, &job.settings, network.roster().sites()).unwrap();
     for (slot, row) in outcome.slots.iter().enumerate() {
         let is_late = (11..15).contains(&slot);
         assert_eq!((row.late, beams[slot] == beams[10]), (Some(is_late), is_late || slot == 10), "slot {slot}");
         air.tune(network, slot, 0);
         air.listen(network, &plan, job.settings.csi).unwrap();
-        let bound = rates::bound_given(network, &plan, &job.settings, air.observed(), &beams[slot]).unwrap();
+        receiver.hear(slot, air.observed());
+        let known = &receiver.known(slot).vouched()[0];
+        let bound = rates::bound_given(network, &plan, &job.settings, known, &beams[slot]).unwrap();
         assert_eq!(row.sum_se_bound, Some(bound.iter().sum()), "slot {slot}");
     }
     assert!(outcome.warnings.iter().any(|warning| warning.starts_with("bbu-pool was late in 4 slots")));

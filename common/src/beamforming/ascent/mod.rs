@@ -49,6 +49,8 @@ const LARGEST_SINR: f64 = 1e16;
 /// A step that loses is tried again with this share of its θ, and below the least θ with none: four tries in all.
 const BACKTRACKING: f64 = 0.25;
 const LEAST_RELAXATION: f64 = 0.05;
+/// A bundle takes so many steps for one, since its multipliers follow only by and by.
+const BUNDLE_STEPS: u32 = 2;
 
 /// Scratch space of the climb.
 pub(crate) struct Ascent {
@@ -83,6 +85,11 @@ impl Ascent {
         self.prices.copy_from_slice(prices);
         self.trial.outside_w.copy_from_slice(&point.outside_w);
         let least_gain = LEAST_GAIN * problem.unit(point);
+        if let Some(bundle) = &problem.bundle {
+            let objective = |point: &Point| self.objective(problem, point);
+            bundle.climb(problem, prices, (BUNDLE_STEPS * rule.steps, least_gain), objective, watcher, point);
+            return 0.0;
+        }
         if problem.steepness() > 0.0 {
             return self.climb_steeply(problem, prices, rule, least_gain, watcher, point);
         }

@@ -13,7 +13,8 @@ fn pool(model: Model, scenario: Scenario, seed: u64) -> (Moments, Vec<f64>, Vec<
     let plan = pilots::schedule(drop.network(), &settings, Key(0)).unwrap();
     let sites = drop.network().roster().sites_of(NodeId::BBU_POOL);
     let observed = training::observe_sites(&drop, &plan, settings.csi, sites).unwrap();
-    let moments = Moments::new(drop.network(), &plan, &settings, NodeId::BBU_POOL, observed).unwrap();
+    let moments =
+        Moments::new(drop.network(), &plan, &settings, NodeId::BBU_POOL, &training::Heard::fresh(observed)).unwrap();
     let prices: Vec<f64> = (0..moments.users).map(|m| 1e9 * (1 + m) as f64).collect();
     let terms = |&price: &f64| SignalTerms { quadratic: 0.3 * price, linear: C64::new(2e5, -1e5) };
     let terms = prices[moments.own.clone()].iter().map(terms).collect();

@@ -22,11 +22,15 @@ impl Average {
         self.subcarriers += 1.0;
     }
 
+    /// A slot with no values does not count.
     pub fn end_slot(&mut self) {
+        if self.subcarriers == 0.0 {
+            return;
+        }
         self.slots += 1.0;
         let (weight, subcarriers) = (self.smoothing.max(self.slots.recip()), std::mem::take(&mut self.subcarriers));
         for (value, sum) in self.values.iter_mut().zip(&mut self.sums) {
-            *value = (1.0 - weight) * *value + weight * std::mem::take(sum) / subcarriers.max(1.0);
+            *value = (1.0 - weight) * *value + weight * std::mem::take(sum) / subcarriers;
         }
     }
 }

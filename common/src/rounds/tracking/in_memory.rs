@@ -1,17 +1,21 @@
 //! All trackers in one process, in simulated time.
 
+use std::borrow::Cow;
 use std::ops::Range;
+use std::sync::Arc;
 
 use rayon::prelude::*;
 
 use super::{Cadence, News, Tracker, prior};
 use crate::network::{Contact, Network, NodeId, limits};
 use crate::pilots::Plan;
+use crate::rounds::Ending;
 use crate::rounds::in_memory::PARALLEL_NODES;
+use crate::training::Band;
 use crate::{C64, Invalid, Settings, Watcher};
 
-/// The nodes of one network. A slot is one [`design`](Self::design) per subcarrier, then [`end_slot`](Self::end_slot).
-pub struct Trackers {
+/// The nodes of one network. A slot is one [`design`](Self::design) per bundle, then [`end_slot`](Self::end_slot).
+pub(crate) struct Trackers {
     cadence: Cadence,
     nodes: Vec<Tracker>,
     /// The places of each node's sites.
@@ -24,17 +28,26 @@ pub struct Trackers {
 }
 
 impl Trackers {
-    pub fn new(network: &Network, plan: &Plan, settings: &Settings, cadence: Cadence) -> Result<Self, Invalid> {
-        let (roster, prices) = (network.roster(), (!network.is_sparse()).then(|| prior::prices(network)));
-        let node = |id: NodeId| {
-            let view = network.seen_by(id)?;
-            let prices = prices.clone().unwrap_or_else(|| prior::prices(&view));
-            Tracker::with_prices(&view, &*plan.seen_in(&view)?, settings, id, prices)
+    /// For at most so many `slots`.
+    pub fn new(
+        network: &Arc<Network>,
+        plan: &Arc<Plan>,
+        settings: &Settings,
+        cadence: Cadence,
+        slots: usize,
+    ) -> Result<Self, Invalid> {
+        let (roster, prices) = (network.roster(), std::cell::LazyCell::new(|| prior::prices(network)));
+        let node = |id: NodeId| match network.seen_by(id)? {
+            Cow::Borrowed(_) => Tracker::with_prices(network.clone(), plan.clone(), settings, id, prices.clone()),
+            Cow::Owned(view) => {
+                let plan = plan.seen_in(&view)?;
+                Tracker::new(view.into(), &plan, settings, id)
+            }
         };
         let nodes: Vec<Tracker> = roster.nodes().map(node).collect::<Result<_, _>>()?;
         let contacts =
             || roster.nodes().zip(&nodes).flat_map(|(id, node)| node.contacts().iter().map(move |peer| (id, peer)));
-        let exchanges = cadence.exchanges(cadence.delay.min(network.timeline().slots));
+        let exchanges = cadence.exchanges(cadence.delay.min(slots));
         let entries = exchanges * contacts().map(|(_, peer)| 1 + peer.reached.len() + peer.heard.len()).sum::<usize>();
         Invalid::unless_within("leaks on their way during the ‹backhaul_delay›", entries, 0..=limits::MATRIX_ENTRIES)?;
         let route = |(id, peer): (NodeId, &Contact)| {
@@ -55,35 +68,47 @@ impl Trackers {
         })
     }
 
-    /// In node order.
-    pub fn nodes(&self) -> &[Tracker] {
-        &self.nodes
+    /// See [`Tracker::replan`].
+    pub fn replan(&mut self, plan: &Plan, settings: &Settings) -> Result<(), Invalid> {
+        self.nodes.iter_mut().try_for_each(|node| node.replan(plan, settings))
     }
 
-    /// Designs one subcarrier, giving each node its own part of what all active sites have `observed`.
-    pub fn design(&mut self, observed: &[Vec<C64>], watcher: &dyn Watcher) {
-        let design = |(index, node): (usize, &mut Tracker)| node.design(&observed[self.sites[index].clone()], watcher);
+    /// Takes the users' weights from `network`.
+    pub fn reweigh(&mut self, network: &Network) {
+        self.nodes.iter_mut().for_each(|node| node.reweigh(network));
+    }
+
+    /// The last design, node after node.
+    pub fn beams(&self) -> impl Iterator<Item = C64> {
+        self.nodes.iter().flat_map(Tracker::beams).copied()
+    }
+
+    /// Designs one bundle, giving each node its own part of what all active sites know.
+    pub fn design(&mut self, band: Band<'_>, watcher: &dyn Watcher) -> Result<Ending, Invalid> {
+        let design = |(index, node): (usize, &mut Tracker)| node.design(band.at(self.sites[index].clone()), watcher);
         if self.nodes.len() >= PARALLEL_NODES {
-            self.nodes.par_iter_mut().enumerate().for_each(design);
+            self.nodes.par_iter_mut().enumerate().try_for_each(design)?;
         } else {
-            self.nodes.iter_mut().enumerate().for_each(design);
+            self.nodes.iter_mut().enumerate().try_for_each(design)?;
         }
+        Ok(if self.nodes.iter().any(Tracker::is_inaccurate) { Ending::Inaccurate } else { Ending::Converged })
     }
 
-    /// Sends this slot's news, if it has any, and delivers the news that is due in the next.
-    pub fn end_slot(&mut self) {
-        let ring = self.in_flight.len();
+    /// Sends this slot's news, and delivers the news that is due in the next. Returns whether it sent any.
+    pub fn end_slot(&mut self) -> bool {
+        let (ring, sends) = (self.in_flight.len(), self.cadence.sends_after(self.slot));
         self.nodes.iter_mut().for_each(Tracker::end_slot);
-        if self.cadence.sends_after(self.slot) {
+        if sends {
             let contacts = self.nodes.iter().flat_map(|node| node.contacts().iter().map(move |peer| (node, peer)));
             let exchange = &mut self.in_flight[self.cadence.exchanges(self.slot) % ring];
             contacts.zip(exchange).for_each(|((node, peer), news)| node.tell(peer, news));
         }
         self.slot += 1;
-        let Some(sent) = self.cadence.due_in(self.slot) else { return };
+        let Some(sent) = self.cadence.due_in(self.slot) else { return sends };
         for (&(to, from), news) in self.routes.iter().zip(&self.in_flight[self.cadence.exchanges(sent) % ring]) {
             self.nodes[to].hear(from, news);
         }
+        sends
     }
 }
 
@@ -93,6 +118,7 @@ mod tests {
 
     use super::*;
     use crate::network::{Air, Scenario};
+    use crate::training::Heard;
     use crate::{Csi, Key, Model, Objective, Protocol, pilots};
 
     #[test]
@@ -108,21 +134,23 @@ mod tests {
             let drop = drop.network().reclustered(&settings).unwrap().map_or(drop.clone(), |sparse| drop.under(sparse));
             let (network, plan) = (drop.network(), pilots::schedule(drop.network(), &settings, Key(0)).unwrap());
             let cadence = Cadence::new(network, &settings, Duration::from_millis(5));
-            let (mut air, mut trackers) = (Air::of_drop(&drop, &plan).unwrap(), None);
+            let (mut air, mut made) = (Air::of_drop(&drop, &plan).unwrap(), None);
             let setting_up = allocation_counter::measure(|| {
                 air.listen(network, &plan, settings.csi).unwrap();
-                trackers = Trackers::new(network, &plan, &settings, cadence).ok();
+                let trackers = Trackers::new(&network.clone().into(), &plan.clone().into(), &settings, cadence, 50);
+                made = Some((trackers.unwrap(), [Heard::fresh(air.observed().to_vec())]));
             });
-            let mut trackers = trackers.unwrap();
+            let (mut trackers, mut known) = made.unwrap();
             let slots = allocation_counter::measure(|| {
                 for slot in 0..50 {
                     air.tune(network, slot, 0);
                     air.listen(network, &plan, settings.csi).unwrap();
-                    trackers.design(air.observed(), &());
+                    known[0].iter_mut().zip(air.observed()).for_each(|(known, z)| known.rows.copy_from_slice(z));
+                    trackers.design(Band::new(&known), &()).unwrap();
                     trackers.end_slot();
                 }
             });
-            assert!(setting_up.count_total > 0 && trackers.nodes()[0].signals_w().sum::<f64>() > 0.0);
+            assert!(setting_up.count_total > 0 && trackers.nodes[0].signals_w().sum::<f64>() > 0.0);
             assert_eq!(slots.count_total, 0);
         }
     }

@@ -2,14 +2,14 @@
 //!
 //! Beams last a few milliseconds, but prices and leaks follow the large-scale gains, which last seconds. So a
 //! [`Tracker`] climbs once per slot on its own fresh estimates and the peers' last *averaged* prices and leaks, and
-//! sends its own averages now and then. The [`Cadence`] says when. [`Trackers`] runs all nodes in memory.
+//! sends its own averages now and then. The [`Cadence`] says when. `Trackers` runs all nodes in memory.
 
 mod average;
 mod in_memory;
 mod prior;
 mod tracker;
 
-pub use in_memory::Trackers;
+pub(super) use in_memory::Trackers;
 pub use tracker::Tracker;
 
 use std::time::Duration;

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use super::average::{Average, Trend};
 use super::{News, prior};
 use crate::beamforming::objectives::{self, Utility};
-use crate::beamforming::{Ascent, Moments, Point, Problem, ROUGH_TOLERANCE, Reception, StepRule, matched_filters};
+use crate::beamforming::{Ascent, Point, Problem, ROUGH_TOLERANCE, Reception, StepRule, matched_filters};
 use crate::network::{Contact, Network, NodeId};
 use crate::pilots::Plan;
 use crate::rounds::is_heavy;
+use crate::training::{Band, Heard};
 use crate::{C64, Invalid, Key, Objective, Settings, Watcher};
 
 /// The weight of one slot in the means from which a slot sets out.
@@ -26,9 +27,13 @@ const SPARED_SHARE: f64 = 0.98;
 const BID_SLOTS: f64 = 60.0;
 const BID_EVERY: f64 = 1_000.0;
 
-/// A BBU pool or an MBS. A slot is one [`design`](Self::design) per subcarrier, then [`end_slot`](Self::end_slot).
-/// Neither allocates.
+/// A BBU pool or an MBS. A slot is one [`design`](Self::design) per bundle, then [`end_slot`](Self::end_slot).
+/// On fresh pilots and single subcarriers, neither allocates.
 pub struct Tracker {
+    network: Arc<Network>,
+    plan: Arc<Plan>,
+    settings: Settings,
+    id: NodeId,
     contacts: Vec<Contact>,
     /// Per own user.
     noise_w: Vec<f64>,
@@ -60,37 +65,34 @@ struct Means {
 
 impl Tracker {
     /// Node `id` of `network` as it sees that, before its first slot.
-    pub fn new(network: &Network, plan: &Plan, settings: &Settings, id: NodeId) -> Result<Self, Invalid> {
-        Self::with_prices(network, plan, settings, id, prior::prices(network))
+    pub fn new(network: Arc<Network>, plan: &Plan, settings: &Settings, id: NodeId) -> Result<Self, Invalid> {
+        let prices = prior::prices(&network);
+        Self::with_prices(network, Arc::new(plan.clone()), settings, id, prices)
     }
 
     /// `prices` is [`prior::prices`], which is the same for all nodes that see the whole network.
     pub(super) fn with_prices(
-        network: &Network,
-        plan: &Plan,
+        network: Arc<Network>,
+        plan: Arc<Plan>,
         settings: &Settings,
         id: NodeId,
         prices: Vec<f64>,
     ) -> Result<Self, Invalid> {
         settings.check()?;
-        let (roster, users) = (network.roster(), network.roster().users_of(id));
-        let silence = |&k: &usize| vec![C64::ZERO; plan.pilots() * network.sites()[k].antennas];
-        let moments = Moments::new(network, plan, settings, id, roster.sites_of(id).iter().map(silence).collect())?;
-        let beams = vec![C64::ZERO; moments.beam_length()];
-        let point = Point { beams, effects: moments.silence(), outside_w: vec![0.0; users.len()] };
-        let user_weights = objectives::weights(network, settings, users);
+        let (users, problem) = (network.roster().users_of(id), Self::problem(&network, &plan, settings, id)?);
+        let point = problem.silence(vec![0.0; users.len()]);
         let per_user = || Average::new(users.len(), SMOOTHING);
         let contacts = network.contacts(id);
-        Ok(Self {
+        let mut tracker = Self {
             noise_w: users.iter().map(|&m| network.noise_at_w(m)).collect(),
-            is_heavy: is_heavy(network, id),
-            problem: Problem::new(moments, user_weights.clone(), &Settings { objective: Objective::Sum, ..*settings })?,
+            is_heavy: is_heavy(&network, id),
+            problem,
             utility: objectives::utility(settings),
-            user_weights,
+            user_weights: objectives::weights(&network, settings, users),
             ascent: Ascent::new(&point),
             point,
             kkt_residual: 0.0,
-            heard_leaks_w: contacts.iter().map(|peer| prior::leaks_w(network, peer.node, id)).collect(),
+            heard_leaks_w: contacts.iter().map(|peer| prior::leaks_w(&network, peer.node, id)).collect(),
             contacts,
             means: Means {
                 prices: Trend::new(users.len()),
@@ -100,7 +102,35 @@ impl Tracker {
                 rates: Average::new(users.len(), RATE_SMOOTHING),
             },
             prices,
-        })
+            network,
+            plan,
+            settings: *settings,
+            id,
+        };
+        tracker.weigh_users();
+        Ok(tracker)
+    }
+
+    fn problem(network: &Network, plan: &Plan, settings: &Settings, id: NodeId) -> Result<Problem, Invalid> {
+        let width = network.timeline().subcarriers.min(settings.bundle as usize);
+        let silence = vec![Heard::silence(network, plan, network.roster().sites_of(id)); width];
+        Problem::new(network, plan, &Settings { objective: Objective::Sum, ..*settings }, id, Band::new(&silence))
+    }
+
+    /// Goes on under another `plan` of the whole network, with the means and the news that it has.
+    pub(super) fn replan(&mut self, plan: &Plan, settings: &Settings) -> Result<(), Invalid> {
+        let plan = Arc::new(plan.seen_in(&self.network)?.into_owned());
+        self.problem = Self::problem(&self.network, &plan, settings, self.id)?;
+        self.point = self.problem.silence(self.noise_w.clone());
+        (self.ascent, self.plan) = (Ascent::new(&self.point), plan);
+        self.weigh_users();
+        Ok(())
+    }
+
+    /// Takes its users' weights from the `whole` network.
+    pub(super) fn reweigh(&mut self, whole: &Network) {
+        self.user_weights = objectives::weights(whole, &self.settings, whole.roster().users_of(self.id));
+        self.weigh_users();
     }
 
     /// Its peers, in node order.
@@ -115,13 +145,17 @@ impl Tracker {
         self.heard_leaks_w[peer].copy_from_slice(&news.leaks_w);
     }
 
-    /// Designs the beams of one subcarrier from what each own site has `observed`.
-    pub fn design(&mut self, observed: &[Vec<C64>], watcher: &dyn Watcher) {
+    /// Designs the beams of one bundle from what the own sites know. With no knowledge they are 0, and teach nothing.
+    pub fn design(&mut self, band: Band<'_>, watcher: &dyn Watcher) -> Result<(), Invalid> {
         let watcher = if self.is_heavy { watcher } else { &() };
         self.sum_leaks();
-        self.problem.observe(observed);
+        self.problem.observe(&self.network, &self.plan, band)?;
         matched_filters(&self.problem.moments, Key(0), 0, &mut self.point.beams);
-        self.apply();
+        self.problem.apply(&mut self.point);
+        if band.is_blank() {
+            self.kkt_residual = 0.0;
+            return Ok(());
+        }
         let rule = if self.means.rates.slots == 0.0 {
             StepRule::AFTER_RETREATS[0]
         } else {
@@ -130,13 +164,15 @@ impl Tracker {
         };
         self.kkt_residual = self.ascent.climb(&mut self.problem, &self.prices, rule, watcher, &mut self.point);
         self.add_to_the_means();
+        Ok(())
     }
 
-    /// Puts `beams` in the place of the last design, on what each own site has `observed`. The means stay as they are.
-    pub fn assess(&mut self, observed: &[Vec<C64>], beams: &[C64]) {
-        self.problem.observe(observed);
+    /// Puts `beams` in the place of the last design, on what is `known` on one subcarrier. The means stay as they are.
+    pub fn assess(&mut self, known: &[Heard], beams: &[C64]) -> Result<(), Invalid> {
+        self.problem.moments.observe(&self.network, &self.plan, known)?;
         self.point.beams.copy_from_slice(beams);
-        self.apply();
+        self.problem.moments.apply(beams, 0..self.prices.len(), &mut self.point.effects);
+        Ok(())
     }
 
     /// In node order, not in order of arrival, so that the rounding is always the same.
@@ -145,10 +181,6 @@ impl Tracker {
         for (peer, leaks_w) in self.contacts.iter().zip(&self.heard_leaks_w) {
             peer.reached.iter().zip(leaks_w).for_each(|(&user, leak)| self.point.outside_w[user] += leak);
         }
-    }
-
-    fn apply(&mut self) {
-        self.problem.moments.apply(&self.point.beams, 0..self.prices.len(), &mut self.point.effects);
     }
 
     /// Solves the QCQP of the users' mean receptions on this slot's estimates. The means carry what the earlier slots
@@ -163,7 +195,7 @@ impl Tracker {
         }
         let Problem { moments, qcqp, terms, .. } = problem;
         qcqp.solve(moments, &self.prices, terms, ROUGH_TOLERANCE, watcher, &mut self.point.beams);
-        self.apply();
+        self.problem.apply(&mut self.point);
     }
 
     fn add_to_the_means(&mut self) {
@@ -183,16 +215,21 @@ impl Tracker {
         self.means.rates.add(receptions.map(|at| at.rate()));
     }
 
-    /// Folds the slot into the means, and weighs each user by the objective's slope at its average rate.
+    /// Folds the slot into the means.
     pub fn end_slot(&mut self) {
         let Means { prices, leaks_w, signals_w, inverse_disturbances, rates } = &mut self.means;
         [prices, leaks_w].into_iter().for_each(Trend::end_slot);
         [signals_w, inverse_disturbances, rates].into_iter().for_each(Average::end_slot);
+        self.weigh_users();
+    }
+
+    /// Weighs each user by the objective's slope at its average rate.
+    fn weigh_users(&mut self) {
         // A user whom the first slots passed over must not silence all others, so each begins with a nat in hand.
         let Average { values: rates, slots, .. } = &self.means.rates;
         let in_hand = (1.0 - RATE_SMOOTHING).powf(*slots) / slots;
         for ((weight, user_weight), rate) in self.problem.weights.iter_mut().zip(&self.user_weights).zip(rates) {
-            *weight = user_weight * self.utility.slopes(rate + in_hand).0;
+            *weight = user_weight * if *slots > 0.0 { self.utility.slopes(rate + in_hand).0 } else { 1.0 };
         }
     }
 

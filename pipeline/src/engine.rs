@@ -1,0 +1,212 @@
+//! The method, one slot at a time, inside a caller's own loop.
+
+use hcran_common::network::{Air, Network, NetworkDrop, limits};
+use hcran_common::pilots::Plan;
+use hcran_common::rounds::{Designer, Ending};
+use hcran_common::training::{Doubt, Heard, Receiver};
+use hcran_common::{C64, Csi, Invalid, Key, Protocol, Settings, Watcher, quantise};
+use hcran_files::Input;
+
+use crate::{Error, Options, stage1_of};
+
+/// The largest SNR of one antenna's channel at full power: the drops' limit, and room for fading.
+const LARGEST_SNR: f64 = 1e22;
+
+/// What a slot tells the [`Engine`]. Channels are `[subcarrier, site antenna, user]`, with the last axis running fastest
+/// and the antennas of all sites in order. User m receives hₘᴴw.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub enum Observation<'a> {
+    /// The slot's true channels. The engine sends pilots through them when that is due, and uses those `csi_delay` later.
+    Channel(&'a [C64]),
+    /// The caller's own estimates, which are used at once.
+    Estimate {
+        /// ĥ.
+        channel: &'a [C64],
+        /// The error's mean power gain per antenna: one number, or `[site, user]`.
+        error_variance: &'a [f64],
+    },
+    /// Nothing new. Pilots grow older, and the caller's own estimates stay as they are.
+    Nothing,
+}
+
+/// Turns what is heard into weights, slot after slot. It has no I/O and no clock.
+///
+/// Make it from a network and a method, then call [`step`](Self::step) once per slot. On a drop's own channels it gives
+/// the weights of [`solve`](crate::solve), bit for bit.
+pub struct Engine {
+    network: Network,
+    plan: Plan,
+    options: Options,
+    air: Air,
+    receiver: Receiver,
+    designer: Designer,
+    slot: usize,
+    /// While the caller's own estimates are in use: their plan, and they as `[subcarrier][active site]`.
+    own: Option<(Plan, Vec<Vec<Heard>>)>,
+    ending: Option<Ending>,
+}
+
+impl Engine {
+    /// Schedules the pilots of the network of `input`. Its seed gives the pilot noise, and its channels are not used.
+    pub fn new(input: &Input, options: &Options) -> Result<Self, Error> {
+        let (settings, delay) = (&options.settings, options.backhaul_delay);
+        if options.deadline.is_some() || (!delay.is_zero() && settings.protocol != Protocol::Tracking) {
+            let cause = "an engine gives each slot's weights in that slot, so it takes no ‹deadline›, and a ‹backhaul_delay› only in tracking";
+            return Err(Invalid::new(cause).into());
+        }
+        options.check()?;
+        let input = &*input.clustered(settings)?;
+        let (drop, plan): (&NetworkDrop, _) = (&input.drop, stage1_of(input, options)?.0);
+        let network = drop.network();
+        crate::check_bundle(network, settings)?;
+        Ok(Self {
+            air: Air::still(drop, &plan),
+            receiver: Receiver::new(network, &plan, settings, network.roster().sites())?,
+            designer: Designer::new(network, &plan, settings, Key::new(drop.seed()), delay, usize::MAX)?,
+            network: network.clone(),
+            options: options.clone(),
+            slot: 0,
+            own: None,
+            ending: None,
+            plan,
+        })
+    }
+
+    /// `[subcarrier, site antenna, user]`, of the channels and of the weights.
+    pub fn shape(&self) -> [usize; 3] {
+        let antennas = self.network.sites().iter().map(|site| site.antennas).sum();
+        [self.network.timeline().subcarriers, antennas, self.network.users().len()]
+    }
+
+    /// The slot of the next step, from 0.
+    pub fn slot(&self) -> usize {
+        self.slot
+    }
+
+    /// The share of the symbols that its pilots leave for data.
+    pub fn pre_log(&self) -> f64 {
+        self.plan.pre_log(&self.network)
+    }
+
+    /// Why the last step's design ended: `Converged`, or the first other reason among its subcarriers.
+    pub fn ending(&self) -> Option<Ending> {
+        self.ending
+    }
+
+    /// The weights of the next slot in √W, in the engine's [`shape`](Self::shape). They are 0 until something is known.
+    ///
+    /// `weight` gives each user's weight in the objective, from this slot until it is given again. Input that is refused
+    /// changes nothing.
+    pub fn step(&mut self, observation: Observation<'_>, weight: Option<&[f64]>) -> Result<Vec<C64>, Error> {
+        let reweighed = weight.map(|weight| self.network.reweighed(weight)).transpose()?;
+        match observation {
+            Observation::Channel(channel) => self.check("‹channel›", channel).and_then(|()| self.sound(channel))?,
+            Observation::Estimate { channel, error_variance } => {
+                self.check("‹estimate›", channel).and_then(|()| self.take_estimate(channel, error_variance))?;
+            }
+            Observation::Nothing => {}
+        }
+        reweighed.into_iter().for_each(|network| self.designer.reweigh(network));
+        let known = self.own.as_ref().map_or_else(|| &self.receiver.known(self.slot).expected, |(_, known)| known);
+        let design = self.designer.design(&[known], &self.options.progress)?.remove(0);
+        self.slot += 1;
+        if self.options.progress.is_stopped() {
+            return Err(Error::Interrupted);
+        }
+        self.ending =
+            design.endings.into_iter().find(|&ending| ending != Ending::Converged).or(Some(Ending::Converged));
+        self.as_array(design.beams)
+    }
+
+    fn check(&self, name: &str, channel: &[C64]) -> Result<(), Invalid> {
+        let [subcarriers, rows, users] = self.shape();
+        Invalid::unless_length(name, channel.len(), subcarriers * rows * users, "subcarrier, site antenna and user")?;
+        let power_w = (0..self.network.sites().len()).map(|k| self.network.max_power_w(k)).fold(0.0, f64::max);
+        let largest = LARGEST_SNR * self.network.noise_w() / power_w;
+        channel.iter().position(|h| !(0.0..=largest).contains(&h.norm_sqr())).map_or(Ok(()), |at| {
+            Err(Invalid::field(
+                format_args!("{name}[{}, {}, {}]", at / users / rows, at / users % rows, at % users),
+                channel[at],
+                format_args!("a finite number of magnitude at most {:.1e}", largest.sqrt()),
+            ))
+        })
+    }
+
+    /// The first row of each site.
+    fn first_rows(&self) -> Vec<usize> {
+        let sites = self.network.sites().iter();
+        sites.scan(0, |row, site| Some(std::mem::replace(row, *row + site.antennas))).collect()
+    }
+
+    fn sound(&mut self, channel: &[C64]) -> Result<(), Invalid> {
+        if self.own.is_some() {
+            self.designer.replan(&self.plan, &self.options.settings)?;
+            self.own = None;
+        }
+        let ([_, rows, users], first_rows) = (self.shape(), self.first_rows());
+        let matrices = channel.chunks_exact((rows * users).max(1)).enumerate();
+        for (subcarrier, matrix) in matrices.filter(|_| self.network.timeline().is_sounded(self.slot)) {
+            self.air.set(&self.network, [self.slot, subcarrier], |k, m, n| matrix[(first_rows[k] + n) * users + m]);
+            self.air.listen(&self.network, &self.plan, self.options.settings.csi)?;
+            self.receiver.hear(self.slot, self.air.observed());
+        }
+        Ok(())
+    }
+
+    /// To the design these are known channels with a doubt, each on a pilot of its own.
+    fn take_estimate(&mut self, channel: &[C64], error_variance: &[f64]) -> Result<(), Invalid> {
+        let ([subcarriers, rows, users], first_rows, network) = (self.shape(), self.first_rows(), &self.network);
+        if error_variance.len() != 1 {
+            Invalid::unless_length(
+                "‹error_variance›",
+                error_variance.len(),
+                first_rows.len() * users,
+                "site and user",
+            )?;
+        }
+        let largest = 10_f64.powf(limits::GAIN_DB.end() / 10.0);
+        error_variance
+            .iter()
+            .try_for_each(|&variance| Invalid::unless_within("‹error_variance›", variance, 0.0..=largest))?;
+        let plan = match self.own.take() {
+            Some((plan, _)) => plan,
+            None => {
+                let (plan, mut settings): (_, Settings) = (Plan::unsent(network)?, self.options.settings);
+                (settings.csi, settings.scheduler) = (Csi::Known, None);
+                self.designer.replan(&plan, &settings).map(|()| plan)?
+            }
+        };
+        let of_site = |subcarrier: usize, k: usize| {
+            let antennas = network.sites()[k].antennas;
+            let mut known = Heard {
+                rows: vec![C64::ZERO; plan.pilots() * antennas],
+                doubts: vec![Doubt::default(); plan.pilots()],
+            };
+            for (m, pilot) in network.linked(k).filter_map(|m| Some((m, plan.of_user()[m]?))) {
+                let estimate = channel[(subcarrier * rows + first_rows[k]) * users + m..].iter().step_by(users);
+                known.rows[pilot * antennas..][..antennas].iter_mut().zip(estimate).for_each(|(row, h)| *row = *h);
+                known.doubts[pilot].error_w = error_variance[(k * users + m) % error_variance.len()];
+            }
+            known
+        };
+        let known = (0..subcarriers)
+            .map(|subcarrier| network.roster().sites().iter().map(|&k| of_site(subcarrier, k)).collect())
+            .collect();
+        self.own = Some((plan, known));
+        Ok(())
+    }
+
+    fn as_array(&self, beams: Vec<Vec<Vec<C64>>>) -> Result<Vec<C64>, Error> {
+        let ([subcarriers, rows, users], first_rows) = (self.shape(), self.first_rows());
+        let mut weights = vec![C64::ZERO; subcarriers * rows * users];
+        for (subcarrier, mut beams) in beams.into_iter().enumerate() {
+            self.options.weight_bits.map(|bits| quantise::beams(&self.network, &mut beams, bits)).transpose()?;
+            for (m, (k, span)) in (0..users).flat_map(|m| self.network.beam_spans(m).map(move |link| (m, link))) {
+                let column = weights[(subcarrier * rows + first_rows[k]) * users + m..].iter_mut().step_by(users);
+                column.zip(&beams[m][span]).for_each(|(entry, weight)| *entry = *weight);
+            }
+        }
+        Ok(weights)
+    }
+}
