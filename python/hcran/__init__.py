@@ -11,6 +11,7 @@ import pkgutil
 
 from hcran import _core
 from hcran._drop import Drop, Scenario
+from hcran._engine import Engine
 from hcran._errors import HcranWarning, NodeError
 from hcran._result import Estimates, Result
 from hcran._solve import estimate, evaluate, run, schedule, solve
@@ -18,6 +19,7 @@ from hcran._sweep import Sweep, Table, sweep
 
 __all__ = [
     "Drop",
+    "Engine",
     "Estimates",
     "HcranWarning",
     "NodeError",

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 __all__ = [
     "VERSION",
     "Drop",
+    "Engine",
     "Outcome",
     "Scenario",
     "estimate",
@@ -49,6 +50,20 @@ class Drop:
     def state(self) -> tuple[_Header, _Given, Scenario | None]: ...
     @staticmethod
     def restore(header: _Header, given: _Given, scenario: Scenario | None) -> Drop: ...
+
+@final
+class Engine:
+    def __new__(cls, source: _Source, keywords: _Keywords) -> Engine: ...
+    @property
+    def shape(self) -> tuple[int, int, int]: ...
+    @property
+    def sites(self) -> int: ...
+    @property
+    def pre_log(self) -> float: ...
+    def arranged(self, name: str, arrays: list[tuple[_Complex, bool]], keywords: _Keywords) -> _Complex: ...
+    def step(
+        self, channel: _Complex | None, error_variance: list[float] | None, weight: list[float] | None
+    ) -> tuple[_Complex, str | None]: ...
 
 @final
 class Outcome:

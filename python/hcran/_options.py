@@ -27,6 +27,8 @@ class DropKeys(TypedDict, total=False):
     slot_ms: float
     speed_kmh: float
     carrier_ghz: float
+    sound_every: int
+    csi_delay: int
 
 
 class SiteKeys(DropKeys, total=False):
@@ -92,6 +94,7 @@ class Knowledge(Drawing, total=False):
     scheduler: Literal["psa", "dsatur", "exhaustive", "orthogonal", "random", "refined"]
     model: Literal["paper", "exact"]
     csi: Literal["estimated", "perfect", "known"]
+    estimator: Literal["latest", "predictive"]
     objective: Literal["sum", "proportional-fair", "alpha-fair", "max-min"]
     alpha: float
     neighbour_db: float
@@ -104,6 +107,29 @@ class Method(Knowledge, total=False):
     max_iterations: int
     restarts: int
     exchange_every: int
+    bundle: int
+
+
+class _Axes(TypedDict, total=False):
+    layout: str
+    conjugate: bool
+    subcarrier: int | Literal["all"]
+    realisation: int
+    batch: int
+    user_antenna: int
+    total_subcarriers: int
+    no_path: float
+
+
+class Arranging(_Axes, total=False):
+    """How one slot's array is read."""
+
+    users: Iterable[int] | int | str
+
+
+class Stepping(Method, _Axes, total=False):
+    weight_bits: int
+    backhaul_delay: Duration
 
 
 class Files(TypedDict, total=False):

@@ -37,6 +37,7 @@ def solve(drop: _Source | _Stack = None, **options: Unpack[Solving]) -> Result |
             all cores, and so is a list of drops, which gives a list of results.
         best: the refined scheduler, the exact model and the priced protocol; by default it is the paper's method.
         scheduler, model, protocol, csi, objective, alpha, beams, clusters, cluster_db: the method's parts.
+        estimator, bundle: whether channels are predicted, and how many subcarriers share their weights.
         neighbour_db: keeps only the links that arrive this far above the noise, as a city needs.
         rho, max_iterations, restarts, exchange_every: when it stops, how often it starts, and how often tracking sends.
         seed: of all that is random. By default a Drop's own, and else 0.

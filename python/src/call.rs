@@ -61,6 +61,12 @@ impl<'py> Call<'py> {
         py.detach(|| catch_unwind(AssertUnwindSafe(work))).unwrap_or_else(|_| Err(bug().into()))
     }
 
+    /// [`run`](Self::run) for one step of the caller's loop, which Ctrl-C ends between two steps.
+    pub fn run_unwatched<T: Send>(self, py: Python<'py>, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+        let pool = pool(self.threads)?;
+        self.run_here(py, || pool.install(work))
+    }
+
     fn show(
         &self,
         py: Python<'py>,

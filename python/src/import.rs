@@ -49,7 +49,7 @@ pub fn import_drop<'py>(
     })
 }
 
-fn options(keywords: &mut Keywords<'_>) -> Result<Request> {
+pub fn options(keywords: &mut Keywords<'_>) -> Result<Request> {
     let mut request = Request::default();
     request.axes = keywords
         .text("layout")

@@ -5,6 +5,7 @@
 mod arrays;
 mod call;
 mod drop;
+mod engine;
 mod error;
 mod import;
 mod keywords;
@@ -22,6 +23,8 @@ mod module {
 
     #[pymodule_export]
     use crate::drop::Drop;
+    #[pymodule_export]
+    use crate::engine::Engine;
     #[pymodule_export]
     use crate::import::import_drop;
     #[pymodule_export]

@@ -170,8 +170,17 @@ pub fn evaluate(
     keywords: &Bound<'_, PyDict>,
 ) -> Result<Vec<Outcome>> {
     let mut keywords = Keywords::new(keywords)?;
-    let idle =
-        ["beams", "rho", "max_iterations", "restarts", "exchange_every", "weight_bits", "deadline", "backhaul_delay"];
+    let idle = [
+        "beams",
+        "rho",
+        "max_iterations",
+        "restarts",
+        "exchange_every",
+        "weight_bits",
+        "deadline",
+        "backhaul_delay",
+        "bundle",
+    ];
     keywords.refuse(&idle, "makes no sense for weights that are only scored")?;
     let mut task = method(&mut keywords)?;
     task.options.draws = keywords.whole("draws")?.unwrap_or(task.options.draws);
