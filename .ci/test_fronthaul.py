@@ -95,7 +95,7 @@ def test_bundles_are_extension_11(hcran, subcarriers, bundle, frames):
     w, beams = np.load("w.npz")["w"][0] / 10 ** (-3 / 20) * 2**15, set()
     found = list(dissect("weights.pcap", 2, "-o", "oran_fh_cus.oran.num_weights_per_bundle:4"))
     for fields in found:
-        first, count, size = (int(fields[name][0]) for name in ("startPrbc", "numPrbc", "numBundPrb"))
+        first, count, size = (int(fields[name][0]) for name in ("startPrbc", "numPrbc", "numBundPrbs"))
         (site, user), (i, q) = fields["link"], (np.array(fields[f"bfw{part}"], dtype=float) for part in "IQ")
         assert (fields["extType"], size) == (["11"], bundle) and "_ws.expert" not in fields
         ours = w[first : first + count : bundle, 4 * site : 4 * site + 4, user]
