@@ -61,7 +61,9 @@ pub fn real_time() {
             let slots = (3e3 / slot_ms) as usize;
             let keys = format!("--set slots={slots} --set slot_ms={slot_ms} --backhaul-delay 5ms --draws 0 {flags}");
             let late = |seed: u32| {
-                let result = desk.json(&format!("run --best --protocol tracking --realtime {keys} --seed {seed}"));
+                let result = desk.json(&format!(
+                    "run --best --protocol tracking --estimator latest --realtime {keys} --seed {seed}"
+                ));
                 result["late_slots"].as_f64().unwrap() / slots as f64
             };
             let late = median((0..3).map(late).collect());
