@@ -86,7 +86,7 @@ pub fn schedule_watched(
 }
 
 /// The pilot of each served user, from the legal plan `dealt`. A scheduler is an arm here, a file beside this one and
-/// a word in `settings.rs`.
+/// a word in `settings/choices.rs`.
 fn assign(task: &Task<'_>, settings: &Settings, dealt: Vec<usize>, rng: &mut Stream) -> Result<Vec<usize>, Invalid> {
     Ok(match settings.scheduler.unwrap_or(Scheduler::Psa) {
         Scheduler::Orthogonal => baselines::orthogonal(task.network.roster().users()),

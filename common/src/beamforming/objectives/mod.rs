@@ -1,4 +1,4 @@
-//! What a user's rate is worth. An objective is a file here, an arm of [`utility`] and a word in `settings.rs`.
+//! What a user's rate is worth. An objective is a file here, an arm of [`utility`] and a word in `settings/choices.rs`.
 
 mod alpha_fair;
 mod max_min;
