@@ -76,6 +76,17 @@ fn one_start_chooses_its_users_as_well_as_sixteen() {
 }
 
 #[test]
+fn one_fair_start_spares_its_users_as_well_as_sixteen() {
+    let [one, many] = [1, 16].map(|starts| {
+        let method = method(&format!("best+known+proportional-fair+restarts={starts}"));
+        (0..6)
+            .map(|seed| power_mean(&solve(&rician([1, 16, 24], 3.0, -100.0, seed), &method, seed).1, 0.0))
+            .sum::<f64>()
+    });
+    assert!(one >= 0.99 * many, "{one} of {many}");
+}
+
+#[test]
 fn users_on_nearby_rays_are_all_served() {
     let desk = Desk::new();
     desk.fetch("tests/inputs/line-of-sight/h8x16.npy", "h.npy");

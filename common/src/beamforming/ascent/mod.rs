@@ -4,6 +4,7 @@
 //! like Algorithm 2's, but over-relaxed (see [`Reception::terms`](super::Reception::terms)), and stands only if φ rises.
 
 mod level;
+mod promotion;
 mod selection;
 mod steep;
 
@@ -96,6 +97,9 @@ impl Ascent {
         let residual = self.step(problem, rule.steps, rule.relaxation, least_gain, watcher, point);
         if rule.looks_further {
             self.select_users(problem, least_gain, watcher, point);
+            if rule.steps > StepRule::WARM_SLOT.steps {
+                self.spare_users(problem, least_gain, watcher, point);
+            }
             self.raise_level(problem, point);
         }
         let is_resolved = |user: usize| problem.reception(point, user).sinr() < LARGEST_SINR;

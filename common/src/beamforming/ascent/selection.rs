@@ -177,7 +177,7 @@ impl Ascent {
         for _ in 0..MOVES {
             let Some(likeliest) = self.forecast_moves(problem, watcher, point) else { return };
             let mut hopeful = likeliest.into_iter().flatten().filter(|next| next.gain > least_gain);
-            if !hopeful.any(|next| self.try_move(problem, next, least_gain, watcher, point)) {
+            if !hopeful.any(|next| self.try_move(problem, (next.leaving, next.joining), least_gain, watcher, point)) {
                 return;
             }
         }
@@ -227,20 +227,20 @@ impl Ascent {
     }
 
     /// Whether the move stands.
-    fn try_move(
+    pub(super) fn try_move(
         &mut self,
         problem: &mut Problem,
-        next: Move,
+        (leaving, joining): (Option<usize>, Option<(usize, Reception)>),
         least_gain: f64,
         watcher: &dyn Watcher,
         point: &mut Point,
     ) -> bool {
         let (before, own) = (self.objective(problem, point), problem.moments.own.clone());
         problem.linearise(point, 1.0, &mut self.prices[own.clone()]);
-        if let Some(user) = next.leaving {
+        if let Some(user) = leaving {
             (self.prices[own.start + user], problem.terms[user]) = Default::default();
         }
-        if let Some((user, at)) = next.joining {
+        if let Some((user, at)) = joining {
             (self.prices[own.start + user], problem.terms[user]) = at.terms(problem.slopes(user, &at), 1.0);
         }
         if self.solve_trial(problem, 1.0, watcher).is_none_or(|residual| residual == FAILED) {
