@@ -206,7 +206,7 @@ fn a_batch_is_read_by_column_name() {
 #[test]
 fn every_figure_is_a_study_file_that_sweep_accepts() {
     let desk = Desk::new();
-    assert_eq!(desk.json("figures --drops 2 --seed 5 --out figures")["files"].as_array().unwrap().len(), 12);
+    assert_eq!(desk.json("figures --drops 2 --seed 5 --out figures")["files"].as_array().unwrap().len(), 13);
     for (name, _) in hcran_study::FIGURES {
         desk.ok(&format!("sweep figures/{name}/study.toml --out {name}"));
         assert_eq!(desk.read(&format!("{name}/summary.csv")), desk.read(&format!("figures/{name}/summary.csv")));
