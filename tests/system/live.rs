@@ -11,11 +11,11 @@ use crate::faults::{children_of, signal};
 use crate::ledger::total;
 use crate::support::processes::{Desk, Server, stdout, wait_until};
 
-const SLOTS: u64 = 150;
+/// A node that restarts needs about 40 slots to learn its averages again.
+const SLOTS: u64 = 200;
 /// Few RRHs, so that a busy machine keeps up with their calls.
 const DROP: &str = "--set slot_ms=60 --set rrhs=6";
-/// A predictor that restarts has learnt less than that of `solve`.
-const METHOD: &str = "--best --protocol tracking --exchange-every 2 --estimator latest";
+const METHOD: &str = "--best --protocol tracking --exchange-every 2";
 
 /// Slots so long that a busy machine misses none.
 struct Live {

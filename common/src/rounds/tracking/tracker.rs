@@ -26,6 +26,8 @@ const HEEDED_SHARE: f64 = 0.9;
 const SPARED_SHARE: f64 = 0.98;
 const BID_SLOTS: f64 = 60.0;
 const BID_EVERY: f64 = 1_000.0;
+/// A peer whose news is so many slots later than usual was away. It has not heard the bids, so they begin anew.
+const AWAY_SLOTS: f64 = 20.0;
 
 /// A BBU pool or an MBS. A slot is one [`design`](Self::design) per bundle, then [`end_slot`](Self::end_slot).
 /// On fresh pilots and single subcarriers, neither allocates.
@@ -49,6 +51,9 @@ pub struct Tracker {
     prices: Vec<f64>,
     /// `[peer][own user that it reaches]`, as last heard.
     heard_leaks_w: Vec<Vec<f64>>,
+    /// In the node's own count of slots: when each peer was last heard, and when the bids began.
+    heard_at: Vec<Option<f64>>,
+    bids_from: f64,
     means: Means,
 }
 
@@ -93,6 +98,8 @@ impl Tracker {
             point,
             kkt_residual: 0.0,
             heard_leaks_w: contacts.iter().map(|peer| prior::leaks_w(&network, peer.node, id)).collect(),
+            heard_at: vec![None; contacts.len()],
+            bids_from: 0.0,
             contacts,
             means: Means {
                 prices: Trend::new(users.len()),
@@ -143,6 +150,10 @@ impl Tracker {
         let prices = self.prices[self.contacts[peer].heard.clone()].iter_mut();
         prices.zip(&news.prices).for_each(|(price, heard)| *price = HEEDED_SHARE * heard);
         self.heard_leaks_w[peer].copy_from_slice(&news.leaks_w);
+        let (now, usual) = (self.means.rates.slots, f64::from(self.settings.exchange_every));
+        if self.heard_at[peer].replace(now).is_some_and(|last| now - last > usual + AWAY_SLOTS) {
+            self.bids_from = now;
+        }
     }
 
     /// Designs the beams of one bundle from what the own sites know. With no knowledge they are 0, and teach nothing.
@@ -201,7 +212,7 @@ impl Tracker {
     fn add_to_the_means(&mut self) {
         let own_prices = &mut self.prices[self.problem.moments.own.clone()];
         self.problem.linearise(&self.point, 0.0, own_prices);
-        let is_bidding = self.means.rates.slots % BID_EVERY < BID_SLOTS;
+        let is_bidding = (self.means.rates.slots - self.bids_from) % BID_EVERY < BID_SLOTS;
         for (user, price) in own_prices.iter_mut().enumerate().filter(|_| is_bidding) {
             let leaks_w = self.point.outside_w[user] - self.noise_w[user];
             let gain = self.ascent.gain_if_spared(&self.problem, user, SPARED_SHARE * leaks_w);
