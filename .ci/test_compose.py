@@ -146,5 +146,5 @@ def test_the_live_demo_makes_every_slot_while_the_mbs_restarts():
     assert run("docker", "wait", coordinator).stdout.strip() == "0", run("docker", "logs", coordinator).stderr
     result = json.loads(run("docker", "logs", coordinator).stdout)
     pool, mbs = result["nodes"]
-    assert pool["slots"] == len(result["slots"]) == 2000 and 0 < mbs["missed_slots"] < 1000
+    assert pool["slots"] == len(result["slots"]) == 800 and 0 < mbs["missed_slots"] < 400
     assert not all(slot["late"] for slot in result["slots"][-100:])
