@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use crate::beamforming::energy;
 use crate::network::{Network, SiteKind};
-use crate::{C64, Invalid, rates};
+use crate::{C64, Invalid, Settings, rates};
 
 /// The widths of a mantissa, sign included.
 pub const BITS: RangeInclusive<u32> = 2..=16;
@@ -17,7 +17,7 @@ const FULL_SCALE: f64 = 32_768.0;
 pub struct BlockFloat {
     /// The RRH's index among the sites.
     pub site: usize,
-    /// The user's index.
+    /// The user's index; with several antennas, the stream's among the [`Network::users`].
     pub user: usize,
     /// Shared by all its mantissas.
     pub exponent: u32,
@@ -47,8 +47,20 @@ impl BlockFloat {
 
     /// The inverse of [`to_bytes`](Self::to_bytes), for the blocks of all users of `site`, one after another.
     pub fn from_bytes(network: &Network, site: usize, bits: u32, bytes: &[u8]) -> Result<Vec<Self>, Invalid> {
+        Self::of_layers(network, site, network.served_by(site), bits, bytes)
+    }
+
+    /// The same for some of those `users`.
+    #[doc(hidden)]
+    pub fn of_layers(
+        network: &Network,
+        site: usize,
+        users: &[usize],
+        bits: u32,
+        bytes: &[u8],
+    ) -> Result<Vec<Self>, Invalid> {
         Invalid::unless_within("bits", bits, BITS)?;
-        let (users, antennas, width) = (network.served_by(site), network.sites()[site].antennas, bits as usize);
+        let (antennas, width) = (network.sites()[site].antennas, bits as usize);
         let size = 1 + (2 * antennas * width).div_ceil(8);
         Invalid::unless_length("blocks", bytes.len(), users.len() * size, "byte of each user's block")?;
         let block = |(&user, bytes): (&usize, &[u8])| {
@@ -109,4 +121,15 @@ pub fn beams(network: &Network, beams: &mut [Vec<C64>], bits: u32) -> Result<Vec
         }
     }
     Ok(blocks)
+}
+
+/// [`beams`], with the integers of those streams alone that the `settings` allow. Each is a layer on the fronthaul.
+#[doc(hidden)]
+pub fn streams(
+    network: &Network,
+    settings: &Settings,
+    all: &mut [Vec<C64>],
+    bits: u32,
+) -> Result<Vec<BlockFloat>, Invalid> {
+    Ok(beams(network, all, bits)?.into_iter().filter(|block| network.has_stream(block.user, settings)).collect())
 }

@@ -1,6 +1,7 @@
 //! What goes to another algorithm, and what comes back from it.
 //!
-//! Their rows run over the antennas of all sites in order, idle ones too. User m receives hₘᴴw.
+//! Their rows run over the antennas of all sites in order, idle ones too. User m receives hₘᴴw. With several antennas,
+//! a user has a column for each in a channel, and one per stream in the weights.
 
 use hcran_common::{C64, Invalid};
 
@@ -14,12 +15,14 @@ pub struct Weights {
     pub values: Vec<C64>,
     /// The pilots that they were designed for, if that is known; `None` for an unserved user.
     pub pilots: Option<Vec<Option<usize>>>,
+    /// The user of each column. Without it they run user after user, with the same limit on the streams of each.
+    pub user_of_stream: Option<Vec<usize>>,
 }
 
 impl Weights {
     /// Weights for unknown pilots.
     pub fn new(shape: Vec<usize>, values: Vec<C64>) -> Self {
-        Self { shape, values, pilots: None }
+        Self { shape, values, pilots: None, user_of_stream: None }
     }
 
     /// Refuses another shape than `[slots, subcarriers, rows, users]`, whose first two may be left out if they are 1.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use hcran_common::network::{Network, SiteKind};
+use hcran_common::network::{Network, SiteKind, limits};
 use hcran_common::pilots::Plan;
 use hcran_common::quantise::BlockFloat;
 use hcran_common::rounds::{Design, Ending, Iteration, Status};
@@ -143,10 +143,20 @@ pub struct UserOutcome {
     pub serving: Vec<usize>,
     /// `None` for an unserved user, and with known channels.
     pub pilot: Option<usize>,
+    /// If it has several: how many, and the pilot of each. `pilot` is then the first.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub antennas: Option<usize>,
+    /// See `antennas`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub pilots: Vec<usize>,
+    /// How many streams it uses; with slots or subcarriers, the most in any. Its SE is their sum. `None` if every user has
+    /// one antenna, and the streams were not limited.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub streams: Option<usize>,
     /// Theorem 1's bound.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub se_bound: Option<f64>,
-    /// The SINR that gives that bound, unless it is 0.
+    /// The SINR that gives that bound on each of its streams, unless it is 0.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sinr_db: Option<f64>,
     /// The mean rate over channels drawn given the received pilots.
@@ -155,12 +165,21 @@ pub struct UserOutcome {
     /// The rate on the true channels.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub se_realised: Option<f64>,
-    /// `[re, im]` in √W, serving sites one after another.
+    /// `[re, im]` in √W, serving sites one after another; and so for each stream that it may have.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub beam: Option<Vec<[f64; 2]>>,
     /// As in the input.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub position_m: Option<[f64; 2]>,
+}
+
+impl UserOutcome {
+    /// The pilots of its antennas, between commas.
+    #[doc(hidden)]
+    pub fn pilot_names(&self) -> String {
+        let pilots = self.pilot.iter().chain(self.pilots.iter().skip(1));
+        Vec::from_iter(pilots.map(usize::to_string)).join(",")
+    }
 }
 
 /// One site of a result.
@@ -236,11 +255,16 @@ impl Outcome {
         } else if method.scheduler.is_none() && method.csi == Csi::Estimated && !Plan::is_fixed(network) {
             method.scheduler = Some(Scheduler::Psa);
         }
-        let users = network.users().iter().zip(plan.of_user()).map(|(user, &pilot)| UserOutcome {
-            serving: user.serving.clone(),
-            pilot: pilot.filter(|_| plan.sent() > 0),
-            position_m: user.position_m,
-            ..UserOutcome::default()
+        let users = network.layout().users.iter().enumerate().map(|(m, user)| {
+            let pilots = plan.of_user()[network.antennas_of(m)].iter().flatten().copied().filter(|_| plan.sent() > 0);
+            UserOutcome {
+                serving: user.serving.clone(),
+                pilot: pilots.clone().next(),
+                antennas: Some(user.antennas).filter(|&antennas| antennas > 1),
+                pilots: pilots.filter(|_| user.antennas > 1).collect(),
+                position_m: user.position_m,
+                ..UserOutcome::default()
+            }
         });
         let sites = network.sites().iter().enumerate().map(|(k, site)| SiteOutcome {
             kind: site.kind,
@@ -258,7 +282,7 @@ impl Outcome {
             pilots: plan.sent(),
             sum_mse: plan.sum_mse(network, settings.csi),
             fronthaul_links: Some(network.fronthaul_links()),
-            links: network.is_sparse().then(|| network.sites().iter().map(|site| site.gain_db.len()).sum()),
+            links: network.is_sparse().then(|| network.layout().sites.iter().map(|site| site.gain_db.len()).sum()),
             users: users.collect(),
             sites: sites.collect(),
             ..Self::default()
@@ -293,7 +317,7 @@ impl Outcome {
         Ok(())
     }
 
-    /// Sets the beams, the powers that follow from them and their bounds.
+    /// Sets the beams, the powers that follow from them and their bounds. Both lists are as `network` has its users.
     pub fn set_beams(&mut self, network: &Network, beams: &[Vec<C64>], se_bound: &[f64]) -> Result<(), Invalid> {
         for (site, power_w) in self.sites.iter_mut().zip(rates::site_power_w(network, beams)?) {
             site.power_w = Some(power_w);
@@ -305,15 +329,40 @@ impl Outcome {
         self.gap = self.ceiling.map(|ceiling| Design::gap(levels.fold(ceiling, f64::min), ceiling));
         let symbols = network.layout().coherence as f64 * network.timeline().sound_every as f64;
         let nats_per_se = std::f64::consts::LN_2 / (1.0 - self.pilots as f64 / symbols);
-        for ((user, beam), &se) in self.users.iter_mut().zip(beams).zip(se_bound) {
-            user.sinr_db = Some(10.0 * (se * nats_per_se).exp_m1().log10()).filter(|db| db.is_finite());
-            (user.beam, user.se_bound) = (Some(drop::pairs(beam)), Some(se));
+        let (method, by_user) = (self.method(), self.by_user(se_bound));
+        let joined = network.join_streams(beams, &method).into_iter().zip(network.streams_used(beams));
+        for ((user, (beam, streams)), se) in self.users.iter_mut().zip(joined).zip(by_user) {
+            let streams = streams.max(user.streams.unwrap_or(0));
+            let sinr = (se * nats_per_se / streams.max(1) as f64).exp_m1();
+            user.sinr_db = Some(10.0 * sinr.log10()).filter(|db| db.is_finite());
+            user.streams = (network.has_streams() || method.streams.is_some()).then_some(streams);
+            (user.beam, user.se_bound) = (Some(drop::pairs(&beam)), Some(se));
         }
         self.sum_se_bound = Some(se_bound.iter().sum());
         Ok(())
     }
 
-    /// Each user's beam; empty where there is none.
+    /// The method that made it.
+    #[doc(hidden)]
+    pub fn method(&self) -> Settings {
+        self.settings.as_ref().map_or_else(Settings::default, |recorded| recorded.method)
+    }
+
+    /// Each user's sum of a figure per stream.
+    #[doc(hidden)]
+    pub fn by_user(&self, mut figures: &[f64]) -> Vec<f64> {
+        let own = self.users.iter().map_while(|user| figures.split_off(..user.antennas.unwrap_or(1)));
+        own.map(|figures| figures.iter().sum()).collect()
+    }
+
+    /// The user of each column of the weights. A user has one for each stream that it may have.
+    pub fn user_of_stream(&self) -> Vec<usize> {
+        let most = self.method().streams.map_or(*limits::USER_ANTENNAS.end(), |most| most as usize);
+        let columns = |user: &UserOutcome| user.antennas.unwrap_or(1).min(most).clamp(1, *limits::USER_ANTENNAS.end());
+        self.users.iter().enumerate().flat_map(|(m, user)| std::iter::repeat_n(m, columns(user))).collect()
+    }
+
+    /// Each user's beam, or its streams' one after another; empty where there is none.
     pub fn beams(&self) -> Vec<Vec<C64>> {
         self.users.iter().map(|user| user.beam.iter().flatten().map(|&[re, im]| C64::new(re, im)).collect()).collect()
     }

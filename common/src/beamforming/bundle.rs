@@ -21,6 +21,7 @@ const FACTORS: [f64; 2] = [0.3, 3.0];
 /// The share of its trace that keeps A definite in doubles.
 const FLOOR: f64 = 1e-13;
 
+#[derive(Clone)]
 pub(crate) struct Bundle {
     /// The exact model's, per subcarrier. The last bundle of a slot may use only the first few.
     moments: Vec<Moments>,
@@ -53,12 +54,20 @@ impl Bundle {
         Ok(Some(Self { moments, width, clusters }))
     }
 
-    pub fn observe(&mut self, network: &Network, plan: &Plan, band: Band<'_>) -> Result<(), Invalid> {
-        self.width = band.subcarriers().len();
-        self.moments
-            .iter_mut()
-            .zip(band.subcarriers())
-            .try_for_each(|(moments, known)| moments.observe(network, plan, known))
+    pub fn observe(&mut self, network: &Network, plan: &Plan, band: Band<'_>) {
+        let each = self.resized(band.subcarriers().len()).iter_mut().zip(band.subcarriers());
+        each.for_each(|(moments, known)| moments.observe(network, plan, known));
+    }
+
+    /// The moments of each subcarrier.
+    pub fn subcarriers(&self) -> &[Moments] {
+        &self.moments[..self.width]
+    }
+
+    /// The same for a bundle of this `width`, which is at most the first.
+    pub fn resized(&mut self, width: usize) -> &mut [Moments] {
+        self.width = width;
+        &mut self.moments[..width]
     }
 
     /// What the beams of `point` do on each subcarrier. Its own effects become their mean, with the signals that give

@@ -12,6 +12,7 @@ use crate::spans::consecutive;
 ///
 /// The pilots in use go four at a time, a lane each, and the busiest first. Such a *group* has as many rows as its first
 /// pilot has senders, padded with zeros.
+#[derive(Clone)]
 pub(crate) struct ByPilot {
     pilots: Vec<usize>,
     /// The rows of each group.

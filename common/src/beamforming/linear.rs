@@ -11,6 +11,8 @@
 //!
 //! If every user had 1 W, site k would be at the share ℓₖ of its limit. User i gets 1/max ℓₖ over its own sites, which
 //! keeps every direction and every limit. A user of weight 0 gets nothing.
+//!
+//! A user with several antennas receives on the strongest eigenmodes of its estimates, and each is a user in the above.
 
 use super::{Moments, Point, Problem, energy, matched_filters};
 use crate::dense::{self, Cholesky};
@@ -24,10 +26,10 @@ pub(crate) const BASELINES: [Beams; 3] = [Beams::Mmse, Beams::Rzf, Beams::Mr];
 
 /// What a node needs beside its [`Problem`] to make the baselines.
 pub(crate) struct Baselines {
-    /// The exact model's moments, if the problem has others.
+    /// The exact model's moments, if the problem has others; with streams, those of the eigenmodes.
     exact: Option<Moments>,
     noise_w: f64,
-    /// Per own user.
+    /// Per own place.
     pilot_power_w: Vec<f64>,
     weights: Vec<f64>,
     /// Each of [`BASELINES`], once they are asked for.
@@ -40,12 +42,21 @@ impl Baselines {
         plan: &Plan,
         settings: &Settings,
         node: NodeId,
-        known: &[Heard],
+        (problem, known): (&Problem, &[Heard]),
     ) -> Result<Self, Invalid> {
         let (users, exact) = (network.roster().users_of(node), Settings { model: Model::Exact, ..*settings });
         let exact = (!settings.knows_every_user()).then(|| Moments::new(network, plan, &exact, node, known));
+        let exact = exact.transpose()?;
+        let modes = problem.streams.as_ref().map(|streams| {
+            let (antennas, mut receivers) =
+                (exact.as_ref().unwrap_or(&problem.moments), vec![C64::ZERO; streams.numbers()]);
+            receivers[streams.own_numbers.clone()].copy_from_slice(&streams.eigenmodes(antennas));
+            let mut modes = antennas.clone();
+            modes.combine(antennas, &streams.places, &receivers);
+            modes
+        });
         Ok(Self {
-            exact: exact.transpose()?,
+            exact: modes.or(exact),
             noise_w: network.noise_w(),
             pilot_power_w: users.iter().map(|&m| network.pilot_power_w()[m]).collect(),
             weights: users.iter().map(|&m| network.users()[m].weight).collect(),
@@ -57,18 +68,44 @@ impl Baselines {
     pub fn points(&mut self, problem: &Problem, watcher: &dyn Watcher, now: &Point) -> &[Point] {
         for kind in &BASELINES[self.points.len()..] {
             let mut point = now.clone();
-            self.design(*kind, problem, watcher, &mut point);
+            self.design(*kind, usize::MAX, problem, watcher, &mut point);
             self.points.push(point);
         }
         self.points.iter_mut().for_each(|point| point.outside_w.copy_from_slice(&now.outside_w));
         &self.points
     }
 
-    /// Moves `point` to one `kind` of beams. The users for whom the `watcher` leaves no time get matched filters.
-    pub fn design(&self, kind: Beams, problem: &Problem, watcher: &dyn Watcher, point: &mut Point) {
+    /// Moves `point` to the best for the own users of itself and the baselines, at any number of streams.
+    pub fn improve(&mut self, problem: &Problem, watcher: &dyn Watcher, point: &mut Point) {
+        let mut reached = problem.own_utility(point);
+        let mut consider = |baseline: &Point, point: &mut Point| {
+            let utility = problem.own_utility(baseline);
+            if utility > reached {
+                point.copy_from(baseline);
+                reached = utility;
+            }
+        };
+        self.points(problem, watcher, point).iter().for_each(|baseline| consider(baseline, point));
+        let Some(streams) = &problem.streams else { return };
+        let (most, mut fewer) = (problem.users().map(|user| streams.places_of(user).len()).max(), point.clone());
+        for count in 1..most.unwrap_or(0).min(streams.most) {
+            self.design(BASELINES[0], count, problem, watcher, &mut fewer);
+            consider(&fewer, point);
+        }
+    }
+
+    /// Moves `point` to one `kind` of beams, with at most so many `streams` each. The users for whom the `watcher` leaves
+    /// no time get matched filters.
+    pub fn design(&self, kind: Beams, streams: usize, problem: &Problem, watcher: &dyn Watcher, point: &mut Point) {
         let moments = self.exact.as_ref().unwrap_or(&problem.moments);
-        let linear = Linear { kind, moments, noise_w: self.noise_w, pilot_power_w: &self.pilot_power_w };
-        linear.design(&self.weights, watcher, &mut point.beams);
+        let (mut pilot_power_w, mut weights) = (self.pilot_power_w.clone(), self.weights.clone());
+        if let Some(all) = &problem.streams {
+            for place in problem.users().flat_map(|user| all.places_of(user).skip(streams.min(all.most))) {
+                (pilot_power_w[place], weights[place]) = (0.0, 0.0);
+            }
+        }
+        let linear = Linear { kind, moments, noise_w: self.noise_w, pilot_power_w: &pilot_power_w };
+        linear.design(&weights, watcher, &mut point.beams);
         problem.apply(point);
     }
 }
@@ -77,6 +114,7 @@ struct Linear<'a> {
     kind: Beams,
     moments: &'a Moments,
     noise_w: f64,
+    /// 0 for a stream that is left out.
     pilot_power_w: &'a [f64],
 }
 
@@ -105,6 +143,7 @@ impl Linear<'_> {
         let (moments, length) = (self.moments, self.moments.beam_span(cluster[0]).len());
         let sharing = moments.sites_of(cluster[0]).flat_map(|site| &moments.sites[site].links);
         let mut sharing: Vec<usize> = sharing.map(|&link| moments.links[link].user).collect();
+        sharing.retain(|&user| self.pilot_power_w[user] > 0.0);
         sharing.sort_unstable();
         sharing.dedup();
         let whitener = |site: usize| {
@@ -135,7 +174,7 @@ impl Linear<'_> {
             dense::add_outer_products(&mut matrix, length, &columns);
             Cholesky::new(matrix, length)
         };
-        for &user in cluster {
+        for &user in cluster.iter().filter(|&&user| self.pilot_power_w[user] > 0.0) {
             let (beam, place) = (&mut beams[moments.beam_span(user)], sharing.partition_point(|&other| other < user));
             if is_tall {
                 let mut unit = vec![C64::ZERO; sharing.len()];

@@ -13,6 +13,7 @@ const TASK_ROWS: usize = 8 * STREAMS;
 const PARALLEL_ENTRIES: usize = 200_000;
 
 /// Stored row after row.
+#[derive(Clone)]
 pub(crate) struct Matrix {
     entries: Vec<f64>,
     width: usize,

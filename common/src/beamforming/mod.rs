@@ -4,7 +4,7 @@ mod ascent;
 mod balance;
 mod bundle;
 mod by_pilot;
-mod correlated;
+mod explicit;
 mod linear;
 mod matrix;
 mod moments;
@@ -17,6 +17,7 @@ mod reception;
 pub(crate) mod simd;
 mod sparse;
 mod start;
+pub(crate) mod streams;
 
 pub(crate) use ascent::{Ascent, ROUGH_TOLERANCE, StepRule};
 pub(crate) use balance::{Balance, NO_CEILING, SUMS, add_sums};

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::by_pilot::ByPilot;
-use super::correlated::Correlated;
+use super::explicit::Explicit;
 use super::matrix::Matrix;
 use super::quad::Quad;
 use super::simd::{LANES, Lanes, Simd, unrolled, vectorised};
@@ -15,7 +15,8 @@ use crate::spans::consecutive;
 use crate::training::{self, Doubt, Heard};
 use crate::{C64, Csi, Invalid, Settings, dense};
 
-/// The channel from site k to user m has the mean ĥₖₘ = sₖₘ·zₖ,πₘ and the covariance vₖₘ·I, or [Vₖₘ](super::correlated).
+/// The channel from site k to user m has the mean ĥₖₘ = sₖₘ·zₖ,πₘ and the covariance vₖₘ·I, or [Vₖₘ](super::explicit).
+#[derive(Clone)]
 pub(crate) struct SiteMoments {
     pub antennas: usize,
     pub max_power_w: f64,
@@ -34,6 +35,7 @@ impl SiteMoments {
 }
 
 /// A user and one site that serves it, both counted within the node.
+#[derive(Clone)]
 pub(crate) struct Link {
     pub site: usize,
     pub user: usize,
@@ -45,15 +47,17 @@ pub(crate) struct Link {
 }
 
 /// The second moments of one node. There is no place here for another node's channels.
+#[derive(Clone)]
 pub(crate) struct Moments {
     /// Under the exact model, where the means reach every user and add in amplitude across sites. Under the paper's,
-    /// s is 0 except on a site's own links.
+    /// s is 0 except on a site's own links. Streams always add in amplitude, or no receiver could part them.
     pub by_pilot: Option<ByPilot>,
     /// v as `[site][served user]`: δ where the channel is estimated, α where it is not.
-    variances: Matrix,
+    pub(super) variances: Matrix,
     /// In a sparse network without covariances it holds s and v, and those two have no site.
     pub sparse: Option<Sparse>,
-    correlated: Option<Correlated>,
+    explicit: Option<Explicit>,
+    is_correlated: bool,
     pub pilots: usize,
     /// The number of served users.
     pub users: usize,
@@ -78,6 +82,8 @@ pub(crate) struct Effects {
     pub power_w: Vec<f64>,
     /// Per served user, the mean power that arrives and is not signal: this node's terms of J.
     pub leaks_w: Vec<f64>,
+    /// Only with [streams](super::streams): the own users' part of that on each subcarrier.
+    pub own_leaks_w: Vec<f64>,
     /// Scratch space of the exact model: one beam's amplitudes, and the sum of their squares.
     amplitudes: Vec<Quad>,
     squares: Vec<Lanes>,
@@ -85,6 +91,14 @@ pub(crate) struct Effects {
     pub(super) arrivals: Vec<Arrivals>,
     /// Scratch space of covariances.
     outer_products: Vec<f64>,
+}
+
+impl Effects {
+    /// |ĝᴴw|² of each own user; with `streams`, the real and the imaginary part of each entry of its X.
+    pub fn signals(&self, streams: bool) -> impl Iterator<Item = f64> {
+        let numbers = move |x: &C64| if streams { [Some(x.re), Some(x.im)] } else { [Some(x.norm_sqr()), None] };
+        self.signal.iter().flat_map(numbers).flatten()
+    }
 }
 
 impl Moments {
@@ -105,8 +119,10 @@ impl Moments {
             Invalid::unless_length("received pilots", known.rows.len(), entries, "pilot and antenna")?;
         }
         let is_correlated = settings.csi == Csi::Estimated && own_sites.iter().any(|&k| network.has_covariances(k));
+        let is_explicit = is_correlated || network.has_streams();
+        is_explicit.then(|| Explicit::check_size(network, node, is_correlated)).transpose()?;
         let (own, users) = (roster.user_places(node), roster.users().len());
-        let (pilots, pilot_of): (usize, Vec<usize>) = match is_correlated {
+        let (pilots, pilot_of): (usize, Vec<usize>) = match is_explicit {
             true => (users, (0..users).collect()),
             false => (plan.pilots(), roster.users().iter().filter_map(|&m| plan.of_user()[m]).collect()),
         };
@@ -136,16 +152,18 @@ impl Moments {
             links_of.push(first..links.len());
         }
 
-        let sparse = (network.is_sparse() && !is_correlated).then(Sparse::default);
+        let sparse = (network.is_sparse() && !is_explicit).then(Sparse::default);
         let dense_sites = if sparse.is_some() { &[] } else { &sites[..] };
-        let by_pilot = settings.knows_every_user().then(|| ByPilot::new(pilots, &pilot_of, dense_sites));
-        let variances = Matrix::zeros(if is_correlated { 0 } else { dense_sites.len() }, users);
-        let (correlated, settings, doubts) = (is_correlated.then(Correlated::default), *settings, Vec::new());
+        let is_coherent = settings.knows_every_user() || network.has_streams();
+        let by_pilot = is_coherent.then(|| ByPilot::new(pilots, &pilot_of, dense_sites));
+        let variances = Matrix::zeros(if is_explicit { 0 } else { dense_sites.len() }, users);
+        let (explicit, settings, doubts) = (is_explicit.then(Explicit::default), *settings, Vec::new());
         let mut moments = Self {
             by_pilot,
             variances,
             sparse,
-            correlated,
+            explicit,
+            is_correlated,
             pilots,
             users,
             own,
@@ -156,21 +174,22 @@ impl Moments {
             node,
             doubts,
         };
-        moments.find_errors(network, plan, known)?;
+        moments.find_errors(network, plan, known);
         moments.load(known);
         Ok(moments)
     }
 
     /// Sets every s and v, for the doubts that the sites have.
-    fn find_errors(&mut self, network: &Network, plan: &Plan, known: &[Heard]) -> Result<(), Invalid> {
+    fn find_errors(&mut self, network: &Network, plan: &Plan, known: &[Heard]) {
         self.doubts.resize(known.len(), Vec::new());
         self.doubts.iter_mut().zip(known).for_each(|(doubts, known)| doubts.clone_from(&known.doubts));
-        if let Some(correlated) = &mut self.correlated {
-            (*correlated, self.variances) = Correlated::new(network, plan, &self.settings, self.node, known)?;
+        if let Some(explicit) = &mut self.explicit {
+            (*explicit, self.variances) =
+                Explicit::new(network, plan, &self.settings, (self.node, self.is_correlated), known);
             if let Some(by_pilot) = &mut self.by_pilot {
                 (0..known.len()).for_each(|site| by_pilot.set_scales(site, std::iter::repeat(1.0)));
             }
-            return Ok(());
+            return;
         }
         self.sparse.iter_mut().for_each(|sparse| *sparse = Sparse::default());
         for (site, (&k, known)) in network.roster().sites_of(self.node).iter().zip(known).enumerate() {
@@ -180,7 +199,6 @@ impl Moments {
                 None => self.set_errors(network, site, k, &errors),
             }
         }
-        Ok(())
     }
 
     /// Sets s and v of an own `site`, which is site `k` of the network.
@@ -216,17 +234,16 @@ impl Moments {
     }
 
     /// Takes in what each site knows in a new slot, in the `network` and under the `plan` that it was made for.
-    pub fn observe(&mut self, network: &Network, plan: &Plan, known: &[Heard]) -> Result<(), Invalid> {
+    pub fn observe(&mut self, network: &Network, plan: &Plan, known: &[Heard]) {
         if !self.doubts.iter().eq(known.iter().map(|known| &known.doubts)) {
-            self.find_errors(network, plan, known)?;
+            self.find_errors(network, plan, known);
         }
         self.load(known);
-        Ok(())
     }
 
     fn load(&mut self, known: &[Heard]) {
-        match &self.correlated {
-            Some(correlated) => correlated.observe(&mut self.sites, known),
+        match &self.explicit {
+            Some(explicit) => explicit.observe(&mut self.sites, known),
             None => {
                 self.sites.iter_mut().zip(known).for_each(|(site, known)| site.observed.copy_from_slice(&known.rows))
             }
@@ -244,7 +261,7 @@ impl Moments {
     }
 
     pub fn is_correlated(&self) -> bool {
-        self.correlated.is_some()
+        self.is_correlated
     }
 
     /// The height of the variances.
@@ -352,6 +369,7 @@ impl Moments {
             signal: vec![C64::ZERO; self.own.len()],
             power_w: vec![0.0; self.sites.len()],
             leaks_w: vec![0.0; self.users],
+            own_leaks_w: Vec::new(),
             amplitudes: vec![Default::default(); groups],
             squares: vec![Default::default(); groups],
             arrivals: self.arrivals(),
@@ -370,11 +388,17 @@ impl Moments {
         }
     }
 
-    /// The powers, and the first of those terms alone: what no choice of directions can spare a user.
-    pub fn apply_errors(&self, beams: &[C64], hearers: Range<usize>, effects: &mut Effects) {
-        for (site, power_w) in self.sites.iter().zip(&mut effects.power_w) {
+    /// Σ‖w‖² per site.
+    #[inline(always)]
+    pub fn sum_powers(&self, beams: &[C64], power_w: &mut [f64]) {
+        for (site, power_w) in self.sites.iter().zip(power_w) {
             *power_w = site.links.iter().fold(0.0, |sum, &link| sum + energy(&beams[self.links[link].span.clone()]));
         }
+    }
+
+    /// The powers, and the first of those terms alone: what no choice of directions can spare a user.
+    pub fn apply_errors(&self, beams: &[C64], hearers: Range<usize>, effects: &mut Effects) {
+        self.sum_powers(beams, &mut effects.power_w);
         if self.is_correlated() {
             self.sum_outer_products(beams, &mut effects.outer_products);
         }

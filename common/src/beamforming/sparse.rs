@@ -31,7 +31,7 @@ pub(super) struct Hearer {
 }
 
 /// s and v of every link of a node.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Sparse {
     /// Site after site, and within a site by place.
     hearers: Vec<Hearer>,

@@ -267,11 +267,11 @@ impl NetworkDrop {
     /// The most pilots that any scheduler can use on this drop.
     pub fn most_pilots(&self) -> usize {
         let layout = self.network.layout();
-        let mut most = layout.users.len();
+        let mut most = self.network.users().len();
         if self.network.is_sparse() && self.network.roster().users().len() >= layout.coherence {
             // A pilot each would not fit, and no colouring needs more than a user and its rivals.
             let rivals = |user: &User| user.serving.iter().map(|&k| self.network.served_by(k).len() - 1).sum::<usize>();
-            most = 1 + layout.users.iter().map(rivals).max().unwrap_or(0);
+            most = 1 + self.network.users().iter().map(rivals).max().unwrap_or(0);
         }
         layout.pilots.max(most).min(layout.coherence - 1)
     }

@@ -85,6 +85,10 @@ impl Network {
     /// belong to the old clusters, and go with them.
     #[doc(hidden)]
     pub fn reclustered(&self, settings: &Settings) -> Result<Option<Self>, Invalid> {
+        self.by_user().reclustered_by_user(settings)?.map(Self::by_antenna).transpose()
+    }
+
+    fn reclustered_by_user(&self, settings: &Settings) -> Result<Option<Self>, Invalid> {
         let cluster_db = (settings.clusters == Clusters::Strongest).then_some(settings.cluster_db);
         if let Some(neighbours) = self.neighbours().filter(|_| self.neighbour_db().is_some()) {
             let is_alike = cluster_db.is_none_or(|db| neighbours.cluster_db == Some(db))
@@ -124,18 +128,18 @@ impl Network {
         for (user, serving) in layout.users.iter_mut().zip(clusters) {
             (user.serving, user.pilot) = (serving, user.pilot.filter(|_| is_same));
         }
-        Ok(Some(Self { whole: self.whole.clone(), ..Self::new(layout)? }))
+        Ok(Some(Self { whole: self.whole.clone(), ..Self::of_users(layout)? }))
     }
 
     /// Refuses `settings` that ask for other clusters or links than this network has.
     pub(crate) fn check_prepared(&self, settings: &Settings) -> Result<(), Invalid> {
-        self.reclustered(settings)?.map_or(Ok(()), |_| Err(split_otherwise()))
+        self.by_user().reclustered_by_user(settings)?.map_or(Ok(()), |_| Err(split_otherwise()))
     }
 
     /// The pairs of an RRH and a user that it serves. Each needs that user's data on the fronthaul.
     pub fn fronthaul_links(&self) -> usize {
         let rrhs = (0..self.sites().len()).filter(|&k| self.sites()[k].kind == SiteKind::Rrh);
-        rrhs.map(|k| self.served_by(k).len()).sum()
+        rrhs.map(|k| self.by_user().served_by(k).len()).sum()
     }
 }
 

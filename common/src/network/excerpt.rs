@@ -6,9 +6,11 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::antennas::repeated;
 use super::neighbours::{Neighbours, check_powers};
-use super::{Layout, Network, NodeId, Site, SiteKind, User};
+use super::{Layout, Network, NodeId, Site, SiteKind, User, limits};
 use crate::Invalid;
+use crate::spans::consecutive;
 
 /// Makes a sparse network one node's excerpt of another. Its sites are the node's active ones, then a stand-in for each
 /// peer, which has no link and serves that peer's users. Its users are those that the node has a link to.
@@ -19,6 +21,9 @@ pub(super) struct Excerpt {
     /// The indices of the own sites and of the users in the whole network.
     pub sites: Vec<usize>,
     pub users: Vec<usize>,
+    /// If some user of the whole network has several antennas: the entry there of each user's first.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub first_antennas: Option<Vec<usize>>,
     /// Per user, its [`Network::matched_signal_w`], and what the nodes that do not serve it send it at full power.
     signal_w: Vec<f64>,
     peers_w: Vec<f64>,
@@ -64,6 +69,29 @@ impl Excerpt {
         std::iter::repeat_n(self.node, self.sites.len()).chain(self.peers.iter().map(|peer| peer.node))
     }
 
+    /// This excerpt of a `network` by user, with an entry per antenna.
+    pub fn by_antenna(&self, network: &Network) -> Self {
+        let antennas = || network.users().iter().map(|user| user.antennas);
+        let own = Vec::from_iter(consecutive(
+            network.roster.users_of(self.node).iter().map(|&m| network.users()[m].antennas),
+        ));
+        let peer = |peer: &Reach| Reach {
+            node: peer.node,
+            reached: peer.reached.iter().flat_map(|&user| own[user].clone()).collect(),
+            full_power_w: repeated(&peer.full_power_w, peer.reached.iter().map(|&user| own[user].len())),
+        };
+        let firsts = self.first_antennas.iter().flatten().zip(antennas());
+        Self {
+            node: self.node,
+            sites: self.sites.clone(),
+            users: firsts.flat_map(|(&first, antennas)| first..first + antennas).collect(),
+            first_antennas: None,
+            signal_w: repeated(&self.signal_w, antennas()),
+            peers_w: repeated(&self.peers_w, antennas()),
+            peers: self.peers.iter().map(peer).collect(),
+        }
+    }
+
     pub fn check(&self, layout: &Layout, links: &[Vec<usize>]) -> Result<(), Invalid> {
         let (own_sites, users) = (self.sites.len(), layout.users.len());
         Invalid::unless_length("sites", layout.sites.len(), own_sites + self.peers.len(), "own site and peer")?;
@@ -80,7 +108,12 @@ impl Excerpt {
                 && peer.reached.last().is_none_or(|&last| last < own_users)
         };
         let has_one_node = |user: &User| user.serving.len() == 1 || user.serving.last().is_some_and(|&k| k < own_sites);
-        if self.peers.iter().all(is_sound)
+        let has_antennas = match &self.first_antennas {
+            Some(firsts) => firsts.len() == users && firsts.iter().all(|first| first < limits::USERS.end()),
+            None => layout.users.iter().all(|user| user.antennas == 1),
+        };
+        if has_antennas
+            && self.peers.iter().all(is_sound)
             && self.peers.is_sorted_by(|a, b| a.node.rank() < b.node.rank())
             && self.sites.is_sorted_by(|a, b| a < b)
             && links[own_sites..].iter().all(Vec::is_empty)
@@ -102,10 +135,15 @@ impl Network {
     /// What `node` knows of this network: all of it, or its excerpt of a sparse one.
     #[doc(hidden)]
     pub fn seen_by(&self, node: NodeId) -> Result<Cow<'_, Self>, Invalid> {
-        match self.neighbours().filter(|neighbours| neighbours.excerpt.is_none()) {
-            Some(neighbours) => Self::build(self.excerpt_of(node, neighbours), false).map(Cow::Owned),
-            None => Ok(Cow::Borrowed(self)),
+        let Some(neighbours) = self.by_user().neighbours().filter(|neighbours| neighbours.excerpt.is_none()) else {
+            return Ok(Cow::Borrowed(self));
+        };
+        let mut layout = self.by_user().excerpt_of(node, neighbours);
+        if let Some(excerpt) = layout.neighbours.as_mut().and_then(|part| part.excerpt.as_mut()) {
+            let firsts = excerpt.users.iter().map(|&m| self.antennas_of(m).start);
+            excerpt.first_antennas = self.has_streams().then(|| firsts.collect());
         }
+        Self::build(layout, false)?.by_antenna().map(Cow::Owned)
     }
 
     fn excerpt_of(&self, node: NodeId, neighbours: &Neighbours) -> Layout {
@@ -136,7 +174,8 @@ impl Network {
         (part.threshold_db, part.interference_w) =
             (neighbours.threshold_db, per_user(&|m| neighbours.interference_w[m]));
         let (signal_w, peers_w) = (per_user(&|m| self.matched_signal_w(m)), per_user(&|m| self.peers_w(m)));
-        part.excerpt = Some(Excerpt { node, sites: own_sites.to_vec(), users, signal_w, peers_w, peers });
+        part.excerpt =
+            Some(Excerpt { node, sites: own_sites.to_vec(), users, first_antennas: None, signal_w, peers_w, peers });
         self.layout().with(sites, own_users, part)
     }
 
@@ -230,11 +269,5 @@ impl Network {
     #[doc(hidden)]
     pub fn user_index(&self, user: usize) -> usize {
         self.layout.excerpt().map_or(user, |excerpt| excerpt.users[user])
-    }
-
-    /// The place that each served user of a node's `view` has here.
-    #[doc(hidden)]
-    pub fn places_of(&self, view: &Self) -> Vec<usize> {
-        view.roster.users().iter().map(|&m| self.roster.place_of(view.user_index(m))).collect()
     }
 }

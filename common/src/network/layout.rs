@@ -42,24 +42,26 @@ impl Site {
     }
 }
 
-/// A single-antenna user.
+/// A user.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct User {
     /// Site indices, ascending: RRHs of one pool, or one MBS, or none.
     pub serving: Vec<usize>,
-    /// A fixed pilot, from 0.
+    /// A fixed pilot, from 0. Its further antennas send the pilots that follow.
     pub pilot: Option<usize>,
     /// Its weight in the objective.
     pub weight: f64,
     /// Only for maps.
     pub position_m: Option<[f64; 2]>,
+    /// Each sends a pilot of its own, and has its own row in every channel. All have the user's gains and covariances.
+    pub antennas: usize,
 }
 
 impl User {
-    /// A user of weight 1, with no fixed pilot and no position.
+    /// A user of weight 1, with one antenna, no fixed pilot and no position.
     pub fn new(serving: Vec<usize>) -> Self {
-        Self { serving, pilot: None, weight: 1.0, position_m: None }
+        Self { serving, pilot: None, weight: 1.0, position_m: None, antennas: 1 }
     }
 }
 
@@ -128,8 +130,7 @@ impl Layout {
     }
 
     /// How many users the gains of `site` run over.
-    #[doc(hidden)]
-    pub fn links_of(&self, site: usize) -> usize {
+    fn links_of(&self, site: usize) -> usize {
         self.neighbours.as_ref().map_or(self.users.len(), |neighbours| neighbours.links.get(site).map_or(0, Vec::len))
     }
 
@@ -195,6 +196,7 @@ impl Layout {
         if serving.iter().any(|&k| self.sites[k].pool != self.sites[serving[0]].pool) {
             return refuse("RRHs of one pool; to choose anew, empty every `serving` and use ‹clusters› strongest");
         }
+        Invalid::unless_within(format_args!("users[{m}].antennas"), user.antennas, limits::USER_ANTENNAS)?;
         if let Some(pilot) = user.pilot {
             Invalid::unless_within(format_args!("users[{m}].pilot"), pilot, 0..=limits::PILOTS.end() - 1)?;
         }

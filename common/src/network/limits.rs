@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use crate::Invalid;
 
-/// Users of a network.
+/// Users of a network, and their antennas together.
 pub const USERS: RangeInclusive<usize> = 1..=10_000;
 /// RRHs and MBSs together.
 pub const SITES: RangeInclusive<usize> = 0..=26_000;
@@ -16,6 +16,8 @@ pub const POOLS: usize = 1_000;
 pub const LINKS: usize = 20_000_000;
 /// Antennas of one site.
 pub const ANTENNAS: RangeInclusive<usize> = 1..=1_024;
+/// Antennas of one user.
+pub const USER_ANTENNAS: RangeInclusive<usize> = 1..=64;
 /// τ, in symbols.
 pub const PILOTS: RangeInclusive<usize> = 1..=10_000;
 /// T, in symbols.

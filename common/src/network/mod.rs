@@ -1,6 +1,7 @@
 //! Sites, users and their large-scale gains: all that the coordinator knows.
 
 mod air;
+mod antennas;
 mod channels;
 mod clusters;
 mod covariance;
@@ -18,6 +19,8 @@ mod timeline;
 
 #[doc(hidden)]
 pub use air::{Air, SiteSource};
+#[doc(hidden)]
+pub use antennas::MatrixRows;
 pub use channels::{GivenChannels, NetworkDrop, SiteChannels};
 #[doc(hidden)]
 pub use excerpt::Contact;
@@ -36,6 +39,9 @@ use crate::spans::consecutive;
 use crate::{C64, Invalid};
 
 /// A [`Layout`] that has passed every check, with its gains and powers in linear units.
+///
+/// A user with N antennas counts as N users in all its lists, and in those of channels, pilots and beams. Only
+/// [`layout`](Self::layout) and [`by_user`](Self::by_user) have each user once.
 #[derive(Clone, Debug)]
 pub struct Network {
     layout: Arc<Layout>,
@@ -50,11 +56,18 @@ pub struct Network {
     /// Only a sparse network has these: the sites linked to each user, and the links that it lacks.
     reaching: Vec<Vec<(usize, f64)>>,
     whole: Option<Arc<neighbours::Whole>>,
+    /// Only if some user has several.
+    antennas: Option<Arc<antennas::Antennas>>,
 }
 
 impl Network {
     /// Checks `layout`. An error names the field as a drop file spells it.
     pub fn new(layout: Layout) -> Result<Self, Invalid> {
+        Self::of_users(layout)?.by_antenna()
+    }
+
+    /// The same [by user](Self::by_user).
+    fn of_users(layout: Layout) -> Result<Self, Invalid> {
         layout.check().and_then(|()| Self::build(layout, false))
     }
 
@@ -65,13 +78,13 @@ impl Network {
         let mut layout = self.layout().clone();
         layout.users.iter_mut().zip(serving).for_each(|(user, serving)| user.serving = serving);
         layout.check_links()?;
-        Ok(Self { pilot_power_w: self.pilot_power_w.clone(), ..Self::build(layout, true)? })
+        Self { pilot_power_w: self.by_user().pilot_power_w.clone(), ..Self::build(layout, true)? }.by_antenna()
     }
 
     /// This network with other `weights` for its users.
     #[doc(hidden)]
     pub fn reweighed(&self, weights: &[f64]) -> Result<Self, Invalid> {
-        Invalid::unless_length("‹weight›", weights.len(), self.users().len(), "user")?;
+        Invalid::unless_length("‹weight›", weights.len(), self.layout().users.len(), "user")?;
         let mut layout = self.layout().clone();
         for (m, (user, &weight)) in layout.users.iter_mut().zip(weights).enumerate() {
             if weight != 0.0 {
@@ -79,7 +92,7 @@ impl Network {
             }
             user.weight = weight;
         }
-        Ok(Self { layout: layout.into(), ..self.clone() })
+        Self { layout: layout.into(), ..self.by_user().clone() }.by_antenna()
     }
 
     fn build(layout: Layout, is_one_node: bool) -> Result<Self, Invalid> {
@@ -116,6 +129,7 @@ impl Network {
             layout: layout.into(),
             reaching,
             whole: None,
+            antennas: None,
             served,
             gains,
             pilot_power_w,
@@ -124,7 +138,7 @@ impl Network {
 
     /// The network as a file states it.
     pub fn layout(&self) -> &Layout {
-        &self.layout
+        &self.by_user().layout
     }
 
     /// Every site, idle ones too.
@@ -132,7 +146,7 @@ impl Network {
         &self.layout.sites
     }
 
-    /// Every user, unserved ones too.
+    /// Every user, unserved ones too; once for each of its antennas.
     pub fn users(&self) -> &[User] {
         &self.layout.users
     }

@@ -1,12 +1,14 @@
 //! A network that keeps only its strong links, and counts the rest as noise.
 
 use std::borrow::Cow;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
+use super::antennas::repeated;
 use super::excerpt::Excerpt;
 use super::placement::Terrain;
 use super::{Layout, Network, Site, User, from_db, limits};
@@ -32,7 +34,7 @@ pub struct Neighbours {
     pub(super) links: Vec<Vec<usize>>,
     /// Per user, Σₖ αₖₘPₖ over the active sites that it has no link to.
     pub(super) interference_w: Vec<f64>,
-    /// Per site, Σₘ αₖₘpₘ over the users that it has no link to.
+    /// Per site, Σₘ αₖₘpₘ over the antennas of the users that it has no link to.
     pub(super) contamination_w: Vec<f64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) excerpt: Option<Excerpt>,
@@ -55,6 +57,17 @@ impl Neighbours {
             interference_w: vec![0.0; users],
             contamination_w: vec![0.0; sites],
             excerpt: None,
+        }
+    }
+
+    /// These links of a `network` by user, for the entries that are the `spans` of its users.
+    pub(super) fn by_antenna(&self, network: &Network, spans: &[Range<usize>]) -> Self {
+        Self {
+            links: self.links.iter().map(|users| users.iter().flat_map(|&m| spans[m].clone()).collect()).collect(),
+            interference_w: repeated(&self.interference_w, spans.iter().map(Range::len)),
+            contamination_w: self.contamination_w.clone(),
+            excerpt: self.excerpt.as_ref().map(|excerpt| excerpt.by_antenna(network)),
+            ..*self
         }
     }
 
@@ -122,7 +135,13 @@ impl Network {
             return Ok(());
         }
         let antennas = self.sites().iter().map(|site| site.antennas).sum();
-        limits::check_size(self.users().len(), self.layout.pilots, self.sites().len(), antennas).map_err(|error| {
+        limits::check_size(
+            self.layout().users.iter().map(|user| user.antennas).sum(),
+            self.layout.pilots,
+            self.sites().len(),
+            antennas,
+        )
+        .map_err(|error| {
             Invalid::new(format_args!("{error}. With ‹neighbour_db› this scenario can be solved, run and split"))
         })
     }
@@ -186,7 +205,9 @@ impl Network {
     /// α in dB from `site` to every user, linked or not.
     pub(crate) fn whole_gain_db(&self, site: usize) -> Cow<'_, [f64]> {
         if let Some(Whole::Drawn(terrain)) = self.whole.as_deref() {
-            return terrain.drawn_gain_db(site).into();
+            let (gain_db, antennas) =
+                (terrain.drawn_gain_db(site), self.layout().users.iter().map(|user| user.antennas));
+            return if self.has_streams() { repeated(&gain_db, antennas) } else { gain_db }.into();
         }
         self.stored().map(|network| network.sites()[site].gain_db[..].into()).unwrap_or_else(|| {
             let mut gain_db = vec![f64::NEG_INFINITY; self.users().len()];
@@ -224,7 +245,7 @@ impl Network {
             }
         }
         let whole = self.whole.clone().unwrap_or_else(|| Arc::new(Whole::Stored(self.clone())));
-        Ok(Self { whole: Some(whole), ..Self::new(self.layout.with(sites, self.users().to_vec(), neighbours))? })
+        Ok(Self { whole: Some(whole), ..Self::of_users(self.layout.with(sites, self.users().to_vec(), neighbours))? })
     }
 
     /// Site `k` with its links, and the pilot power of the other users. Its power at those is added to `interference_w`.
@@ -239,7 +260,7 @@ impl Network {
             } else {
                 let gain = from_db(db);
                 interference_w[m] += gain * self.max_power_w[k];
-                contamination_w += gain * self.pilot_power_w[m];
+                contamination_w += gain * self.pilot_power_w[m] * self.users()[m].antennas as f64;
             }
         }
         let covariance = site.covariance.as_ref().map(|all| pick(all, site.antennas.pow(2), links.iter().copied()));

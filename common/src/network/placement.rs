@@ -68,8 +68,10 @@ impl Terrain {
             correlate(mbss, centres, users_at, scenario.angular_spread_deg);
         }
 
-        let mut users: Vec<User> =
-            users_at.iter().map(|&at| User { position_m: Some(at), ..User::new(vec![]) }).collect();
+        let mut users: Vec<User> = users_at
+            .iter()
+            .map(|&at| User { position_m: Some(at), antennas: scenario.user_antennas, ..User::new(vec![]) })
+            .collect();
         self.cover(&sites[..rrhs_at.len()], &mut users);
         let mut strongest = vec![(f64::NEG_INFINITY, 0); users.len()];
         for (k, site) in sites.iter().enumerate().skip(rrhs_at.len()) {

@@ -64,6 +64,7 @@ pub struct Roster {
     site_starts: Vec<usize>,
     node_of_site: Vec<NodeId>,
     place_of_user: Vec<usize>,
+    is_one_node: bool,
 }
 
 impl Roster {
@@ -92,7 +93,11 @@ impl Roster {
             by_node(&nodes, node_of_site.iter().zip(served).map(|(&node, users)| (!users.is_empty()).then_some(node)));
         let mut place_of_user = vec![usize::MAX; layout.users.len()];
         users.iter().enumerate().for_each(|(place, &m)| place_of_user[m] = place);
-        Self { nodes: nodes.into(), users, sites, user_starts, site_starts, node_of_site, place_of_user }
+        Self { nodes: nodes.into(), users, sites, user_starts, site_starts, node_of_site, place_of_user, is_one_node }
+    }
+
+    pub(super) fn is_one_node(&self) -> bool {
+        self.is_one_node
     }
 
     /// The BBU pools, of which the first is there even if it has no RRH, then every MBS.

@@ -1,5 +1,7 @@
 //! The parameters from which random networks are drawn.
 
+use std::collections::BTreeMap;
+
 use super::neighbours::Whole;
 use super::placement::Terrain;
 use super::{Layout, Neighbours, Network, NetworkDrop, Site, Timeline, User, limits};
@@ -127,6 +129,8 @@ scenario! {
     sound_every: usize = 1, limits::SLOTS;
     /// The slots until those pilots are first used.
     csi_delay: usize = 0, limits::CSI_DELAY;
+    /// The antennas of each user. They fade independently.
+    user_antennas: usize = 1, limits::USER_ANTENNAS;
 }
 
 impl Scenario {
@@ -139,7 +143,7 @@ impl Scenario {
             let expected = format_args!("at most {room_m}, to leave room for RRHs within radius_m");
             return Err(Invalid::field("inner_radius_m", self.inner_radius_m, expected));
         }
-        let (users, sites) = (self.cells * self.users, self.cells * (self.rrhs + 1));
+        let (users, sites) = (self.cells * self.users * self.user_antennas, self.cells * (self.rrhs + 1));
         if let Err(too_large) = self.check_stored() {
             let serving_links = self.cells * self.rrhs * self.users_per_rrh.min(users);
             limits::check_counts(users, self.pilots, sites)?;
@@ -148,7 +152,7 @@ impl Scenario {
             }
         }
         let entries = self.rrhs * self.rrh_antennas.pow(2) + self.mbs_antennas.pow(2);
-        let entries = if self.angular_spread_deg > 0.0 { self.cells.pow(2) * self.users * entries } else { 0 };
+        let entries = if self.angular_spread_deg > 0.0 { self.cells * users * entries } else { 0 };
         Invalid::unless_within(
             "entries of the covariances that angular_spread_deg asks for",
             entries,
@@ -156,9 +160,18 @@ impl Scenario {
         )
     }
 
+    /// The keys as a result or a study records them: all but `user_antennas` while it is 1, so that such files can still
+    /// be read by a release that lacks it.
+    #[doc(hidden)]
+    pub fn recorded(&self) -> BTreeMap<String, f64> {
+        let entries = self.entries().into_iter().filter(|&entry| entry != ("user_antennas", 1.0));
+        entries.map(|(key, value)| (key.to_owned(), value)).collect()
+    }
+
     fn check_stored(&self) -> Result<(), Invalid> {
         let antennas = self.rrhs * self.rrh_antennas + self.mbs_antennas;
-        limits::check_size(self.cells * self.users, self.pilots, self.cells * (self.rrhs + 1), self.cells * antennas)
+        let users = self.cells * self.users * self.user_antennas;
+        limits::check_size(users, self.pilots, self.cells * (self.rrhs + 1), self.cells * antennas)
     }
 
     /// Draws one network: placement, path loss, shadowing and clusters. The fading follows from `seed` too.
@@ -174,8 +187,8 @@ impl Scenario {
         let terrain = Terrain::new(self, seed);
         let (sites, users) = terrain.place(is_stored);
         let neighbours = (!is_stored).then(|| Neighbours::unchosen(sites.len(), users.len()));
-        let network = Network::new(Layout { neighbours, ..self.layout(sites, users) })?;
-        Ok(Network { whole: (!is_stored).then(|| Whole::Drawn(terrain).into()), ..network })
+        let network = Network::of_users(Layout { neighbours, ..self.layout(sites, users) })?;
+        Network { whole: (!is_stored).then(|| Whole::Drawn(terrain).into()), ..network }.by_antenna()
     }
 
     /// The given sites and users under this scenario's frame, noise and pilot powers.

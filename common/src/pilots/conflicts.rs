@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::ops::Range;
 
 use crate::network::Network;
 
@@ -39,9 +40,12 @@ impl Conflicts {
         Self { neighbours, adjacency, rues: roster.rues() }
     }
 
-    /// Any user may have any pilot. All count as RUEs, whom every scheduler moves.
-    pub fn none(users: usize) -> Self {
-        Self { neighbours: vec![Vec::new(); users], adjacency: Vec::new(), rues: users }
+    /// Only the antennas of one user conflict. All count as RUEs, whom every scheduler moves.
+    pub fn within_users(network: &Network) -> Self {
+        let others =
+            |user: Range<usize>| user.clone().map(move |own| user.clone().filter(|&other| other != own).collect());
+        let neighbours: Vec<_> = network.grouped(network.roster().users()).into_iter().flat_map(others).collect();
+        Self { rues: neighbours.len(), neighbours, adjacency: Vec::new() }
     }
 
     pub fn users(&self) -> usize {

@@ -1,6 +1,7 @@
 //! Stage I: which user sends which pilot. It needs large-scale gains only.
 //!
 //! Inside this module users are numbered by their place in the roster: the RUEs first, then the BUEs of each MBS.
+//! Each antenna of a user counts as a user.
 
 mod baselines;
 mod branch_and_bound;
@@ -47,7 +48,7 @@ pub fn schedule_watched(
 ) -> Result<Plan, Invalid> {
     /// The conflict graph of a busier site is not worth building to find that its users do not fit.
     const BUSY_USERS: usize = 1_000;
-    settings.check()?;
+    settings.check_in(network)?;
     network.check_prepared(settings)?;
     if settings.csi == Csi::Known {
         return Plan::unsent(network);
@@ -65,8 +66,9 @@ pub fn schedule_watched(
     }
     let min_pilots = conflicts::count(&colours);
     let apart = min_pilots.max(conflicts.most_bues());
-    let needed = network.layout().pilots.max(if may_share { 0 } else { apart });
     let served = network.roster().users();
+    let most_antennas = served.iter().map(|&m| network.users()[m].antennas).max().unwrap_or(0);
+    let needed = network.layout().pilots.max(if may_share { most_antennas } else { apart });
 
     if settings.csi == Csi::Perfect {
         return Plan::from_places(network, min_pilots, network.users().len(), &baselines::orthogonal(served));
@@ -79,8 +81,12 @@ pub fn schedule_watched(
     Plan::check_length(network, pilots)?;
 
     let mut rng = key.stream(Purpose::Schedule, 0);
-    let dealt = baselines::deal(&conflicts, &colours, &mut rng).into_iter().map(|pilot| pilot % pilots).collect();
-    let conflicts = if pilots < apart { Conflicts::none(served.len()) } else { conflicts };
+    let dealt = match pilots < apart && network.has_streams() {
+        true => Vec::from_iter(0..served.len()),
+        false => baselines::deal(&conflicts, &colours, &mut rng),
+    };
+    let dealt = dealt.into_iter().map(|pilot| pilot % pilots).collect();
+    let conflicts = if pilots < apart { Conflicts::within_users(network) } else { conflicts };
     let task = Task { network, conflicts: &conflicts, pilots, watcher };
     Plan::from_places(network, min_pilots, pilots, &assign(&task, settings, dealt, &mut rng)?)
 }

@@ -16,8 +16,8 @@ pub struct Plan {
     is_sent: bool,
     of_user: Vec<Option<usize>>,
     in_use: Vec<usize>,
-    /// The first site that serves two users on one pilot, and those two.
-    clash: Option<(usize, [usize; 2])>,
+    /// The first site that serves two users on one pilot, that pilot, and those two.
+    clash: Option<(usize, usize, [usize; 2])>,
 }
 
 impl Plan {
@@ -57,12 +57,15 @@ impl Plan {
         Invalid::unless_length("pilots of the users", of_user.len(), network.users().len(), "user")?;
         for (m, (pilot, user)) in of_user.iter().zip(network.users()).enumerate() {
             let refuse = |found: &dyn std::fmt::Display, expected: &str| {
-                Err(Invalid::field(format_args!("users[{m}].pilot"), found, expected))
+                Err(Invalid::field(format_args!("users[{}].pilot", network.owner_of(m).0), found, expected))
             };
             match (pilot, user.serving.is_empty()) {
                 (None, false) => return refuse(&"none", "one, as the user is served"),
                 (Some(pilot), true) => return refuse(pilot, "none, as the user is unserved"),
                 (Some(pilot), _) if *pilot >= pilots => return refuse(pilot, &format!("one below τ = {pilots}")),
+                (Some(own), _) if of_user[m - network.owner_of(m).1..m].contains(pilot) => {
+                    return refuse(&format_args!("{own} twice"), "another for each of its antennas");
+                }
                 _ => {}
             }
         }
@@ -72,10 +75,11 @@ impl Plan {
                 let is_shared = |&(site, _): &(usize, usize)| site == k && network.site_index(k).is_some();
                 if let Some((_, other)) = last_sender[pilot].replace((k, m)).filter(is_shared) {
                     let is_fixed = [m, other].iter().all(|&user| network.users()[user].pilot == Some(pilot));
+                    let users = [other, m].map(|entry| network.owner_of(entry).0);
                     if !is_fixed && !network.layout().shared_pilots {
-                        return Err(not_orthogonal(pilot, k, [other, m], ""));
+                        return Err(not_orthogonal(pilot, k, users, ""));
                     }
-                    clash.get_or_insert((k, [other, m]));
+                    clash.get_or_insert((k, pilot, users));
                 }
             }
         }
@@ -99,9 +103,9 @@ impl Plan {
             return Err(Invalid::field("pilots", self.sent(), "0 with known channels, and only then"));
         }
         let clash = self.clash.filter(|_| settings.model != Model::Exact);
-        clash.map_or(Ok(()), |(site, users)| {
+        clash.map_or(Ok(()), |(site, pilot, users)| {
             let remedy = ". ‹model› exact takes such a plan, and ‹scheduler› psa makes another";
-            Err(not_orthogonal(self.of_user[users[0]].unwrap_or(0), site, users, remedy))
+            Err(not_orthogonal(pilot, site, users, remedy))
         })
     }
 
@@ -132,7 +136,7 @@ impl Plan {
         if self.is_sent { self.pilots } else { 0 }
     }
 
-    /// πₘ for every user m; `None` for an unserved one.
+    /// πₘ for every user m, or for each of its antennas; `None` for an unserved one.
     pub fn of_user(&self) -> &[Option<usize>] {
         &self.of_user
     }

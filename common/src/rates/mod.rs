@@ -1,8 +1,9 @@
 //! The SE of given beams, per user in bit/s/Hz with the pre-log. These need every site's channels, so they run
-//! after the protocol has ended.
+//! after the protocol has ended. Each stream of a user with several antennas has its own, behind a linear MMSE receiver.
 
 mod correlated;
 mod sampled;
+mod streams;
 
 pub use sampled::sampled;
 #[doc(hidden)]
@@ -14,8 +15,9 @@ use std::f64::consts::LN_2;
 
 use rayon::prelude::*;
 
+use crate::beamforming::streams::{Array, Streams};
 use crate::beamforming::{Moments, inner};
-use crate::network::{Network, NetworkDrop, NodeId};
+use crate::network::{MatrixRows, Network, NetworkDrop, NodeId};
 use crate::pilots::Plan;
 use crate::training::{self, Heard};
 use crate::{C64, Invalid, Settings, Watcher};
@@ -42,8 +44,11 @@ pub fn bound_given(
         let moments = Moments::new(network, plan, settings, node, &known[roster.site_places(node)])?;
         let own: Vec<C64> = roster.users_of(node).iter().flat_map(|&m| &beams[m]).copied().collect();
         let mut effects = moments.silence();
-        moments.apply(&own, 0..roster.users().len(), &mut effects);
-        bound.add(network, node, effects.signal.iter().map(C64::norm_sqr), effects.leaks_w.into_iter().enumerate());
+        match Streams::new(network, settings, node) {
+            Some(streams) => streams.apply(&[moments], &own, &mut effects),
+            None => moments.apply(&own, 0..roster.users().len(), &mut effects),
+        }
+        bound.add(network, node, effects.signals(network.has_streams()), effects.leaks_w.iter().copied().enumerate());
     }
     Ok(bound.se(network, plan))
 }
@@ -51,46 +56,68 @@ pub fn bound_given(
 /// Theorem 1 from each node's own terms of it, which need no other node's channels.
 #[doc(hidden)]
 pub struct Bound {
-    /// |ĝᴴw|² and J, per served user.
-    signal_w: Vec<f64>,
+    /// |ĝᴴw|² and J, per served user. With streams, X as real and imaginary parts, and J packed.
+    signals: Vec<f64>,
     disturbance_w: Vec<f64>,
+    rows: MatrixRows,
 }
 
 impl Bound {
     /// With every node silent.
     pub fn new(network: &Network) -> Self {
-        let served = network.roster().users();
-        Self {
-            signal_w: vec![0.0; served.len()],
-            disturbance_w: served.iter().map(|&m| network.noise_at_w(m) + network.reserve_w(m)).collect(),
+        let rows = network.matrix_rows();
+        let mut disturbance_w = vec![0.0; rows.numbers()];
+        for (place, &m) in network.roster().users().iter().enumerate() {
+            disturbance_w[rows.of(place..place).start + network.owner_of(m).1] =
+                network.noise_at_w(m) + network.reserve_w(m);
         }
+        Self { signals: vec![0.0; Self::parts(network) * rows.numbers()], disturbance_w, rows }
     }
 
-    /// Adds a node's signal to each of its own users, and its leaks to the served users in these places.
+    fn parts(network: &Network) -> usize {
+        if network.has_streams() { 2 } else { 1 }
+    }
+
+    /// How many signals and leaks `node` has in its `view`.
+    pub fn lengths(view: &Network, node: NodeId) -> [usize; 2] {
+        let rows = view.matrix_rows();
+        [Self::parts(view) * rows.of(view.roster().user_places(node)).len(), rows.numbers()]
+    }
+
+    /// Adds a node's signals to its own users, and its leaks to the numbers of the served users that they name.
     pub fn add(
         &mut self,
         network: &Network,
         node: NodeId,
-        signals_w: impl Iterator<Item = f64>,
+        signals: impl Iterator<Item = f64>,
         leaks_w: impl Iterator<Item = (usize, f64)>,
     ) {
-        self.signal_w[network.roster().user_places(node)]
-            .iter_mut()
-            .zip(signals_w)
-            .for_each(|(to, signal)| *to = signal);
-        leaks_w.for_each(|(place, leak_w)| self.disturbance_w[place] += leak_w);
+        let first = Self::parts(network) * self.rows.of(network.roster().user_places(node)).start;
+        self.signals[first..].iter_mut().zip(signals).for_each(|(to, signal)| *to = signal);
+        leaks_w.for_each(|(number, leak_w)| self.disturbance_w[number] += leak_w);
     }
 
     /// Per user.
     pub fn se(&self, network: &Network, plan: &Plan) -> Vec<f64> {
-        let mut se = vec![0.0; network.users().len()];
-        for ((&m, signal_w), disturbance_w) in
-            network.roster().users().iter().zip(&self.signal_w).zip(&self.disturbance_w)
-        {
-            se[m] = plan.pre_log(network) * (signal_w / disturbance_w).ln_1p() / LN_2;
+        let (served, mut nats) = (network.roster().users(), vec![0.0; network.users().len()]);
+        if network.has_streams() {
+            for places in network.grouped(served) {
+                let (numbers, rates) =
+                    (self.rows.of(places.clone()), &mut nats[served[places.start]..][..places.len()]);
+                let signals =
+                    Vec::from_iter(numbers.clone().map(|at| C64::new(self.signals[2 * at], self.signals[2 * at + 1])));
+                Array::new(&signals, &self.disturbance_w[numbers]).add_rates(1.0, rates);
+            }
+        } else {
+            let sinrs = self.signals.iter().zip(&self.disturbance_w).map(|(signal_w, rest_w)| signal_w / rest_w);
+            served.iter().zip(sinrs).for_each(|(&m, sinr)| nats[m] = sinr.ln_1p());
         }
-        se
+        in_se(network, plan, nats)
     }
+}
+
+fn in_se(network: &Network, plan: &Plan, nats: Vec<f64>) -> Vec<f64> {
+    nats.into_iter().map(|nats| plan.pre_log(network) * nats / LN_2).collect()
 }
 
 /// log₂(1 + SINR) on the true channels, with SINRₘ = |gₘₘᴴwₘ|² / (Σ_{i ≠ m} |gᵢₘᴴwᵢ|² + N₀).
@@ -113,6 +140,7 @@ pub fn realised_on<'a>(
     const BATCH_USERS: usize = 64;
     check_shape(network, beams)?;
     let (mut signal_w, mut disturbance_w) = (vec![0.0; beams.len()], vec![network.noise_w(); beams.len()]);
+    let mut arrays = network.has_streams().then(|| streams::Arrivals::new(network));
     let mut channels = vec![None; network.sites().len()];
     let mut amplitudes = vec![C64::ZERO; beams.len()];
     for (i, beam) in beams.iter().enumerate() {
@@ -136,14 +164,12 @@ pub fn realised_on<'a>(
                 channels[k] = None;
             }
         }
+        arrays.iter_mut().for_each(|arrays| arrays.add(network, i, &amplitudes));
         signal_w[i] = std::mem::take(&mut amplitudes[i]).norm_sqr();
         disturbance_w.iter_mut().zip(&amplitudes).for_each(|(sum, amplitude)| *sum += amplitude.norm_sqr());
     }
-    Ok(signal_w
-        .iter()
-        .zip(disturbance_w)
-        .map(|(signal, rest)| plan.pre_log(network) * (signal / rest).ln_1p() / LN_2)
-        .collect())
+    let alone = || signal_w.iter().zip(disturbance_w).map(|(signal, rest)| (signal / rest).ln_1p()).collect();
+    Ok(in_se(network, plan, arrays.map_or_else(alone, |arrays| arrays.nats())))
 }
 
 /// Σᵢ‖wₖᵢ‖² per site, in W.

@@ -83,6 +83,11 @@ pub fn sampled_given(
     Invalid::unless_within("‹draws›", sampling.draws, 1..=*limits::DRAWS.end())?;
     let is_certain = csi != Csi::Estimated && known.iter().all(|site| site.doubts.is_empty());
     let draws = if is_certain && !network.is_sparse() { 1 } else { sampling.draws };
+    if network.has_streams() {
+        let nats =
+            super::streams::sampled(network, (plan, csi, known), beams, Sampling { draws, ..sampling }, watcher)?;
+        return Ok(super::in_se(network, plan, nats));
+    }
     let mut place_of = vec![0; network.sites().len()];
     sites.iter().enumerate().for_each(|(place, &k)| place_of[k] = place);
     let rays_of = |i: usize| {

@@ -26,10 +26,14 @@ impl Audit {
         std::iter::successors(Some(Self::Bound), |audit| audit.next()).find(|audit| audit.action() == action)
     }
 
-    /// Moves a node's `point` to where this round wants it, given its `baselines`.
-    pub fn move_to(self, baselines: &[Point], point: &mut Point) {
+    /// Moves a node's `point` to where this round wants it, given its `baselines`. Of leaks that `are_matrices` none is
+    /// the least, so the bound takes them to be 0.
+    pub fn move_to(self, baselines: &[Point], are_matrices: bool, point: &mut Point) {
         if let Self::Baseline(index) = self {
             return point.copy_from(&baselines[index]);
+        }
+        if are_matrices {
+            return point.effects.leaks_w.fill(0.0);
         }
         for (place, least_w) in point.effects.leaks_w.iter_mut().enumerate() {
             *least_w = baselines.iter().map(|baseline| baseline.effects.leaks_w[place]).fold(f64::INFINITY, f64::min);

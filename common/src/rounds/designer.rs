@@ -81,7 +81,7 @@ impl Designer {
         let track = |(_, known): (usize, &&[Vec<Heard>])| {
             let (mut beams, mut endings) = (Vec::new(), Vec::new());
             for bundle in known.chunks(width) {
-                endings.push(trackers.design(Band::new(bundle), watcher)?);
+                endings.push(trackers.design(Band::new(bundle), watcher));
                 beams.resize(beams.len() + bundle.len(), self.network.beams_by_user(trackers.beams()));
             }
             let exchanges = trackers.end_slot().into();

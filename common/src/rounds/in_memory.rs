@@ -39,7 +39,7 @@ pub struct Ensemble<'a> {
     nodes: Vec<Node>,
     /// Per node.
     seats: Vec<Seat>,
-    /// By served user.
+    /// By served user, as [`MatrixRows`](crate::network::MatrixRows) counts them.
     prices: Vec<f64>,
     /// Leaks by served user, or powers by active site.
     heard_w: Vec<f64>,
@@ -68,13 +68,14 @@ impl<'a> Ensemble<'a> {
         key: Key,
         band: Band<'_>,
     ) -> Result<Self, Invalid> {
-        let roster = network.roster();
+        let (roster, rows) = (network.roster(), network.matrix_rows());
         let node = |id: NodeId| {
             let view = network.seen_by(id)?;
-            let heard = network.is_sparse().then(|| (network.places_of(&view), vec![0.0; view.users().len()]));
+            let heard = network.is_sparse().then(|| rows.of_view(network, &view));
+            let heard = heard.map(|numbers| (numbers.clone(), vec![0.0; numbers.len()]));
             let node =
                 Node::knowing(&view, &*plan.seen_in(&view)?, settings, key, id, band.at(roster.site_places(id)))?;
-            Ok((node, Seat { own: roster.user_places(id), heard }))
+            Ok((node, Seat { own: rows.of(roster.user_places(id)), heard }))
         };
         let (nodes, seats) = roster.nodes().map(node).collect::<Result<_, Invalid>>()?;
         let sends_leaks = settings.sends_leaks_in(network);
@@ -83,8 +84,8 @@ impl<'a> Ensemble<'a> {
             sends_leaks,
             nodes,
             seats,
-            prices: vec![0.0; roster.users().len()],
-            heard_w: vec![0.0; if sends_leaks { roster.users().len() } else { roster.sites().len() }],
+            prices: vec![0.0; rows.numbers()],
+            heard_w: vec![0.0; if sends_leaks { rows.numbers() } else { roster.sites().len() }],
             reports: vec![Report::default(); roster.nodes().len()],
         })
     }

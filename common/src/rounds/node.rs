@@ -2,9 +2,9 @@
 
 use super::audit::Audit;
 use super::referee::{Action, Order, Report};
+use crate::beamforming::streams::{Receivers, add_prices};
 use crate::beamforming::{
-    Ascent, Balance, Baselines, FAILED, PeerGains, Point, Problem, SUMS, SignalTerms, StepRule, TOLERANCE,
-    matched_filters, price,
+    Ascent, Balance, Baselines, FAILED, PeerGains, Point, Problem, SUMS, SignalTerms, StepRule, TOLERANCE, price,
 };
 use crate::network::{Network, NodeId};
 use crate::pilots::Plan;
@@ -50,8 +50,8 @@ impl Share {
 /// How a node gets from prices to beams.
 #[expect(clippy::large_enum_variant, reason = "a node has one, and never moves it")]
 enum Steps {
-    /// One QCQP.
-    Algorithm2,
+    /// One QCQP, behind receivers if users have several antennas.
+    Algorithm2(Option<Box<Receivers>>),
     Priced(Ascent),
     MaxMin(Balance),
     /// It has no use for prices.
@@ -65,12 +65,15 @@ impl Steps {
             let (least, gap) = balance.standing(problem, point);
             return (least, Some(gap));
         }
-        let terms = problem.users().map(|user| problem.objective(user, problem.reception(point, user).rate()));
+        let terms = problem.users().map(|user| problem.objective(user, problem.rate(point, user)));
         (terms.fold(0.0, |sum, term| sum + term), None)
     }
 }
 
 /// A BBU pool or an MBS. A round is [`open`](Self::open), [`design`](Self::design), then `assess`.
+///
+/// For a user with N antennas, a price and a leak are Hermitian matrices of N² numbers, and (f, u) is there for each
+/// stream and antenna.
 pub struct Node {
     settings: Settings,
     key: Key,
@@ -128,15 +131,18 @@ impl Node {
         id: NodeId,
         band: Band<'_>,
     ) -> Result<Self, Invalid> {
-        settings.check()?;
+        settings.check_in(network)?;
         if settings.protocol == Protocol::Tracking {
             return Err(Invalid::new("the tracking protocol has no rounds"));
         }
-        let is_priced = settings.protocol_in_force() == Protocol::Priced;
-        let baselines = is_priced.then(|| Baselines::new(network, plan, settings, id, band.middle()));
         let (users, settings) = (network.roster().users_of(id), settings.in_units_of(network));
         let problem = Problem::new(network, plan, &settings, id, band)?;
-        let noise_w: Vec<f64> = users.iter().map(|&m| network.noise_at_w(m)).collect();
+        let is_priced = settings.protocol == Protocol::Priced;
+        let baselines = is_priced.then(|| Baselines::new(network, plan, &settings, id, (&problem, band.middle())));
+        let [noise_w, reserve_w] = [Network::noise_at_w, Network::reserve_w].map(|of| {
+            let per_place = Vec::from_iter(users.iter().map(|&m| of(network, m)));
+            problem.on_diagonals(problem.moments.own.clone(), &per_place).into_owned()
+        });
         let point = problem.silence(noise_w.clone());
         let silent = Share { round: 0, beams: point.beams.clone(), se_bound: vec![0.0; users.len()] };
         let steps = if settings.is_baseline() {
@@ -144,15 +150,17 @@ impl Node {
         } else if settings.objective == Objective::MaxMin {
             Steps::MaxMin(Balance::new(&problem, network.noise_w(), network.roster().sites().len(), settings.rho))
         } else if settings.protocol == Protocol::Priced {
-            Steps::Priced(Ascent::new(&point))
+            Steps::Priced(Ascent::new(&problem, &point)?)
         } else {
-            Steps::Algorithm2
+            Steps::Algorithm2(Receivers::new(&problem)?)
         };
         Ok(Self {
             settings,
             key,
+            equalisers: vec![(C64::ZERO, 1.0); noise_w.len()],
+            prices: vec![0.0; noise_w.len()],
             noise_w,
-            reserve_w: users.iter().map(|&m| network.reserve_w(m)).collect(),
+            reserve_w,
             se_per_nat: plan.pre_log(network) / std::f64::consts::LN_2,
             is_heavy: is_heavy(network, id),
             sends_leaks: settings.sends_leaks_in(network),
@@ -168,8 +176,6 @@ impl Node {
             round: 0,
             origin: point.clone(),
             point,
-            equalisers: vec![(C64::ZERO, 1.0); users.len()],
-            prices: vec![0.0; users.len()],
             kkt_residual: 0.0,
             latest: silent.clone(),
             kept: silent,
@@ -197,7 +203,7 @@ impl Node {
             return self.prices.fill(0.0);
         }
         let is_algorithm_2 = match &self.steps {
-            Steps::Algorithm2 => true,
+            Steps::Algorithm2(_) => true,
             Steps::Priced(_) => false,
             Steps::Baseline => return,
             Steps::MaxMin(balance) => return self.prices.copy_from_slice(balance.own_prices(&self.problem.moments)),
@@ -208,6 +214,9 @@ impl Node {
             Action::Start(start) => self.start(start, watcher),
             Action::Continue => {}
             Action::Retreat => self.point.copy_from(&self.origin),
+        }
+        if self.problem.streams.is_some() {
+            return self.problem.price_streams(&self.point, &mut self.equalisers, &mut self.prices);
         }
         self.problem.linearise(&self.point, 0.0, &mut self.prices);
         for user in self.problem.users().filter(|_| is_algorithm_2) {
@@ -235,12 +244,22 @@ impl Node {
         self.rule = if is_first { StepRule::FIRST_ROUND } else { StepRule::AFTER_RETREATS[self.retreats] };
     }
 
-    /// Line 1 of Algorithm 2: w = 0, f = 1 and u = 1, which a weight turns into 1 + ln(weight).
+    /// Line 1 of Algorithm 2: w = 0, f = 1 and u = 1, which a weight turns into 1 + ln(weight). Stream s has that f
+    /// on antenna s alone.
     fn start_as_in_the_paper(&mut self) {
         self.point.beams.fill(C64::ZERO);
         for (user, &weight) in self.problem.weights.iter().enumerate() {
             let (f, u) =
                 if weight > 0.0 { (self.settings.first_equaliser.into(), 1.0 + weight.ln()) } else { (C64::ZERO, 1.0) };
+            if let Some(streams) = &self.problem.streams {
+                let (numbers, n) = (streams.numbers_of(user), streams.places_of(user).len());
+                let (equalisers, prices) = (&mut self.equalisers[numbers.clone()], &mut self.prices[numbers]);
+                equalisers.fill((C64::ZERO, u));
+                equalisers.iter_mut().step_by(n + 1).take(streams.most).for_each(|own| own.0 = f);
+                prices.fill(0.0);
+                add_prices(equalisers, prices);
+                continue;
+            }
             (self.equalisers[user], self.prices[user]) = ((f, u), price(f, u));
             self.problem.terms[user] = SignalTerms { quadratic: self.prices[user], linear: f * weight };
         }
@@ -250,18 +269,16 @@ impl Node {
     /// leaks are a guess.
     fn start(&mut self, start: u32, watcher: &dyn Watcher) {
         let (problem, point, watcher) = (&self.problem, &mut self.point, if self.is_heavy { watcher } else { &() });
-        matched_filters(&problem.moments, self.key, start, &mut point.beams);
         let residue = if self.baselines.is_some() { PRICED_RESIDUE } else { 1.0 };
+        let peers_w = problem.on_diagonals(problem.moments.own.clone(), &self.peer_gains.at_full_power_w);
         for (user, outside_w) in point.outside_w.iter_mut().enumerate() {
-            *outside_w = self.noise_w[user] + residue * self.peer_gains.at_full_power_w[user];
+            *outside_w = self.noise_w[user] + residue * peers_w[user];
         }
-        problem.apply(point);
-        let Some(baselines) = self.baselines.as_mut().filter(|_| start == 0) else { return };
-        for baseline in baselines.points(problem, watcher, point) {
-            if problem.own_utility(baseline) > problem.own_utility(point) {
-                point.copy_from(baseline);
-            }
-        }
+        problem.match_filters(self.key, start, point);
+        self.baselines
+            .iter_mut()
+            .filter(|_| start == 0)
+            .for_each(|baselines| baselines.improve(problem, watcher, point));
     }
 
     /// (f, u) per own user, in the paper's protocol.
@@ -298,13 +315,13 @@ impl Node {
         }
         let (problem, point) = (&mut self.problem, &mut self.point);
         match &mut self.steps {
-            Steps::Algorithm2 => self.solve_qcqp(prices, watcher),
+            Steps::Algorithm2(_) => self.solve_qcqp(prices, watcher),
             Steps::Priced(ascent) => self.kkt_residual = ascent.climb(problem, prices, self.rule, watcher, point),
             Steps::MaxMin(balance) => balance.design(problem, prices, &self.totals, watcher, point),
             Steps::Baseline => {
                 self.baselines
                     .iter()
-                    .for_each(|baselines| baselines.design(self.settings.beams, problem, watcher, point));
+                    .for_each(|baselines| baselines.design(self.settings.beams, usize::MAX, problem, watcher, point));
             }
         }
     }
@@ -312,7 +329,8 @@ impl Node {
     fn design_audit(&mut self, audit: Audit, watcher: &dyn Watcher) {
         self.blank_sums(1);
         let Some(baselines) = &mut self.baselines else { return };
-        audit.move_to(baselines.points(&self.problem, watcher, &self.point), &mut self.point);
+        let points = baselines.points(&self.problem, watcher, &self.point);
+        audit.move_to(points, self.problem.streams.is_some(), &mut self.point);
         self.kkt_residual = 0.0;
     }
 
@@ -324,14 +342,21 @@ impl Node {
     }
 
     fn solve_qcqp(&mut self, prices: &[f64], watcher: &dyn Watcher) {
-        let Problem { moments, qcqp, terms, .. } = &mut self.problem;
-        let residual = qcqp.solve(moments, prices, terms, TOLERANCE, watcher, &mut self.point.beams);
+        let (problem, point) = (&mut self.problem, &mut self.point);
+        let residual = if let Steps::Algorithm2(Some(receivers)) = &mut self.steps {
+            let first = (self.round == 1).then_some(self.settings.first_equaliser);
+            receivers.step_as_in_the_paper(problem, prices, first, watcher, point)
+        } else {
+            let Problem { moments, qcqp, terms, .. } = problem;
+            let residual = qcqp.solve(moments, prices, terms, TOLERANCE, watcher, &mut point.beams);
+            let hearers = if self.sends_leaks { 0..prices.len() } else { moments.own.clone() };
+            moments.apply(&point.beams, hearers, &mut point.effects);
+            residual
+        };
         if self.round == 1 && residual.is_none_or(|residual| residual == FAILED) {
-            matched_filters(moments, self.key, 0, &mut self.point.beams);
+            problem.match_filters(self.key, 0, point);
         }
         self.kkt_residual = residual.unwrap_or(self.kkt_residual);
-        let hearers = if self.sends_leaks { 0..prices.len() } else { moments.own.clone() };
-        moments.apply(&self.point.beams, hearers, &mut self.point.effects);
     }
 
     /// The node's beams in √W: user after user, and within a user site after site.
@@ -351,7 +376,11 @@ impl Node {
 
     /// Ends a round, given the power of every active site.
     pub(super) fn assess_powers(&mut self, power_w: &[f64]) -> Report {
-        self.peer_gains.interference(power_w, &mut self.point.outside_w);
+        let (own, outside_w) = (self.problem.moments.own.clone(), &mut self.point.outside_w);
+        self.peer_gains.interference(power_w, &mut outside_w[..own.len()]);
+        if self.problem.streams.is_some() {
+            *outside_w = self.problem.on_diagonals(own, outside_w).into_owned();
+        }
         self.assess()
     }
 
@@ -366,15 +395,17 @@ impl Node {
             balance.conclude(&self.problem, &self.totals, &mut self.point);
         }
         self.point.outside_w.iter_mut().zip(&self.noise_w).for_each(|(outside_w, noise_w)| *outside_w += noise_w);
+        if let Some(streams) = self.problem.streams.as_ref().filter(|_| !self.settings.is_baseline()) {
+            streams.turn(&self.problem.moments, &mut self.point);
+        }
         let moves = self.point.beams.iter().zip(&self.origin.beams).map(|(new, old)| (new - old).norm_sqr());
         let step_w = moves.fold(0.0, |sum, squared| sum + squared);
         let (utility, gap) = self.steps.standing(&self.problem, &self.point);
         let mut report = Report { step_w, sum_se_bound: 0.0, utility, kkt_residual: gap.unwrap_or(self.kkt_residual) };
-        for user in self.problem.users() {
-            let mut at = self.problem.reception(&self.point, user);
-            at.disturbance_w += self.reserve_w[user];
-            self.latest.se_bound[user] = self.se_per_nat * at.rate();
-            report.sum_se_bound += self.latest.se_bound[user];
+        self.problem.write_rates(&self.point, &self.reserve_w, &mut self.latest.se_bound);
+        for se in &mut self.latest.se_bound {
+            *se *= self.se_per_nat;
+            report.sum_se_bound += *se;
         }
         if let (Some(baselines), Some(Audit::Bound)) = (&mut self.baselines, self.audit) {
             let points = baselines.points(&self.problem, &(), &self.point).iter();

@@ -85,7 +85,9 @@ impl Referee {
             settings: settings.in_units_of(network),
             utility: objectives::utility(settings),
             se_per_nat: plan.pre_log(network) / std::f64::consts::LN_2,
-            total_weight: objectives::weights(network, settings, network.roster().users()).iter().sum(),
+            total_weight: objectives::weights(network.by_user(), settings, network.by_user().roster().users())
+                .iter()
+                .sum(),
             next: Some(Order { round: 1, best_round: 0, action: Action::Start(0) }),
             trace: Vec::with_capacity(16),
             best_round: 0,

@@ -1,17 +1,40 @@
 //! One node driven by messages that may come late, early, twice or out of order.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Action, Node, Order, Report, Share};
+use crate::beamforming::streams::add_prices;
 use crate::beamforming::{SUMS, add_sums, energy, price};
 use crate::network::{Contact, Network, NodeId};
-use crate::{C64, Invalid, Objective, Protocol, Settings, Watcher};
+use crate::spans::consecutive;
+use crate::{C64, Invalid, Objective, Protocol, Settings, Watcher, dense};
 
 /// No price, leak or power that a real run produces comes near this, and no sum of them overflows.
 pub(super) const LARGEST: f64 = 1e100;
 
+/// Refuses a packed matrix that is no price and no leak: one with an entry that is too large, or a negative eigenvalue.
+fn check_matrix(field: &str, numbers: &[f64]) -> Result<(), Invalid> {
+    /// What rounding may leave of an eigenvalue of 0, as a share of the largest.
+    const ROUNDING: f64 = 1e-9;
+    if let [number] = *numbers {
+        return Invalid::unless_within(field, number, 0.0..=LARGEST);
+    }
+    numbers.iter().try_for_each(|&number| Invalid::unless_within(field, number, -LARGEST..=LARGEST))?;
+    let (values, _) = dense::eigen(dense::unpack(numbers), numbers.len().isqrt());
+    let least = values[values.len() - 1];
+    if least < -ROUNDING * values[0].max(1e-140) {
+        return Err(Invalid::field(
+            field,
+            format_args!("a matrix with the eigenvalue {least:e}"),
+            "a semidefinite one",
+        ));
+    }
+    Ok(())
+}
+
 /// What one node tells another. Lists run over the users of one node, ascending: in a sparse network, over those
-/// that the other has a link to.
+/// that the other has a link to. A user with N antennas has N² entries in each, as in a [`Node`].
 #[derive(Clone, Debug, PartialEq)]
 pub enum PeerMessage {
     /// (f, u) of the sender's users.
@@ -87,7 +110,7 @@ pub struct Session {
 impl Session {
     /// `node` is node `id` of `network` as it sees that, before its first round.
     pub fn new(network: Arc<Network>, settings: Settings, id: NodeId, node: Node) -> Self {
-        let contacts = network.contacts(id);
+        let contacts = network.contacts_in_rounds(id);
         let inbox = || [(); 2].map(|()| vec![None; contacts.len()]);
         Self {
             inboxes: [inbox(), inbox()],
@@ -155,12 +178,20 @@ impl Session {
         let sums = if self.settings.objective == Objective::MaxMin { SUMS } else { [0; 2] };
         let checked = |field: &str, values: Vec<f64>, length: usize| {
             Invalid::unless_length(field, values.len(), length, "user")?;
-            values.iter().try_for_each(|&value| Invalid::unless_within(field, value, 0.0..=LARGEST)).map(|()| values)
+            let mut matrices = self.matrices(from, field == "leaks", length).into_iter();
+            matrices.try_for_each(|matrix| check_matrix(field, &values[matrix])).map(|()| values)
         };
         match (self.settings.protocol, message) {
             (Protocol::Paper, PeerMessage::Equalisers(equalisers)) => {
                 equalisers.iter().try_for_each(|&(_, u)| Invalid::unless_within("u", u, -1e3..=1e3))?;
-                let prices = equalisers.into_iter().map(|(f, u)| price(f, u)).collect();
+                Invalid::unless_length("exp(u − 1)·|f|²", equalisers.len(), heard, "user")?;
+                let mut prices = vec![0.0; heard];
+                for matrix in self.matrices(from, false, heard) {
+                    match equalisers[matrix.clone()] {
+                        [(f, u)] => prices[matrix.start] = price(f, u),
+                        ref streams => add_prices(streams, &mut prices[matrix]),
+                    }
+                }
                 Ok((0, checked("exp(u − 1)·|f|²", prices, heard)?))
             }
             (Protocol::Paper, PeerMessage::Beams { weights, leaks_w }) => {
@@ -172,6 +203,18 @@ impl Session {
             (Protocol::Priced, PeerMessage::Leaks(leaks_w)) => Ok((1, checked("leaks", leaks_w, reached + sums[1])?)),
             (protocol, _) => Err(Invalid::new(format_args!("the {protocol} protocol has no such message"))),
         }
+    }
+
+    /// The entries of each user in a list of this `length`, which is of the peer's users or of the `own` that it reaches.
+    fn matrices(&self, from: &Contact, own: bool, length: usize) -> Vec<Range<usize>> {
+        let (network, node) = (&*self.network, if own { self.id } else { from.node });
+        if !network.has_streams() || length == 0 {
+            return consecutive(std::iter::repeat_n(1, length)).collect();
+        }
+        let all =
+            consecutive(network.grouped(network.roster().users_of(node)).into_iter().map(|user| user.len().pow(2)));
+        let listed = all.filter(|matrix| !own || from.reached.binary_search(&matrix.start).is_ok());
+        consecutive(listed.map(|matrix| matrix.len())).collect()
     }
 
     /// Σᵢ‖wₖᵢ‖² for each site of a peer, which is all that the paper's model needs of its beams.

@@ -137,6 +137,9 @@ settings! {
     /// So many neighbouring subcarriers share their weights.
     #[serde(skip_serializing_if = "is_usual::bundle")]
     bundle: u32 = 1;
+    /// The most streams of a user. `None` allows one per antenna.
+    #[serde(skip_serializing_if = "is_usual::streams")]
+    streams: Option<u32> = None;
 }
 
 impl Settings {
@@ -260,6 +263,7 @@ impl Settings {
         Invalid::unless_within("‹cluster_db›", self.cluster_db, 0.0..=1_000.0)?;
         self.neighbour_db.map_or(Ok(()), |db| Invalid::unless_within("‹neighbour_db›", db, -1_000.0..=1_000.0))?;
         Invalid::unless_within("‹bundle›", self.bundle as usize, limits::SUBCARRIERS)?;
+        Invalid::unless_within("‹streams›", self.streams.unwrap_or(1) as usize, limits::USER_ANTENNAS)?;
         if self.objective == Objective::MaxMin && self.bundle > 1 {
             return Err(Invalid::new(
                 "max-min makes no sense with a ‹bundle›: a mean of rates is not convex in the beams, so it has no ceiling; \
@@ -298,6 +302,18 @@ impl Settings {
                 self.csi
             ))),
         }
+    }
+
+    /// [`check`](Self::check), and what makes no sense in `network`.
+    pub(crate) fn check_in(&self, network: &Network) -> Result<(), Invalid> {
+        self.check()?;
+        if self.objective == Objective::MaxMin && network.has_streams() {
+            return Err(Invalid::new(
+                "max-min makes no sense for users with several antennas: once receivers are chosen too, the problem is \
+                 not convex, so it has no ceiling; use ‹objective› alpha-fair",
+            ));
+        }
+        Ok(())
     }
 
     /// Whether a site's knowledge reaches users that it does not serve. A peer then cannot work out the

@@ -73,7 +73,7 @@ pub(crate) fn read(object: Object<'_>, more: &[&str]) -> Result<(Layout, Vec<Sit
         limits::check_size(users.len(), layout.pilots, sites.len(), 0)?;
     }
     layout.users = users.iter().map(read_user).collect::<Result<_, _>>()?;
-    let site = |(k, site)| read_site(site, layout.links_of(k), &layout.timeline);
+    let site = |(k, site)| read_site(site, layout.antennas_linked(k), &layout.timeline);
     let sites: Vec<_> = sites.iter().enumerate().map(site).collect::<Result<_, _>>()?;
     let given;
     (layout.sites, given) = sites.into_iter().unzip();
@@ -103,12 +103,14 @@ pub(crate) fn timeline_values(timeline: &Timeline) -> [f64; 7] {
 }
 
 fn read_user(field: &Field<'_>) -> Result<User, Invalid> {
-    let object = field.object()?.only(&["serving", "pilot", "weight", "position_m"])?;
+    let object = field.object()?.only(&["serving", "pilot", "weight", "position_m", "antennas"])?;
     let serving = object.required("serving")?.list_or_one(*limits::SITES.end())?;
     let mut user = User::new(serving.iter().map(Field::whole).collect::<Result<_, _>>()?);
     user.pilot = object.optional("pilot").map(|pilot| pilot.whole()).transpose()?;
     user.weight = object.optional("weight").map_or(Ok(user.weight), |weight| weight.number())?;
     user.position_m = read_position(&object)?;
+    user.antennas = object.optional("antennas").map_or(Ok(1), |antennas| antennas.whole())?;
+    Invalid::unless_within(format_args!("{}.antennas", field.path()), user.antennas, limits::USER_ANTENNAS)?;
     Ok(user)
 }
 
@@ -199,10 +201,10 @@ fn read_gains(field: Field<'_>) -> Result<Vec<f64>, Invalid> {
     field.list_or_one(*limits::USERS.end())?.iter().map(gain).collect()
 }
 
-/// `[row][antenna]` of `[re, im]`, with one row per user if `users` is given.
+/// `[row][antenna]` of `[re, im]`, with one row per user antenna if their number `users` is given.
 fn read_matrix(field: &Field<'_>, users: Option<usize>, antennas: usize) -> Result<Vec<C64>, Invalid> {
     let rows = field.list(*limits::PILOTS.end().max(limits::USERS.end()))?;
-    Invalid::unless_length(field.path(), rows.len(), users.unwrap_or(rows.len()), "user")?;
+    Invalid::unless_length(field.path(), rows.len(), users.unwrap_or(rows.len()), "user antenna")?;
     let mut matrix = Vec::new();
     for row in rows {
         let entry_by_entry = || row.list(*limits::ANTENNAS.end())?.iter().map(|entry| entry.pair("[re, im]")).collect();

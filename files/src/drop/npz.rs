@@ -1,7 +1,8 @@
 //! A drop in binary form: an `.npz` file with the arrays `header`, `channel` and `pilot_noise`.
 //!
 //! `header` is the drop's JSON without channels. `channel` is h as `[slot, subcarrier, site antenna, user]`, and
-//! `pilot_noise` is `[site antenna, pilot]`. The rows run over all sites in order, as in an export.
+//! `pilot_noise` is `[site antenna, pilot]`. The rows run over all sites in order, as in an export. A user has a
+//! column for each of its antennas.
 
 use std::fs::File;
 use std::io::{self, BufReader, BufWriter, Read, Write};
@@ -102,7 +103,7 @@ pub(crate) fn read(path: &Path) -> Result<(Layout, Vec<SiteContent>), Invalid> {
         return Err(Invalid::field("header", "channels or pilot noise", "them in the arrays beside it"));
     }
 
-    let (timeline, users) = (layout.timeline, layout.users.len());
+    let (timeline, users) = (layout.timeline, layout.users.iter().map(|user| user.antennas).sum());
     let rows: usize = layout.sites.iter().map(|site| site.antennas).sum();
     let shape = [timeline.slots, timeline.subcarriers, rows, users];
     let channel =

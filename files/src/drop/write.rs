@@ -87,7 +87,7 @@ pub(crate) fn write(
     let sites = sites.iter().enumerate().map(|(k, site)| {
         let (source, rows) = (sources(k), |matrix: &[C64]| matrix.chunks(site.antennas).map(pairs).collect::<Matrix>());
         let series = source.as_ref().and_then(|source| source.series.as_deref());
-        let slot = |slot: &[C64]| slot.chunks(site.gain_db.len() * site.antennas).map(rows).collect();
+        let slot = |slot: &[C64]| slot.chunks(network.linked(k).len() * site.antennas).map(rows).collect();
         let Site { kind, antennas, max_power_dbm, ref gain_db, position_m, pool, .. } = *site;
         SiteLine {
             kind,
@@ -110,6 +110,7 @@ pub(crate) fn write(
         pilot: user.pilot,
         weight: Some(user.weight).filter(|&weight| weight != 1.0),
         position_m: user.position_m,
+        antennas: Some(user.antennas).filter(|&antennas| antennas > 1),
     });
     write_list(out, "users", users)?;
     writeln!(out, "\n}}")
@@ -163,4 +164,6 @@ struct UserLine<'a> {
     weight: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     position_m: Option<[f64; 2]>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    antennas: Option<usize>,
 }

@@ -62,6 +62,7 @@ pub(super) fn network_hash(network: &Network) -> String {
             [user.weight, user.serving.len() as f64].into_iter().chain(user.serving.iter().map(|&k| k as f64)),
         );
     }
+    feed(&mut hash, layout.users.iter().filter(|_| network.has_streams()).map(|user| user.antennas as f64));
     layout.neighbours.iter().for_each(|neighbours| hash.update(serde_json::to_vec(neighbours).unwrap_or_default()));
     hex(hash)
 }

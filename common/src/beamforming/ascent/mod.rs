@@ -7,9 +7,11 @@ mod level;
 mod promotion;
 mod selection;
 mod steep;
+mod streams;
 
+use super::streams::Receivers;
 use super::{FAILED, Point, Problem, TOLERANCE};
-use crate::Watcher;
+use crate::{Invalid, Watcher};
 use selection::Selection;
 
 /// How far one round goes.
@@ -61,16 +63,19 @@ pub(crate) struct Ascent {
     selection: Selection,
     /// The point to go back to if a move fails.
     unmoved: Point,
+    /// Only for users with several antennas.
+    pub receivers: Option<Box<Receivers>>,
 }
 
 impl Ascent {
-    pub fn new(point: &Point) -> Self {
-        Self {
+    pub fn new(problem: &Problem, point: &Point) -> Result<Self, Invalid> {
+        Ok(Self {
             trial: point.clone(),
             prices: vec![0.0; point.effects.leaks_w.len()],
             selection: Selection::new(point.outside_w.len()),
             unmoved: point.clone(),
-        }
+            receivers: Receivers::new(problem)?,
+        })
     }
 
     /// Moves `point` uphill, and returns the KKT residual of the last QCQP. If the `watcher` stops the work, `point`
@@ -85,6 +90,11 @@ impl Ascent {
     ) -> f64 {
         self.prices.copy_from_slice(prices);
         self.trial.outside_w.copy_from_slice(&point.outside_w);
+        if let Some(mut receivers) = self.receivers.take() {
+            let residual = self.climb_streams((problem, &mut receivers), prices, rule, watcher, point);
+            self.receivers = Some(receivers);
+            return residual;
+        }
         let least_gain = LEAST_GAIN * problem.unit(point);
         if let Some(bundle) = &problem.bundle {
             let objective = |point: &Point| self.objective(problem, point);

@@ -59,6 +59,8 @@ pub(super) struct Selection {
     /// wⱼᴴwᵢ, of the users who share a site with a move's.
     overlaps: Vec<Option<C64>>,
     near: Vec<usize>,
+    /// aₘᵢ, of the silent user whose rivals were last sought.
+    arrivals: Vec<Option<C64>>,
 }
 
 /// Puts `entry` into its place among the `best` so far. One whose `merit` is not above 0 has none.
@@ -93,14 +95,16 @@ impl Selection {
             likeliest: [None; TRIES],
             standings: vec![Standing::default(); users],
             overlaps: vec![None; users],
+            arrivals: vec![None; users],
             near: Vec::with_capacity(users),
         }
     }
 
-    /// Lists the users who share a site with `user`, and adds their overlaps with its beam, which a silent one lacks.
+    /// Lists the served users who share a site with `user`, and adds their overlaps with its beam, which a silent one lacks.
     fn gather(&mut self, moments: &Moments, beams: &[C64], user: usize) {
         for link in &moments.links[moments.links_of[user].clone()] {
-            for other in moments.sites[link.site].links.iter().map(|&other| &moments.links[other]) {
+            let others = moments.sites[link.site].links.iter().map(|&other| &moments.links[other]);
+            for other in others.filter(|other| self.standings[other.user].cost > 0.0) {
                 let overlap = self.overlaps[other.user].get_or_insert_with(|| {
                     self.near.push(other.user);
                     C64::ZERO
@@ -119,9 +123,11 @@ impl Selection {
     /// The served users whose beams reach a silent `user` the most for what they cost.
     fn rivals(&mut self, moments: &Moments, beams: &[C64], user: usize) -> [Option<usize>; RIVALS] {
         self.gather(moments, beams, user);
+        self.arrivals.fill(None);
         let mut rivals = [None; RIVALS];
-        for &other in self.near.iter().filter(|&&other| self.standings[other].cost > 0.0) {
-            let reach = moments.amplitude(beams, other, user).norm_sqr() / self.standings[other].cost;
+        for &other in &self.near {
+            let reach = self.arrivals[other].insert(moments.amplitude(beams, other, user)).norm_sqr()
+                / self.standings[other].cost;
             rank(&mut rivals, (reach, other), |rival| rival.0);
         }
         self.forget();
@@ -132,10 +138,11 @@ impl Selection {
     fn forecast(&mut self, problem: &Problem, point: &Point, leaving: Option<usize>, joining: Option<usize>) {
         let beams = &point.beams;
         let (moments, left) = (&problem.moments, leaving.map(|user| self.standings[user]));
-        let arrives =
-            |from: Option<usize>| from.zip(joining).map_or(C64::ZERO, |(i, m)| moments.amplitude(beams, i, m));
+        let arrives = |known: &[Option<C64>], from: Option<usize>| {
+            from.zip(joining).map_or(C64::ZERO, |(i, m)| known[i].unwrap_or_else(|| moments.amplitude(beams, i, m)))
+        };
         let mut next = Move { gain: left.map_or(0.0, |left| left.cost - left.worth), leaving, joining: None };
-        let (freed, mut room_w) = (arrives(leaving), 1.0);
+        let (freed, mut room_w) = (arrives(&self.arrivals, leaving), 1.0);
         if let Some(user) = joining {
             let Standing { gain_w, unavoidable_w, .. } = self.standings[user];
             let gain_w = gain_w + left.map_or(0.0, |left| freed.norm_sqr() / left.cost);
@@ -145,10 +152,10 @@ impl Selection {
         }
         let jammer = leaving.filter(|&user| joining.is_none() && problem.reception(point, user).sinr() < JAMMED_SINR);
         leaving.into_iter().chain(joining).for_each(|user| self.gather(moments, beams, user));
-        for &user in self.near.iter().filter(|&&user| Some(user) != leaving && self.standings[user].cost > 0.0) {
+        for &user in self.near.iter().filter(|&&user| Some(user) != leaving) {
             let (Standing { cost, worth, power_w, .. }, overlap) = (self.standings[user], self.overlaps[user]);
             let (overlap, left_w) = (overlap.unwrap_or_default(), left.map_or(1.0, |left| left.power_w));
-            let spared = (arrives(Some(user)) - freed * overlap / left_w).norm_sqr() / (cost * room_w);
+            let spared = (arrives(&self.arrivals, Some(user)) - freed * overlap / left_w).norm_sqr() / (cost * room_w);
             let kept = (1.0 - overlap.norm_sqr() / (left_w * power_w)).max(LEAST_KEPT);
             let gain = -(cost * (kept + spared).ln()).min(worth);
             next.gain += jammer.map_or(gain, |jammer| gain.max(relief(problem, point, jammer, user)));
@@ -161,6 +168,9 @@ impl Selection {
 impl Ascent {
     /// What a `user` whom the last climb left silent would gain if it were spared `spared_w` of the peers' leaks.
     pub fn gain_if_spared(&self, problem: &Problem, user: usize, spared_w: f64) -> f64 {
+        if let Some(receivers) = &self.receivers {
+            return receivers.gain_if_spared(user, spared_w);
+        }
         let Standing { gain_w, unavoidable_w, .. } = self.selection.standings[user];
         let joined = (gain_w > 0.0).then(|| join(problem, user, gain_w, unavoidable_w - spared_w));
         joined.flatten().map_or(0.0, |(.., gain)| gain)

@@ -17,6 +17,11 @@ const SHORTEST: f64 = 1e-3;
 /// Short steps gain little each, so they go on down to this share of the least gain.
 const PATIENCE: f64 = 0.2;
 
+/// p.
+pub(super) fn price_power(problem: &Problem, rule: StepRule) -> f64 {
+    PRICE_POWER * problem.steepness() / rule.relaxation.max(LEAST_CAUTION)
+}
+
 impl Ascent {
     pub(super) fn climb_steeply(
         &mut self,
@@ -28,10 +33,7 @@ impl Ascent {
         point: &mut Point,
     ) -> f64 {
         let (own, first_leaks_w) = (problem.moments.own.clone(), point.effects.leaks_w.clone());
-        let (peers, power) = (
-            (0..own.start).chain(own.end..prices.len()),
-            PRICE_POWER * problem.steepness() / rule.relaxation.max(LEAST_CAUTION),
-        );
+        let (peers, power) = ((0..own.start).chain(own.end..prices.len()), price_power(problem, rule));
         // A leak that was 0, or costs nothing, has no curvature to go by.
         let power_at = |place: usize| if first_leaks_w[place] * prices[place] > 0.0 { power } else { 0.0 };
         let price_at = |point: &Point, place: usize| {

@@ -51,6 +51,7 @@ pub(crate) struct SignalTerms {
 }
 
 /// The solver, with its scratch space and the last multipliers as a warm start.
+#[derive(Default)]
 pub(crate) struct Qcqp {
     bases: Vec<Basis>,
     parts: Vec<Part>,
@@ -113,6 +114,15 @@ impl Qcqp {
         beams: &mut [C64],
     ) -> Option<f64> {
         self.solve_parts(moments, prices, terms, watcher, beams, &|part| part.evaluate_at(multipliers, watcher))
+    }
+
+    /// λ per own site in the last problem, unless there was none.
+    pub fn multipliers(&self) -> Option<Vec<f64>> {
+        let mut multipliers = vec![0.0; self.bases.len()];
+        for part in &self.parts {
+            part.sites.iter().zip(&part.multipliers).for_each(|(&site, &multiplier)| multipliers[site] = multiplier);
+        }
+        self.parts.iter().any(|part| part.is_warm).then_some(multipliers)
     }
 
     /// Σₘ cₘvₖₘ of an own site in the last problem, in 1/W; 0 with covariances, which may be singular.

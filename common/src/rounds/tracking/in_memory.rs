@@ -84,14 +84,14 @@ impl Trackers {
     }
 
     /// Designs one bundle, giving each node its own part of what all active sites know.
-    pub fn design(&mut self, band: Band<'_>, watcher: &dyn Watcher) -> Result<Ending, Invalid> {
+    pub fn design(&mut self, band: Band<'_>, watcher: &dyn Watcher) -> Ending {
         let design = |(index, node): (usize, &mut Tracker)| node.design(band.at(self.sites[index].clone()), watcher);
         if self.nodes.len() >= PARALLEL_NODES {
-            self.nodes.par_iter_mut().enumerate().try_for_each(design)?;
+            self.nodes.par_iter_mut().enumerate().for_each(design);
         } else {
-            self.nodes.iter_mut().enumerate().try_for_each(design)?;
+            self.nodes.iter_mut().enumerate().for_each(design);
         }
-        Ok(if self.nodes.iter().any(Tracker::is_inaccurate) { Ending::Inaccurate } else { Ending::Converged })
+        if self.nodes.iter().any(Tracker::is_inaccurate) { Ending::Inaccurate } else { Ending::Converged }
     }
 
     /// Sends this slot's news, and delivers the news that is due in the next. Returns whether it sent any.
@@ -146,11 +146,11 @@ mod tests {
                     air.tune(network, slot, 0);
                     air.listen(network, &plan, settings.csi).unwrap();
                     known[0].iter_mut().zip(air.observed()).for_each(|(known, z)| known.rows.copy_from_slice(z));
-                    trackers.design(Band::new(&known), &()).unwrap();
+                    trackers.design(Band::new(&known), &());
                     trackers.end_slot();
                 }
             });
-            assert!(setting_up.count_total > 0 && trackers.nodes[0].signals_w().sum::<f64>() > 0.0);
+            assert!(setting_up.count_total > 0 && trackers.nodes[0].signals().sum::<f64>() > 0.0);
             assert_eq!(slots.count_total, 0);
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::average::{Average, Trend};
 use super::{News, prior};
 use crate::beamforming::objectives::{self, Utility};
-use crate::beamforming::{Ascent, Point, Problem, ROUGH_TOLERANCE, Reception, StepRule, matched_filters};
+use crate::beamforming::{Ascent, Point, Problem, ROUGH_TOLERANCE, Reception, StepRule};
 use crate::network::{Contact, Network, NodeId};
 use crate::pilots::Plan;
 use crate::rounds::is_heavy;
@@ -30,15 +30,19 @@ const BID_EVERY: f64 = 1_000.0;
 const AWAY_SLOTS: f64 = 20.0;
 
 /// A BBU pool or an MBS. A slot is one [`design`](Self::design) per bundle, then [`end_slot`](Self::end_slot).
-/// On fresh pilots and single subcarriers, neither allocates.
+/// On fresh pilots and single subcarriers, neither allocates, unless users have several antennas.
+///
+/// Each antenna of a user has a price and a leak in the news. They are the diagonals of the matrices that a round would
+/// send, whose other entries change with the fading.
 pub struct Tracker {
     network: Arc<Network>,
     plan: Arc<Plan>,
     settings: Settings,
     id: NodeId,
     contacts: Vec<Contact>,
-    /// Per own user.
+    /// Per own place: the noise, and that with the peers' leaks.
     noise_w: Vec<f64>,
+    outside_w: Vec<f64>,
     is_heavy: bool,
     /// It maximises a weighted sum, whose weights follow the objective's slope at the average rates.
     problem: Problem,
@@ -57,7 +61,7 @@ pub struct Tracker {
     means: Means,
 }
 
-/// Per own user, but for the leaks, which are per served user.
+/// Per own place, but for the leaks, which are per served one, and the rates, which are per own user.
 struct Means {
     prices: Trend,
     leaks_w: Trend,
@@ -66,6 +70,13 @@ struct Means {
     inverse_disturbances: Average,
     /// In nats.
     rates: Average,
+}
+
+impl Means {
+    fn add_receptions(&mut self, receptions: impl Iterator<Item = Reception> + Clone) {
+        self.signals_w.add(receptions.clone().map(|at| at.signal.norm_sqr()));
+        self.inverse_disturbances.add(receptions.map(|at| at.disturbance_w.recip()));
+    }
 }
 
 impl Tracker {
@@ -83,18 +94,19 @@ impl Tracker {
         id: NodeId,
         prices: Vec<f64>,
     ) -> Result<Self, Invalid> {
-        settings.check()?;
+        settings.check_in(&network)?;
         let (users, problem) = (network.roster().users_of(id), Self::problem(&network, &plan, settings, id)?);
-        let point = problem.silence(vec![0.0; users.len()]);
+        let noise_w: Vec<f64> = users.iter().map(|&m| network.noise_at_w(m)).collect();
+        let point = problem.silence(problem.on_diagonals(problem.moments.own.clone(), &noise_w).into_owned());
         let per_user = || Average::new(users.len(), SMOOTHING);
         let contacts = network.contacts(id);
         let mut tracker = Self {
-            noise_w: users.iter().map(|&m| network.noise_at_w(m)).collect(),
+            outside_w: noise_w.clone(),
+            noise_w,
             is_heavy: is_heavy(&network, id),
-            problem,
             utility: objectives::utility(settings),
-            user_weights: objectives::weights(&network, settings, users),
-            ascent: Ascent::new(&point),
+            user_weights: Vec::new(),
+            ascent: Ascent::new(&problem, &point)?,
             point,
             kkt_residual: 0.0,
             heard_leaks_w: contacts.iter().map(|peer| prior::leaks_w(&network, peer.node, id)).collect(),
@@ -106,15 +118,16 @@ impl Tracker {
                 leaks_w: Trend::new(prices.len()),
                 signals_w: per_user(),
                 inverse_disturbances: per_user(),
-                rates: Average::new(users.len(), RATE_SMOOTHING),
+                rates: Average::new(problem.users().len(), RATE_SMOOTHING),
             },
+            problem,
             prices,
-            network,
+            network: network.clone(),
             plan,
             settings: *settings,
             id,
         };
-        tracker.weigh_users();
+        tracker.reweigh(&network);
         Ok(tracker)
     }
 
@@ -128,14 +141,15 @@ impl Tracker {
     pub(super) fn replan(&mut self, plan: &Plan, settings: &Settings) -> Result<(), Invalid> {
         let plan = Arc::new(plan.seen_in(&self.network)?.into_owned());
         self.problem = Self::problem(&self.network, &plan, settings, self.id)?;
-        self.point = self.problem.silence(self.noise_w.clone());
-        (self.ascent, self.plan) = (Ascent::new(&self.point), plan);
+        self.point = self.problem.silence(self.point.outside_w.clone());
+        (self.ascent, self.plan) = (Ascent::new(&self.problem, &self.point)?, plan);
         self.weigh_users();
         Ok(())
     }
 
     /// Takes its users' weights from the `whole` network.
     pub(super) fn reweigh(&mut self, whole: &Network) {
+        let whole = whole.by_user();
         self.user_weights = objectives::weights(whole, &self.settings, whole.roster().users_of(self.id));
         self.weigh_users();
     }
@@ -157,15 +171,14 @@ impl Tracker {
     }
 
     /// Designs the beams of one bundle from what the own sites know. With no knowledge they are 0, and teach nothing.
-    pub fn design(&mut self, band: Band<'_>, watcher: &dyn Watcher) -> Result<(), Invalid> {
+    pub fn design(&mut self, band: Band<'_>, watcher: &dyn Watcher) {
         let watcher = if self.is_heavy { watcher } else { &() };
         self.sum_leaks();
-        self.problem.observe(&self.network, &self.plan, band)?;
-        matched_filters(&self.problem.moments, Key(0), 0, &mut self.point.beams);
-        self.problem.apply(&mut self.point);
+        self.problem.observe(&self.network, &self.plan, band);
+        self.problem.match_filters(Key(0), 0, &mut self.point);
         if band.is_blank() {
             self.kkt_residual = 0.0;
-            return Ok(());
+            return;
         }
         let rule = if self.means.rates.slots == 0.0 {
             StepRule::AFTER_RETREATS[0]
@@ -173,35 +186,49 @@ impl Tracker {
             self.start_from_the_means(watcher);
             StepRule::WARM_SLOT
         };
-        self.kkt_residual = self.ascent.climb(&mut self.problem, &self.prices, rule, watcher, &mut self.point);
+        let prices = self.problem.on_diagonals(0..self.prices.len(), &self.prices);
+        self.kkt_residual = self.ascent.climb(&mut self.problem, &prices, rule, watcher, &mut self.point);
+        // Turned streams have their effects only to rounding, and a bound from those must equal any other.
+        self.problem.streams.iter().for_each(|_| self.problem.apply(&mut self.point));
         self.add_to_the_means();
-        Ok(())
     }
 
     /// Puts `beams` in the place of the last design, on what is `known` on one subcarrier. The means stay as they are.
-    pub fn assess(&mut self, known: &[Heard], beams: &[C64]) -> Result<(), Invalid> {
-        self.problem.moments.observe(&self.network, &self.plan, known)?;
+    pub fn assess(&mut self, known: &[Heard], beams: &[C64]) {
+        let Problem { moments, streams, .. } = &mut self.problem;
+        moments.observe(&self.network, &self.plan, known);
         self.point.beams.copy_from_slice(beams);
-        self.problem.moments.apply(beams, 0..self.prices.len(), &mut self.point.effects);
-        Ok(())
+        match streams {
+            Some(streams) => streams.apply(std::slice::from_ref(moments), beams, &mut self.point.effects),
+            None => moments.apply(beams, 0..self.prices.len(), &mut self.point.effects),
+        }
     }
 
     /// In node order, not in order of arrival, so that the rounding is always the same.
     fn sum_leaks(&mut self) {
-        self.point.outside_w.copy_from_slice(&self.noise_w);
+        self.outside_w.copy_from_slice(&self.noise_w);
         for (peer, leaks_w) in self.contacts.iter().zip(&self.heard_leaks_w) {
-            peer.reached.iter().zip(leaks_w).for_each(|(&user, leak)| self.point.outside_w[user] += leak);
+            peer.reached.iter().zip(leaks_w).for_each(|(&user, leak)| self.outside_w[user] += leak);
         }
+        self.point
+            .outside_w
+            .copy_from_slice(&self.problem.on_diagonals(self.problem.moments.own.clone(), &self.outside_w));
     }
 
     /// Solves the QCQP of the users' mean receptions on this slot's estimates. The means carry what the earlier slots
     /// have learnt of who should get how much, and the estimates give the directions.
     fn start_from_the_means(&mut self, watcher: &dyn Watcher) {
         let (problem, means) = (&mut self.problem, &self.means);
+        let planned = |place: usize, matched_w: f64| Reception {
+            signal: (means.signals_w.values[place] + SECOND_CHANCE * matched_w).sqrt().into(),
+            disturbance_w: means.inverse_disturbances.values[place].recip(),
+        };
+        if let Some(receivers) = &mut self.ascent.receivers {
+            let prices = problem.on_diagonals(0..self.prices.len(), &self.prices);
+            return receivers.start(problem, &prices, planned, watcher, &mut self.point);
+        }
         for (user, price) in self.prices[problem.moments.own.clone()].iter_mut().enumerate() {
-            let signal_w = means.signals_w.values[user] + SECOND_CHANCE * self.point.effects.signal[user].norm_sqr();
-            let disturbance_w = means.inverse_disturbances.values[user].recip();
-            let at = Reception { signal: signal_w.sqrt().into(), disturbance_w };
+            let at = planned(user, self.point.effects.signal[user].norm_sqr());
             (*price, problem.terms[user]) = at.terms(problem.slopes(user, &at), 1.0);
         }
         let Problem { moments, qcqp, terms, .. } = problem;
@@ -210,20 +237,33 @@ impl Tracker {
     }
 
     fn add_to_the_means(&mut self) {
-        let own_prices = &mut self.prices[self.problem.moments.own.clone()];
-        self.problem.linearise(&self.point, 0.0, own_prices);
-        let is_bidding = (self.means.rates.slots - self.bids_from) % BID_EVERY < BID_SLOTS;
-        for (user, price) in own_prices.iter_mut().enumerate().filter(|_| is_bidding) {
-            let leaks_w = self.point.outside_w[user] - self.noise_w[user];
-            let gain = self.ascent.gain_if_spared(&self.problem, user, SPARED_SHARE * leaks_w);
-            *price = if leaks_w > 0.0 { price.max(gain / leaks_w) } else { *price };
+        let (own, means, point) = (self.problem.moments.own.clone(), &mut self.means, &self.point);
+        means.leaks_w.add(&self.problem.diagonals(0..self.prices.len(), &point.effects.leaks_w));
+        let own_prices = &mut self.prices[own.clone()];
+        if let Some(streams) = &self.problem.streams {
+            let mut prices = vec![0.0; streams.own_numbers.len()];
+            self.problem.price_streams(point, &mut Vec::new(), &mut prices);
+            own_prices.copy_from_slice(&self.problem.diagonals(own, &prices));
+            means.add_receptions(
+                Vec::from_iter(self.problem.users().flat_map(|user| streams.receptions(point, user))).into_iter(),
+            );
+        } else {
+            self.problem.linearise(point, 0.0, own_prices);
+            means.add_receptions(self.problem.users().map(|user| self.problem.reception(point, user)));
         }
-        let receptions = self.problem.users().map(|user| self.problem.reception(&self.point, user));
-        self.means.prices.add(own_prices);
-        self.means.leaks_w.add(&self.point.effects.leaks_w);
-        self.means.signals_w.add(receptions.clone().map(|at| at.signal.norm_sqr()));
-        self.means.inverse_disturbances.add(receptions.clone().map(|at| at.disturbance_w.recip()));
-        self.means.rates.add(receptions.map(|at| at.rate()));
+        let is_bidding = (means.rates.slots - self.bids_from) % BID_EVERY < BID_SLOTS;
+        for user in self.problem.users().filter(|_| is_bidding) {
+            let places = self.problem.streams.as_ref().map_or(user..user + 1, |streams| streams.places_of(user));
+            let leaks_w: f64 = places.clone().map(|place| self.outside_w[place] - self.noise_w[place]).sum();
+            let gain =
+                self.ascent.gain_if_spared(&self.problem, places.start, SPARED_SHARE * leaks_w / places.len() as f64);
+            own_prices[places]
+                .iter_mut()
+                .filter(|_| leaks_w > 0.0)
+                .for_each(|price| *price = price.max(gain / leaks_w));
+        }
+        means.prices.add(own_prices);
+        means.rates.add(self.problem.users().map(|user| self.problem.rate(point, user)));
     }
 
     /// Folds the slot into the means.
@@ -257,9 +297,9 @@ impl Tracker {
         &self.point.beams
     }
 
-    /// |ĝᴴw|² of each own user in the last design.
-    pub fn signals_w(&self) -> impl Iterator<Item = f64> {
-        self.point.effects.signal.iter().map(C64::norm_sqr)
+    /// The own users' signals in the last design, as a [`Bound`](crate::rates::Bound) takes them.
+    pub fn signals(&self) -> impl Iterator<Item = f64> {
+        self.point.effects.signals(self.problem.streams.is_some())
     }
 
     /// The last design's terms of J for every served user.

@@ -35,7 +35,7 @@ impl PartUser {
 
 pub(super) struct Part {
     /// Per site, in breadth-first order. That keeps the Hessian's envelope narrow.
-    sites: Vec<usize>,
+    pub sites: Vec<usize>,
     pub max_power_w: Vec<f64>,
     /// λ, in 1/W.
     pub multipliers: Vec<f64>,

@@ -1,4 +1,8 @@
-//! Small Hermitian matrices, stored row after row, for work that is done once and not in every round.
+//! Small Hermitian matrices, stored row after row.
+
+mod eigen;
+
+pub(crate) use eigen::eigen;
 
 use std::cmp::Ordering;
 
@@ -57,7 +61,9 @@ impl<M: AsRef<[C64]> + AsMut<[C64]>> Cholesky<M> {
 
 /// `value`·I.
 pub(crate) fn identity(n: usize, value: f64) -> Vec<C64> {
-    (0..n * n).map(|place| if place % (n + 1) == 0 { value.into() } else { C64::ZERO }).collect()
+    let mut matrix = vec![C64::ZERO; n * n];
+    matrix.iter_mut().step_by(n + 1).for_each(|entry| entry.re = value);
+    matrix
 }
 
 /// A ← A + Σ xxᴴ over the `vectors`, which lie one after another.
@@ -119,6 +125,38 @@ pub(crate) fn unpacked(number: impl Fn(usize) -> f64, n: usize, i: usize, j: usi
     }
 }
 
+/// The n × n matrix of these [`packed`] `numbers`.
+pub(crate) fn unpack(numbers: &[f64]) -> Vec<C64> {
+    let n = numbers.len().isqrt();
+    let mut matrix = Vec::with_capacity(n * n);
+    (0..n).for_each(|i| matrix.extend((0..n).map(|j| unpacked(|at| numbers[at], n, i, j))));
+    matrix
+}
+
+/// Adds weight·xxᴴ to a [`packed`] matrix.
+#[inline(always)]
+pub(crate) fn add_packed(numbers: &mut [f64], weight: f64, x: &[C64]) {
+    for (i, x_i) in x.iter().enumerate() {
+        numbers[i * x.len() + i] += weight * x_i.norm_sqr();
+        for (j, product) in x[..i].iter().map(|x_j| x_i * x_j.conj() * weight).enumerate() {
+            numbers[i * x.len() + j] += product.re;
+            numbers[j * x.len() + i] += product.im;
+        }
+    }
+}
+
+/// tr AB of two [`packed`] matrices.
+pub(crate) fn packed_trace(a: &[f64], b: &[f64]) -> f64 {
+    let products = || a.iter().zip(b).map(|(a, b)| a * b);
+    2.0 * products().sum::<f64>() - products().step_by(a.len().isqrt() + 1).sum::<f64>()
+}
+
+/// XᴴX, for the columns of X of this `length`.
+pub(crate) fn gram(columns: &[C64], length: usize) -> Vec<C64> {
+    let each = || columns.chunks_exact(length);
+    each().flat_map(|x_i| each().map(move |x_j| inner(x_i, x_j))).collect()
+}
+
 /// I + XᴴX, for the columns of X of this `length`, which lie one after another. Only its lower triangle is set.
 pub(crate) fn identity_plus_gram(columns: &[C64], length: usize) -> Vec<C64> {
     let (mut gram, count) = (identity(columns.len() / length, 1.0), columns.len() / length);
@@ -132,6 +170,7 @@ pub(crate) fn identity_plus_gram(columns: &[C64], length: usize) -> Vec<C64> {
 }
 
 /// y ← Xc, for the columns of X, which lie one after another.
+#[inline(always)]
 pub(crate) fn combine(columns: &[C64], coefficients: &[C64], y: &mut [C64]) {
     y.fill(C64::ZERO);
     for (column, coefficient) in columns.chunks_exact(y.len()).zip(coefficients) {
