@@ -4,38 +4,34 @@ use hcran_common::network::{Network, limits};
 use hcran_common::pilots::Plan;
 use hcran_common::{C64, Invalid, quantise};
 use hcran_files::NodeFile;
+use hcran_node::Run;
 use hcran_proto::convert::{pack, unpack};
 use hcran_proto::{LARGEST_REQUEST, Party, v1};
 
-/// Each RRH's part of the node's `beams`.
-pub(crate) fn weights(
-    file: &NodeFile,
-    beams: &[C64],
-    bits: Option<u32>,
-) -> Result<Vec<v1::GetWeightsResponse>, Invalid> {
+/// Each RRH's part of the node's `beams`, with a layer per stream that the run allows.
+pub(crate) fn weights(file: &NodeFile, beams: &[C64], run: &Run) -> Result<Vec<v1::GetWeightsResponse>, Invalid> {
     let network = &file.network;
     let (mut at_site, mut rest) = (vec![Vec::new(); network.sites().len()], beams);
     for (site, span) in network.roster().users_of(file.node()).iter().flat_map(|&m| network.beam_spans(m)) {
         at_site[site].extend(rest.split_off(..span.len()));
     }
+    let is_layer = |entry: usize| network.has_stream(entry, &run.settings);
     let response = |&site: &usize| {
-        let users = network.served_by(site).iter().map(|&m| network.user_index(m) as u32).collect();
-        let Some(bits) = bits else {
-            return Ok(v1::GetWeightsResponse {
-                users,
-                w: pack(at_site[site].iter().copied().flatten()),
-                ..Default::default()
-            });
+        let layers = || network.served_by(site).iter().zip(&at_site[site]).filter(|(entry, _)| is_layer(**entry));
+        let users = layers().map(|(&entry, _)| user_of(network, entry) as u32).collect();
+        let Some(bits) = run.weight_bits else {
+            return Ok(v1::GetWeightsResponse { users, w: pack(layers().flat_map(|(_, w)| *w)), ..Default::default() });
         };
         let blocks = quantise::site_weights(network, site, &at_site[site], bits)?;
-        Ok(v1::GetWeightsResponse {
-            users,
-            bits,
-            blocks: blocks.iter().flat_map(|block| block.to_bytes(bits)).collect(),
-            w: vec![],
-        })
+        let blocks = blocks.iter().filter(|block| is_layer(block.user)).flat_map(|block| block.to_bytes(bits));
+        Ok(v1::GetWeightsResponse { users, bits, blocks: blocks.collect(), w: vec![] })
     };
     network.roster().sites_of(file.node()).iter().map(response).collect()
+}
+
+/// The index in the whole network of the user that an `entry` belongs to.
+pub(crate) fn user_of(network: &Network, entry: usize) -> usize {
+    network.by_user().user_index(network.owner_of(entry).0)
 }
 
 /// Refuses a plan under which some RRH's pilots of one slot do not fit a message.

@@ -150,7 +150,7 @@ impl Radio for Fronthaul {
     }
 
     async fn transmit(&self, run: &Run, beams: &[C64]) -> Result<(), Status> {
-        let weights = convert::weights(&self.file, beams, run.weight_bits).map_err(invalid)?;
+        let weights = convert::weights(&self.file, beams, run).map_err(invalid)?;
         self.update(run.id, |exchange| {
             exchange.rrhs.iter_mut().zip(weights).for_each(|(rrh, weights)| rrh.weights = Some(weights))
         })?;

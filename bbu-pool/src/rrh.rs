@@ -18,13 +18,15 @@ use hcran_proto::{Caller, Dialer, LARGEST_REPLY, Pace, Stopwatch, Wire, lock, me
 use tokio::time::{Instant, sleep};
 use tonic::{Code, Response, Status};
 
+use crate::convert::user_of;
+
 /// What one RRH got in one run; with slots, in the last one and on subcarrier 0.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Weights {
     /// Its index among the sites.
     pub site: usize,
-    /// Per user that it serves, the weights of its antennas in √W.
+    /// Per stream of a user that it serves, that user and the weights of its antennas in √W.
     pub users: Vec<(usize, Vec<C64>)>,
 }
 
@@ -217,16 +219,22 @@ impl Rrhs {
 
     fn decode(&self, site: usize, response: &v1::GetWeightsResponse) -> Result<Weights, Invalid> {
         let network = &self.file.network;
-        let (users, antennas) = (network.served_by(site), network.sites()[site].antennas);
+        // A user's index stands once for each of its layers.
+        let is_layer = |&entry: &usize| {
+            let layers = response.users.iter().filter(|&&user| user as usize == user_of(network, entry)).count();
+            network.owner_of(entry).1 < layers.max(1)
+        };
+        let users = Vec::from_iter(network.served_by(site).iter().copied().filter(is_layer));
+        let antennas = network.sites()[site].antennas;
         let weights = match response.bits {
             0 => unpack("w", &response.w)?,
             bits => {
-                let blocks = BlockFloat::from_bytes(network, site, bits, &response.blocks)?;
+                let blocks = BlockFloat::of_layers(network, site, &users, bits, &response.blocks)?;
                 blocks.iter().flat_map(|block| block.weights(network)).collect()
             }
         };
         Invalid::unless_length("weights", weights.len(), users.len() * antennas, "user and antenna")?;
-        let users = users.iter().map(|&m| network.user_index(m)).zip(weights.chunks(antennas).map(<[C64]>::to_vec));
+        let users = users.iter().map(|&m| user_of(network, m)).zip(weights.chunks(antennas).map(<[C64]>::to_vec));
         Ok(Weights { site: self.file.index_of(site), users: users.collect() })
     }
 }

@@ -115,7 +115,7 @@ impl SlotRadio for Feed {
     }
 
     fn transmit(&mut self, beams: &[C64]) -> Result<(), Invalid> {
-        let weights = convert::weights(&self.file, beams, self.run.weight_bits)?;
+        let weights = convert::weights(&self.file, beams, &self.run)?;
         self.weights.iter_mut().zip(weights).for_each(|(so_far, weights)| so_far.push(weights));
         Ok(())
     }

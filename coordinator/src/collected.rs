@@ -42,9 +42,8 @@ pub enum Update<'a> {
 
 /// The numbers of a report's `w`, `signals` and `leaks`.
 fn lengths(View { network, node, .. }: &View<'_>) -> [usize; 3] {
-    let (roster, node) = (network.roster(), *node);
-    [2 * network.node_beam_length(node), roster.users_of(node).len(), roster.users().len()]
-        .map(|length| length * network.timeline().subcarriers)
+    let [signals, leaks] = Bound::lengths(network, *node);
+    [2 * network.node_beam_length(*node), signals, leaks].map(|length| length * network.timeline().subcarriers)
 }
 
 /// The most bytes of the node's report of one slot.
@@ -78,9 +77,10 @@ pub(crate) fn check(
     {
         return Err(Invalid::field("slots", format_args!("{:?}", Vec::from_iter(slots())), format_args!("{batch:?}")));
     }
-    let lengths = lengths(view);
+    // The matrices of users with several antennas have entries of either sign.
+    let (lengths, least) = (lengths(view), if view.network.has_streams() { f64::MIN } else { 0.0 });
     for report in reports {
-        let lists = [("w", &report.w, f64::MIN), ("signals", &report.signals, 0.0), ("leaks", &report.leaks, 0.0)];
+        let lists = [("w", &report.w, f64::MIN), ("signals", &report.signals, least), ("leaks", &report.leaks, least)];
         for ((field, values, least), length) in lists.into_iter().zip(lengths) {
             Invalid::unless_length(field, values.len(), length, "entry of each subcarrier")?;
             values.iter().try_for_each(|&value| Invalid::unless_within(field, value, least..=f64::MAX))?;

@@ -11,16 +11,17 @@ pub(crate) struct View<'a> {
     pub node: NodeId,
     pub network: Cow<'a, Network>,
     pub fingerprint: Fingerprint,
-    /// The place of each of its served users in the whole network.
+    /// Where each of its leaks stands in the whole network.
     pub places: Vec<usize>,
 }
 
 impl<'a> View<'a> {
     /// In node order.
     pub fn of_all(file: &'a NetworkFile) -> Result<Vec<Self>, Invalid> {
+        let rows = file.network.matrix_rows();
         let of_node = |node: NodeId| {
             let network = file.network.seen_by(node)?;
-            let (fingerprint, places) = (file.fingerprint.of_view(&network), file.network.places_of(&network));
+            let (fingerprint, places) = (file.fingerprint.of_view(&network), rows.of_view(&file.network, &network));
             Ok(Self { node, network, fingerprint, places })
         };
         file.network.roster().nodes().map(of_node).collect()

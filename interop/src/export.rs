@@ -2,7 +2,8 @@
 //!
 //! The weights are a matrix W of `[site antenna, user]` in √W. Its rows run over all sites in order, idle ones too, so
 //! with H as `[user, site antenna]` and y = Hx, (HW)ₘᵢ is what user m receives of user i's symbol. With several
-//! slots or subcarriers it is `[slot, subcarrier, site antenna, user]`.
+//! slots or subcarriers it is `[slot, subcarrier, site antenna, user]`. A user with several antennas has a column per
+//! stream.
 
 use std::io::{self, Cursor, Write};
 use std::path::{Path, PathBuf};
@@ -73,6 +74,9 @@ impl std::str::FromStr for Target {
 /// The arrays of one result.
 pub struct Export {
     users: usize,
+    /// The user of each column of W, and whether the files say so.
+    columns: Vec<usize>,
+    has_streams: bool,
     /// The slots and the subcarriers, if there are several of either.
     extent: Option<[usize; 2]>,
     /// W, with its first axis running fastest.
@@ -100,7 +104,8 @@ impl Export {
             .iter()
             .try_for_each(|site| Invalid::unless_within("antennas", site.antennas, limits::ANTENNAS))?;
         let antennas = outcome.sites.iter().map(|site| site.antennas).sum();
-        Self::check_size(outcome.users.len(), outcome.sites.len(), antennas)?;
+        let columns = outcome.user_of_stream();
+        Self::check_size(columns.len(), outcome.sites.len(), antennas)?;
         let rows: Vec<_> = outcome
             .sites
             .iter()
@@ -117,17 +122,16 @@ impl Export {
                 "a result file has only its last slot's beams; give ‹export› to `solve` or `run`",
             ));
         }
-        let mut weights = vec![C64::ZERO; designs.len() * antennas * outcome.users.len()];
+        let mut weights = vec![C64::ZERO; designs.len() * antennas * columns.len()];
         for (m, user) in outcome.users.iter().enumerate() {
             let rows_of = |&k: &usize| rows.partition_point(|row| row.0 < k)..rows.partition_point(|row| row.0 <= k);
-            let places: Vec<usize> = user.serving.iter().flat_map(rows_of).take(antennas + 1).collect();
+            let own: Vec<usize> = user.serving.iter().flat_map(rows_of).take(antennas + 1).collect();
+            let streams = columns.partition_point(|&other| other < m)..columns.partition_point(|&other| other <= m);
+            let places = Vec::from_iter(streams.flat_map(|column| own.iter().map(move |row| column * antennas + row)));
             for (index, beam) in designs.iter().map(|beams| beams.get(m).map_or(&[][..], Vec::as_slice)).enumerate() {
                 Invalid::unless_length(format_args!("users[{m}].beam"), beam.len(), places.len(), "serving antenna")?;
                 let design = index / subcarriers + slots * (index % subcarriers);
-                places
-                    .iter()
-                    .zip(beam)
-                    .for_each(|(row, &w)| weights[(m * antennas + row) * designs.len() + design] = w);
+                places.iter().zip(beam).for_each(|(place, &w)| weights[place * designs.len() + design] = w);
             }
         }
         let over_slots = |name, of: fn(&SlotOutcome) -> Option<f64>| {
@@ -142,12 +146,14 @@ impl Export {
         };
         let per_user = [
             column("pilot", |user| Some(user.pilot.map_or(-1.0, |pilot| pilot as f64))),
+            column("streams", |user| user.streams.map(|used| used as f64)),
             column("se_bound", |user| user.se_bound),
             column("se_sampled", |user| user.se_sampled),
             column("se_realised", |user| user.se_realised),
         ];
         let (per_user, per_slot) = (per_user.into_iter().flatten().collect(), per_slot.into_iter().flatten().collect());
-        Ok(Self { users: outcome.users.len(), extent, weights, rows, per_user, per_slot, estimates: None })
+        let (users, has_streams) = (outcome.users.len(), outcome.users.iter().any(|user| user.streams.is_some()));
+        Ok(Self { users, columns, has_streams, extent, weights, rows, per_user, per_slot, estimates: None })
     }
 
     /// Refuses a network whose weights are too many, with the `antennas` of all its `sites`.
@@ -183,7 +189,7 @@ impl Export {
     /// The shape of W, and its entries with the first axis running fastest.
     #[doc(hidden)]
     pub fn into_weights(self) -> (Vec<usize>, Vec<C64>) {
-        (self.extent.into_iter().flatten().chain([self.rows.len(), self.users]).collect(), self.weights)
+        (self.extent.into_iter().flatten().chain([self.rows.len(), self.columns.len()]).collect(), self.weights)
     }
 
     /// W whole, and its rows of each kind alone, since most tools keep RRHs and macro in two arrays; then the estimates.
@@ -195,12 +201,17 @@ impl Export {
         let weights =
             [("w", self.weights.clone()), ("w_rrh", of_kind(SiteKind::Rrh)), ("w_mbs", of_kind(SiteKind::Mbs))];
         let shape = |w: &[C64]| {
-            self.extent.into_iter().flatten().chain([w.len() / self.designs() / self.users, self.users]).collect()
+            self.extent
+                .into_iter()
+                .flatten()
+                .chain([w.len() / self.designs() / self.columns.len(), self.columns.len()])
+                .collect()
         };
         let mut variables: Vec<_> = weights.into_iter().map(|(name, w)| (name, shape(&w), w)).collect();
         if let Some(Estimates { shape, channel, error_covariance, .. }) = &self.estimates {
             variables.push(from_c_order("h_hat", shape.clone(), channel));
-            let shape = |errors: &[C64]| vec![self.rows.len(), errors.len() / self.rows.len() / self.users, self.users];
+            let antennas = shape.last().map_or(1, |&antennas| antennas);
+            let shape = |errors: &[C64]| vec![self.rows.len(), errors.len() / self.rows.len() / antennas, antennas];
             variables
                 .extend(error_covariance.iter().map(|errors| from_c_order("error_covariance", shape(errors), errors)));
         }
@@ -214,11 +225,15 @@ impl Export {
     fn real_variables(&self) -> Vec<Variable<f64>> {
         let vector = |(name, values): (&'static str, Vec<f64>)| (name, vec![values.len()], values);
         let sites = ("site_of_row", self.rows.iter().map(|row| row.0 as f64).collect());
+        let owners =
+            self.has_streams.then(|| ("user_of_stream", self.columns.iter().map(|&user| user as f64).collect()));
         let mut variables: Vec<_> =
-            self.per_user.iter().chain(&self.per_slot).cloned().chain([sites]).map(vector).collect();
+            self.per_user.iter().chain(&self.per_slot).cloned().chain([sites]).chain(owners).map(vector).collect();
         if let Some(Estimates { error_variance, serving, max_power_w, noise_w, pre_log, .. }) = &self.estimates {
-            let (shape, serving) =
-                (vec![max_power_w.len(), self.users], Vec::from_iter(serving.iter().copied().map(f64::from)));
+            let (shape, serving) = (
+                vec![max_power_w.len(), serving.len() / max_power_w.len().max(1)],
+                Vec::from_iter(serving.iter().copied().map(f64::from)),
+            );
             variables.extend([
                 from_c_order("error_variance", shape.clone(), error_variance),
                 from_c_order("serving", shape, &serving),
@@ -265,7 +280,11 @@ impl Export {
     }
 
     fn weights_csv(&self, out: &mut dyn Write) -> io::Result<()> {
-        let users: String = (0..self.users).map(|m| format!(",user{m}_re,user{m}_im")).collect();
+        let names = self
+            .columns
+            .chunk_by(|a, b| a == b)
+            .flat_map(|own| (0..own.len()).map(|stream| stream_name(own[0], stream)));
+        let users: String = names.map(|name| format!(",{name}_re,{name}_im")).collect();
         writeln!(out, "{}site,antenna{users}", if self.extent.is_some() { "slot,subcarrier," } else { "" })?;
         let [slots, subcarriers] = self.extent.unwrap_or([1, 1]);
         for (slot, subcarrier) in (0..slots).flat_map(|slot| (0..subcarriers).map(move |subcarrier| (slot, subcarrier)))
@@ -291,6 +310,11 @@ impl Export {
             )
         })
     }
+}
+
+/// What a CSV file calls a `stream` of a `user`.
+pub(crate) fn stream_name(user: usize, stream: usize) -> String {
+    if stream == 0 { format!("user{user}") } else { format!("user{user}_stream{stream}") }
 }
 
 fn from_c_order<T: Copy>(name: &'static str, shape: Vec<usize>, values: &[T]) -> Variable<T> {

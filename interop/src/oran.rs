@@ -21,7 +21,7 @@ const SECTION_BLOCKS: usize = 255;
 /// What the headers leave for the bundles of 1,500 bytes.
 const BUNDLE_BYTES: usize = 1_464;
 
-/// One Ethernet frame per slot, RRH, user, and subcarrier or run of bundles, each with its time.
+/// One Ethernet frame per slot, RRH, stream, and subcarrier or run of bundles, each with its time.
 pub struct Capture(Vec<(Duration, Vec<u8>)>);
 
 impl Capture {
@@ -53,7 +53,7 @@ impl Capture {
 
     /// The weights of a result of `network`, in every slot that it has kept. Exact ones are quantised to 16 bits.
     pub fn of(outcome: &Outcome, network: &Network) -> Result<Self, Invalid> {
-        let bundle = outcome.settings.as_ref().map_or(1, |recorded| recorded.method.bundle as usize);
+        let (method, bundle) = (outcome.method(), outcome.method().bundle as usize);
         Self::check(network, outcome.quantisation.map(|quantisation| quantisation.bits), bundle)?;
         let (last, widest, users) = ([outcome.beams()], *BITS.end(), network.users().len());
         let designs = if outcome.slot_beams.is_empty() { &last } else { &outcome.slot_beams[..] };
@@ -61,7 +61,9 @@ impl Capture {
             let blocks = outcome.quantised_weights.chunks((outcome.quantised_weights.len() / designs.len()).max(1));
             return Self::of_designs(blocks, users, quantisation.bits, network.timeline(), bundle);
         }
-        let blocks = designs.iter().map(|beams| quantise::beams(network, &mut beams.clone(), widest));
+        let blocks = designs
+            .iter()
+            .map(|beams| quantise::streams(network, &method, &mut network.split_streams(beams.clone()), widest));
         Self::of_designs(
             blocks.collect::<Result<Vec<_>, _>>()?.iter().map(Vec::as_slice),
             users,
@@ -147,14 +149,14 @@ enum Band {
     Blocks(usize, usize),
 }
 
-/// Where one user's weights at one RRH belong.
+/// Where one stream's weights at one RRH belong.
 struct Place {
     /// Of its slot, and that slot's length.
     start: Duration,
     slot: Duration,
     band: Band,
     site: usize,
-    /// The user's number among the RRH's.
+    /// The stream's number among the RRH's.
     layer: usize,
     /// Counts the frames of that layer.
     sequence: u8,

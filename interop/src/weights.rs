@@ -9,6 +9,7 @@ use hcran_files::Weights;
 use hcran_files::text::{self, excerpt};
 
 use crate::arrays::{ArrayFile, MOST_ENTRIES};
+use crate::export::stream_name;
 use crate::import::{each_row, is_table, split_source};
 
 const HEADER: &str = "site,antenna,user0_re,user0_im,… as in an export";
@@ -36,10 +37,19 @@ fn read_array(path: &Path, variable: Option<&str>) -> Result<Weights, Invalid> {
         weights.pilots =
             Some(pilots.values.iter().map(|pilot| (pilot.re >= 0.0).then_some(pilot.re as usize)).collect());
     }
+    if file.has("user_of_stream") {
+        let user = |user: &C64| match user.re {
+            whole if whole >= 0.0 && whole.fract() == 0.0 && user.im == 0.0 => Ok(whole as usize),
+            _ => Err(Invalid::field("user_of_stream", user.re, "users' indices from 0")),
+        };
+        weights.user_of_stream =
+            Some(file.read(Some("user_of_stream"))?.values.iter().map(user).collect::<Result<_, _>>()?);
+    }
     Ok(weights)
 }
 
-/// A line per site antenna, in order: `[slot,subcarrier,]site,antenna,user0_re,user0_im,…`.
+/// A line per site antenna, in order: `[slot,subcarrier,]site,antenna,user0_re,user0_im,…`. A further stream of a
+/// user is `user0_stream1_re,user0_stream1_im`.
 fn parse_csv(text: &str) -> Result<Weights, Invalid> {
     let mut table: Option<Table> = None;
     each_row(text, |line, cells| match &mut table {
@@ -50,12 +60,14 @@ fn parse_csv(text: &str) -> Result<Weights, Invalid> {
         }
         None => Ok(()),
     })?;
-    let Table { labels, users, distinct, values, .. } =
+    let Table { labels, users, user_of_stream, distinct, values, .. } =
         table.ok_or_else(|| Invalid::field("header", "none", HEADER))?;
     let [slots, designs] = distinct.map(|count| count.max(1));
     let extent = if labels.len() == 4 { vec![slots, designs / slots] } else { Vec::new() };
     let rows = values.len() / users.len() / extent.iter().product::<usize>();
-    Ok(Weights::new([extent, vec![rows, users.len()]].concat(), values))
+    let mut weights = Weights::new([extent, vec![rows, users.len()]].concat(), values);
+    weights.user_of_stream = Some(user_of_stream).filter(|users| users.windows(2).any(|pair| pair[0] == pair[1]));
+    Ok(weights)
 }
 
 /// The lines so far.
@@ -67,8 +79,9 @@ struct Table {
     place: Vec<f64>,
     /// How often the first of those has changed, and how often either of the first two.
     distinct: [usize; 2],
-    /// The columns of each user's real and imaginary part.
+    /// The columns of each stream's real and imaginary part.
     users: Vec<[usize; 2]>,
+    user_of_stream: Vec<usize>,
     values: Vec<C64>,
 }
 
@@ -77,13 +90,17 @@ impl Table {
         let columns =
             HashMap::<_, _>::from_iter(header.iter().map(|cell| cell.to_lowercase()).zip(0..header.len()).rev());
         let column = |name: &str| columns.get(name).copied();
-        let pair = |m: usize| Some([column(&format!("user{m}_re"))?, column(&format!("user{m}_im"))?]);
-        let users: Vec<[usize; 2]> = (0..).map_while(pair).collect();
+        let pair = |m: usize, stream: usize| {
+            let name = stream_name(m, stream);
+            Some((m, [column(&format!("{name}_re"))?, column(&format!("{name}_im"))?]))
+        };
+        let streams = (0..).map_while(|m| pair(m, 0)).flat_map(|(m, _)| (0..).map_while(move |stream| pair(m, stream)));
+        let (user_of_stream, users): (Vec<usize>, Vec<[usize; 2]>) = streams.unzip();
         let labels: Vec<usize> = ["slot", "subcarrier", "site", "antenna"].into_iter().filter_map(column).collect();
         if users.is_empty() || column("site").is_none() || labels.len() % 2 == 1 {
             return Err(Invalid::field("header", excerpt(&header.join(",")), HEADER));
         }
-        Ok(Self { width: header.len(), labels, users, ..Self::default() })
+        Ok(Self { width: header.len(), labels, users, user_of_stream, ..Self::default() })
     }
 
     fn add(&mut self, line: u64, cells: &[&str]) -> Result<(), Invalid> {

@@ -13,7 +13,7 @@ use crate::{Error, Options, stage1_of};
 const LARGEST_SNR: f64 = 1e22;
 
 /// What a slot tells the [`Engine`]. Channels are `[subcarrier, site antenna, user]`, with the last axis running fastest
-/// and the antennas of all sites in order. User m receives hₘᴴw.
+/// and the antennas of all sites in order. User m receives hₘᴴw. A user with several antennas has a column for each.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub enum Observation<'a> {
@@ -23,7 +23,7 @@ pub enum Observation<'a> {
     Estimate {
         /// ĥ.
         channel: &'a [C64],
-        /// The error's mean power gain per antenna: one number, or `[site, user]`.
+        /// The error's mean power gain per antenna: one number, `[site, user]` or `[site, user antenna]`.
         error_variance: &'a [f64],
     },
     /// Nothing new. Pilots grow older, and the caller's own estimates stay as they are.
@@ -41,6 +41,9 @@ pub struct Engine {
     air: Air,
     receiver: Receiver,
     designer: Designer,
+    /// The first row of each site, and the entry of each column of the weights.
+    first_rows: Vec<usize>,
+    streams: Vec<usize>,
     slot: usize,
     /// While the caller's own estimates are in use: their plan, and they as `[subcarrier][active site]`.
     own: Option<(Plan, Vec<Vec<Heard>>)>,
@@ -66,6 +69,12 @@ impl Engine {
             designer: Designer::new(network, &plan, settings, Key::new(drop.seed()), delay, usize::MAX)?,
             network: network.clone(),
             options: options.clone(),
+            first_rows: network
+                .sites()
+                .iter()
+                .scan(0, |row, site| Some(std::mem::replace(row, *row + site.antennas)))
+                .collect(),
+            streams: network.streams(settings),
             slot: 0,
             own: None,
             ending: None,
@@ -73,10 +82,15 @@ impl Engine {
         })
     }
 
-    /// `[subcarrier, site antenna, user]`, of the channels and of the weights.
+    /// `[subcarrier, site antenna, user antenna]`, of the channels. The weights have a column per stream instead.
     pub fn shape(&self) -> [usize; 3] {
         let antennas = self.network.sites().iter().map(|site| site.antennas).sum();
         [self.network.timeline().subcarriers, antennas, self.network.users().len()]
+    }
+
+    /// The user of each column of the weights. A user has one for each stream that it may have.
+    pub fn user_of_stream(&self) -> Vec<usize> {
+        self.streams.iter().map(|&entry| self.network.owner_of(entry).0).collect()
     }
 
     /// The slot of the next step, from 0.
@@ -94,7 +108,7 @@ impl Engine {
         self.ending
     }
 
-    /// The weights of the next slot in √W, in the engine's [`shape`](Self::shape). They are 0 until something is known.
+    /// The weights of the next slot in √W, as `[subcarrier, site antenna, stream]`. They are 0 until something is known.
     ///
     /// `weight` gives each user's weight in the objective, from this slot until it is given again. Input that is refused
     /// changes nothing.
@@ -133,18 +147,12 @@ impl Engine {
         })
     }
 
-    /// The first row of each site.
-    fn first_rows(&self) -> Vec<usize> {
-        let sites = self.network.sites().iter();
-        sites.scan(0, |row, site| Some(std::mem::replace(row, *row + site.antennas))).collect()
-    }
-
     fn sound(&mut self, channel: &[C64]) -> Result<(), Invalid> {
         if self.own.is_some() {
             self.designer.replan(&self.plan, &self.options.settings)?;
             self.own = None;
         }
-        let ([_, rows, users], first_rows) = (self.shape(), self.first_rows());
+        let ([_, rows, users], first_rows) = (self.shape(), &self.first_rows);
         let matrices = channel.chunks_exact((rows * users).max(1)).enumerate();
         for (subcarrier, matrix) in matrices.filter(|_| self.network.timeline().is_sounded(self.slot)) {
             self.air.set(&self.network, [self.slot, subcarrier], |k, m, n| matrix[(first_rows[k] + n) * users + m]);
@@ -156,15 +164,17 @@ impl Engine {
 
     /// To the design these are known channels with a doubt, each on a pilot of its own.
     fn take_estimate(&mut self, channel: &[C64], error_variance: &[f64]) -> Result<(), Invalid> {
-        let ([subcarriers, rows, users], first_rows, network) = (self.shape(), self.first_rows(), &self.network);
-        if error_variance.len() != 1 {
+        let ([subcarriers, rows, users], first_rows, network) = (self.shape(), &self.first_rows, &self.network);
+        let (by_user, is_by_antenna) = (network.layout().users.len(), error_variance.len() == first_rows.len() * users);
+        if error_variance.len() != 1 && !is_by_antenna {
             Invalid::unless_length(
                 "‹error_variance›",
                 error_variance.len(),
-                first_rows.len() * users,
+                first_rows.len() * by_user,
                 "site and user",
             )?;
         }
+        let link = |k: usize, m: usize| if is_by_antenna { k * users + m } else { k * by_user + network.owner_of(m).0 };
         let largest = 10_f64.powf(limits::GAIN_DB.end() / 10.0);
         error_variance
             .iter()
@@ -186,7 +196,7 @@ impl Engine {
             for (m, pilot) in network.linked(k).filter_map(|m| Some((m, plan.of_user()[m]?))) {
                 let estimate = channel[(subcarrier * rows + first_rows[k]) * users + m..].iter().step_by(users);
                 known.rows[pilot * antennas..][..antennas].iter_mut().zip(estimate).for_each(|(row, h)| *row = *h);
-                known.doubts[pilot].error_w = error_variance[(k * users + m) % error_variance.len()];
+                known.doubts[pilot].error_w = error_variance[link(k, m) % error_variance.len()];
             }
             known
         };
@@ -198,13 +208,15 @@ impl Engine {
     }
 
     fn as_array(&self, beams: Vec<Vec<Vec<C64>>>) -> Result<Vec<C64>, Error> {
-        let ([subcarriers, rows, users], first_rows) = (self.shape(), self.first_rows());
-        let mut weights = vec![C64::ZERO; subcarriers * rows * users];
+        let ([subcarriers, rows, _], columns) = (self.shape(), self.streams.len());
+        let mut weights = vec![C64::ZERO; subcarriers * rows * columns];
         for (subcarrier, mut beams) in beams.into_iter().enumerate() {
             self.options.weight_bits.map(|bits| quantise::beams(&self.network, &mut beams, bits)).transpose()?;
-            for (m, (k, span)) in (0..users).flat_map(|m| self.network.beam_spans(m).map(move |link| (m, link))) {
-                let column = weights[(subcarrier * rows + first_rows[k]) * users + m..].iter_mut().step_by(users);
-                column.zip(&beams[m][span]).for_each(|(entry, weight)| *entry = *weight);
+            for (column, &m) in self.streams.iter().enumerate() {
+                for (k, span) in self.network.beam_spans(m) {
+                    let entries = weights[(subcarrier * rows + self.first_rows[k]) * columns + column..].iter_mut();
+                    entries.step_by(columns).zip(&beams[m][span]).for_each(|(entry, weight)| *entry = *weight);
+                }
             }
         }
         Ok(weights)

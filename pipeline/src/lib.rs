@@ -141,7 +141,6 @@ pub fn record_input(outcome: &mut Outcome, input: &Input) {
     }
     if let Some(recorded) = &mut outcome.settings {
         (recorded.input, recorded.set) = (input.file.clone(), input.set.clone());
-        let entries = input.scenario.map(|scenario| scenario.entries().into_iter());
-        recorded.scenario = entries.map(|entries| entries.map(|(key, value)| (key.to_owned(), value)).collect());
+        recorded.scenario = input.scenario.map(|scenario| scenario.recorded());
     }
 }

@@ -35,7 +35,7 @@ pub(crate) struct Moment<'a, F> {
 }
 
 impl<'a, F: Fn(usize) -> Cow<'a, [C64]> + Sync> Moment<'a, F> {
-    /// The three rates of `beams`, after quantising them if the options say so. `bound` may be known already.
+    /// The three rates of `beams`, after quantising them if the options say so. A `bound` is kept unless that changes them.
     pub fn score(
         &self,
         mut beams: Vec<Vec<C64>>,
@@ -52,7 +52,7 @@ impl<'a, F: Fn(usize) -> Cow<'a, [C64]> + Sync> Moment<'a, F> {
             let mut before = Quantisation::default();
             (before.bits, before.unquantised_sum_se_bound) = (bits, bound.iter().sum());
             before.unquantised_sum_se_realised = realised_of(&beams)?.iter().sum();
-            quantised = Some((before, quantise::beams(network, &mut beams, bits)?));
+            quantised = Some((before, quantise::streams(network, &options.settings, &mut beams, bits)?));
             bound = bound_of(&beams)?;
         }
         let sampled = (sampling.draws > 0)
@@ -63,7 +63,10 @@ impl<'a, F: Fn(usize) -> Cow<'a, [C64]> + Sync> Moment<'a, F> {
 
 /// The plan that a result states.
 pub fn plan_of(outcome: &Outcome, network: &Network) -> Result<Plan, Invalid> {
-    Plan::new(network, outcome.min_pilots, outcome.pilots, outcome.users.iter().map(|user| user.pilot).collect())
+    let antennas = outcome.users.iter().flat_map(|user| {
+        (0..user.antennas.unwrap_or(1)).map(|antenna| user.pilots.get(antenna).copied().or(user.pilot))
+    });
+    Plan::new(network, outcome.min_pilots, outcome.pilots, antennas.collect())
 }
 
 /// Scores the one design in `outcome`.
@@ -78,12 +81,13 @@ pub(crate) fn conclude(
     let sites = if options.draws > 0 || options.weight_bits.is_some() { network.roster().sites() } else { &[] };
     let known = Heard::fresh(training::observe_sites(drop, plan, options.settings.csi, sites)?);
     let moment = Moment { network, plan, known: &known, channel_of: |site| drop.channel(site) };
-    let bound = outcome.users.iter().map(|user| user.se_bound.unwrap_or(0.0)).collect();
     let sampling = Sampling { draws: options.draws, seed: drop.seed(), stream: 0 };
-    let scored = moment.score(outcome.beams(), Some(bound), options, sampling, &options.progress)?;
+    let scored =
+        moment.score(network.split_streams(outcome.beams()), Some(Vec::new()), options, sampling, &options.progress)?;
     if let Some((mut before, blocks)) = scored.quantised {
         before.unquantised_sum_se_bound = outcome.sum_se_bound.unwrap_or(0.0);
         (outcome.quantisation, outcome.quantised_weights) = (Some(before), blocks);
+        outcome.users.iter_mut().for_each(|user| user.streams = None);
         outcome.set_beams(network, &scored.beams, &scored.bound)?;
     }
     set_rates(outcome, scored.realised, scored.sampled);
@@ -91,9 +95,10 @@ pub(crate) fn conclude(
     Ok(())
 }
 
-/// Sets each user's realised and sampled SE, and their sums.
+/// Sets each user's realised and sampled SE from those of the streams, and their sums.
 pub(crate) fn set_rates(outcome: &mut Outcome, realised: Option<Vec<f64>>, sampled: Option<Vec<f64>>) {
     [outcome.sum_se_realised, outcome.sum_se_sampled] = [&realised, &sampled].map(|se| Some(se.as_ref()?.iter().sum()));
+    let [realised, sampled] = [realised, sampled].map(|se| Some(outcome.by_user(&se?)));
     for (m, user) in outcome.users.iter_mut().enumerate() {
         [user.se_realised, user.se_sampled] = [&realised, &sampled].map(|se| Some(se.as_ref()?[m]));
     }

@@ -83,7 +83,8 @@ def _scenario(keys: Mapping[str, Any]) -> Scenario:
 class Drop:
     """One network: its sites, users, gains, channels and pilot noise. It never changes.
 
-    The RRHs come first among the sites. A matrix of channels or weights has a row per antenna, site after site.
+    The RRHs come first among the sites. A matrix of channels or weights has a row per antenna, site after site. A
+    channel has a column per antenna of each user, and weights have one per stream.
 
     Attributes:
         gain_db: `[site, user]`, the large-scale power gain per antenna; -inf is no path.
@@ -91,6 +92,7 @@ class Drop:
         is_mbs, pool, max_power_w: per site. `pool` is an RRH's BBU pool, and 0 for an MBS.
         site_of_row: the site of each row of `channel`.
         weight: per user, in the objective.
+        user_antennas: per user, how many it has.
         noise_w: the noise power.
         slots, subcarriers: each pair of the two has its own channels and beams.
         seed: of all that is random in a call on it, unless the call is given another.
@@ -104,6 +106,7 @@ class Drop:
     max_power_w: NDArray[np.float64]
     site_of_row: NDArray[np.int64]
     weight: NDArray[np.float64]
+    user_antennas: NDArray[np.int64]
     noise_w: float
     slots: int
     subcarriers: int
@@ -141,6 +144,7 @@ class Drop:
             layout: "sionna", "deepmimo", "quadriga", "cell-free", or axis names such as "site,antenna,user".
             conjugate: with named axes, True if y = Hx and False if y = hᴴw.
             subcarrier, realisation: an index, 0 by default; or "all", for a stack that `solve` takes in one call.
+            user_antenna: an index, or "all", if the users have several.
             covariance: "estimate", from the slices that are not taken; a variable's name; or with one array of
                 channels, E{HHᴴ} as `[site, user, antenna, antenna]`.
             delays: with one array of paths, their delays in s.
@@ -239,7 +243,7 @@ class Drop:
         Args:
             weight: per user, in the objective.
             serving: `[site, user]`, true where the site serves the user.
-            pilot: per user, a fixed pilot from 0, or -1 for none.
+            pilot: per user, a fixed pilot from 0, or -1 for none. Its further antennas send those that follow.
             pool: per site, an RRH's BBU pool from 0. A user keeps the RRHs in the pool of its strongest.
         """
         core = _core.Drop(self._inner, dict(options))

@@ -28,7 +28,8 @@ class Engine:
     used. `layout` and the import's keywords that go with it hold for every step.
 
     Attributes:
-        shape: `(subcarriers, site antennas, users)`, of one slot's channels and weights.
+        shape: `(subcarriers, site antennas, user antennas)`, of one slot's channels.
+        user_of_stream: the user of each column of the weights.
         pre_log: the share of the symbols that its pilots leave for data.
         slot: that of the next step, from 0.
         ending: why the last step's design ended, as in a result.
@@ -43,6 +44,7 @@ class Engine:
         self._inner = _core.Engine(source_of(drop), keywords)
         self._is_matrix = False
         self.shape: tuple[int, int, int] = self._inner.shape
+        self.user_of_stream: list[int] = self._inner.user_of_stream
         self.pre_log: float = self._inner.pre_log
         self.slot: int = 0
         self.ending: str | None = None
@@ -56,13 +58,13 @@ class Engine:
         weight: ArrayLike | None = None,
         **options: Unpack[Arranging],
     ) -> NDArray[np.complex128]:
-        """The next slot's weights in √W, as `[subcarrier, site antenna, user]`. They are 0 until something is known.
+        """The next slot's weights in √W, as `[subcarrier, site antenna, stream]`. They are 0 until something is known.
 
         Args:
             channel: the slot's true h, shaped as one slot of `drop.channel`. The engine sends pilots through it when
                 that is due, and uses them `csi_delay` slots later.
             estimate, error_variance: or your own ĥ, which is used at once, and its error's power gain per antenna as
-                one number or `[site, user]`. With neither form, nothing new is heard.
+                one number, `[site, user]` or `[site, user antenna]`. With neither form, nothing new is heard.
             weight: per user, in the objective; it holds until it is given again.
             layout: reads the array as `Drop.from_channels` does, with `conjugate`, `user_antenna` and so on. A list
                 holds the RRHs' array and the MBSs'.
@@ -77,12 +79,14 @@ class Engine:
         name, given = ("channel", channel) if estimate is None else ("estimate", estimate)
         h = None if given is None else self._arranged(name, given, {**self._arranging, **options})
         errors = weights = None
+        users = self.user_of_stream[-1] + 1
         if error_variance is not None:
             array = _convert.numbers("error_variance", error_variance)
-            shape = (self._inner.sites, self.shape[2]) if array.ndim else ()
+            columns = self.shape[2] if array.shape[-1:] == self.shape[2:] else users
+            shape = (self._inner.sites, columns) if array.ndim else ()
             errors = _shaped("error_variance", array, shape, "iuf").astype(float).ravel().tolist()
         if weight is not None:
-            weights = _shaped("weight", weight, self.shape[2:], "biuf").astype(float).tolist()
+            weights = _shaped("weight", weight, (users,), "biuf").astype(float).tolist()
         w, self.ending = self._inner.step(h, errors, weights)
         self.slot += 1
         self._is_matrix = self._is_matrix if h is None else h.ndim == 2
@@ -104,4 +108,4 @@ class Engine:
         return h
 
     def __repr__(self) -> str:
-        return f"<Engine: {self.shape[2]} users, {self.shape[1]} site antennas, at slot {self.slot}>"
+        return f"<Engine: {self.user_of_stream[-1] + 1} users, {self.shape[1]} site antennas, at slot {self.slot}>"

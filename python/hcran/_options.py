@@ -34,6 +34,7 @@ class DropKeys(TypedDict, total=False):
 class SiteKeys(DropKeys, total=False):
     rrh_antennas: int
     mbs_antennas: int
+    user_antennas: int
 
 
 class ScenarioKeys(SiteKeys, total=False):
@@ -79,7 +80,7 @@ class Reading(Common, SiteKeys, total=False):
     subcarrier: int | Literal["all"]
     realisation: int | Literal["all"]
     batch: int
-    user_antenna: int
+    user_antenna: int | Literal["all"]
     total_subcarriers: int
     frequencies: Iterable[float] | str
     unit: Literal["db", "linear", "loss-db"]
@@ -98,6 +99,7 @@ class Knowledge(Drawing, total=False):
     objective: Literal["sum", "proportional-fair", "alpha-fair", "max-min"]
     alpha: float
     neighbour_db: float
+    streams: int
 
 
 class Method(Knowledge, total=False):
@@ -116,7 +118,7 @@ class _Axes(TypedDict, total=False):
     subcarrier: int | Literal["all"]
     realisation: int
     batch: int
-    user_antenna: int
+    user_antenna: int | Literal["all"]
     total_subcarriers: int
     no_path: float
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _SUMS = ("sum_se_bound", "sum_se_sampled", "sum_se_realised")
 _ARRAYS = {"pilot", "se_bound", "se_sampled", "se_realised", "sinr_db", "power_w", "site_of_row"}
-_ARRAYS |= {"slot_se_bound", "slot_se_realised"}
+_ARRAYS |= {"slot_se_bound", "slot_se_realised", "streams", "user_of_stream"}
 _LISTS = {"warnings", "slots", "nodes"}
 _KINDS = {".json": "out", ".html": "report", ".pcap": "pcap", ".jsonl": "trace"}
 _KINDS |= {".npz": "export", ".mat": "export", ".csv": "export"}
@@ -28,7 +28,8 @@ class Result:
     None. With slots, the sums and the figures per user are means over them.
 
     Attributes:
-        w: the weights in √W, as `[site antenna, user]` or `[slot, subcarrier, site antenna, user]`.
+        w: the weights in √W, as `[site antenna, stream]` or `[slot, subcarrier, site antenna, stream]`.
+        user_of_stream, streams: the user of each column of `w`; per user, how many of its columns are not 0.
         sum_se_bound, se_bound: the bound that the beams were designed for; its sum, and per user.
         sum_se_sampled, se_sampled: the mean rate over channels drawn given the received pilots.
         sum_se_realised, se_realised: the rate on the true channels.
@@ -49,6 +50,8 @@ class Result:
     power_w: NDArray[np.float64] | None
     slot_se_bound: NDArray[np.float64] | None
     slot_se_realised: NDArray[np.float64] | None
+    streams: NDArray[np.int64] | None
+    user_of_stream: NDArray[np.int64]
     pilot: NDArray[np.int64]
     site_of_row: NDArray[np.int64]
     pilots: int
@@ -189,8 +192,10 @@ def _parsed(text: str) -> Any:
 class Estimates(NamedTuple):
     """All that the sites know after training, idle ones too: what an algorithm of your own may start from.
 
+    A user with several antennas has a column for each, in every array.
+
     Attributes:
-        h_hat: the MMSE estimates, shaped as a result's `w`. User m receives about h_hat[:, m]ᴴw.
+        h_hat: the MMSE estimates, shaped as a drop's `channel`. User m receives about h_hat[:, m]ᴴw.
         error_variance: `[site, user]`, the error's mean power gain per antenna.
         error_covariance: only with covariances: `[site antenna, antenna, user]`, with zeros past a site's own antennas.
         serving: `[site, user]`, whether the site may send to the user.

@@ -96,19 +96,38 @@ def estimate(drop: _Source = None, **options: Unpack[Method]) -> Estimates:
     return Estimates(**_core.estimate(source_of(drop), dict(options)))
 
 
-def evaluate(drop: _Source, weights: ArrayLike | Result | Path, **options: Unpack[Scoring]) -> Result:
+def evaluate(
+    drop: _Source,
+    weights: ArrayLike | Result | Path,
+    *,
+    user_of_stream: Iterable[int] | None = None,
+    **options: Unpack[Scoring],
+) -> Result:
     """Scores your own weights by the three rates, as they are. `violations` lists the limits that they break.
 
     Args:
         weights: in √W and shaped as a result's `w`; or a Result, or "FILE[:VAR]".
+        user_of_stream: the user of each column, unless they are laid out as a result's.
 
     Give it the seed and the keywords of the call that made them: it takes only the weights from a Result.
     """
     pilots = weights.pilot.tolist() if isinstance(weights, Result) else None
+    if isinstance(weights, Result) and user_of_stream is None:
+        user_of_stream = weights.user_of_stream
+    owners = None if user_of_stream is None else _convert.numbers("user_of_stream", list(user_of_stream))
+    if owners is not None and (
+        owners.ndim != 1 or owners.dtype.kind not in "iuf" or (owners != abs(owners) // 1).any()
+    ):
+        raise ValueError("`user_of_stream`: expected a list of users' indices from 0")
+    users = None if owners is None else [int(user) for user in owners]
     given = weights.w if isinstance(weights, Result) else weights
     beams = _convert.path("weights", given) if _convert.is_path(given) else _convert.complex_array("weights", given)
     result = _each(
-        lambda sources, keywords: _core.evaluate(sources[0], beams, pilots, keywords), drop, options, _OF_ANY, False
+        lambda sources, keywords: _core.evaluate(sources[0], beams, pilots, users, keywords),
+        drop,
+        options,
+        _OF_ANY,
+        False,
     )
     assert isinstance(result, Result)
     return result

@@ -102,7 +102,7 @@ impl Drop {
 
     /// All that is known without the channels.
     fn fields<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
-        let (network, fields) = (self.input.drop.network(), PyDict::new(py));
+        let (network, fields) = (self.input.drop.network().by_user(), PyDict::new(py));
         let (sites, users, timeline) = (network.sites(), network.users(), network.timeline());
         let (shape, links) =
             ([sites.len(), users.len()], (0..sites.len()).flat_map(|k| users.iter().map(move |user| (k, user))));
@@ -119,6 +119,7 @@ impl Drop {
         fields.set_item("max_power_w", vector(py, (0..sites.len()).map(|k| network.max_power_w(k))))?;
         fields.set_item("site_of_row", site_of_row(py, sites.iter().map(|site| site.antennas)))?;
         fields.set_item("weight", vector(py, users.iter().map(|user| user.weight)))?;
+        fields.set_item("user_antennas", vector(py, users.iter().map(|user| user.antennas as i64)))?;
         fields.set_item("noise_w", network.noise_w())?;
         fields.set_item("slots", timeline.slots)?;
         fields.set_item("subcarriers", timeline.subcarriers)?;
@@ -152,7 +153,7 @@ impl Drop {
             let shape = [site.gain_db.len(), site.antennas, site.antennas];
             site.covariance.clone().map(|matrices| array(py, &shape, matrices)).transpose()
         };
-        self.input.drop.network().sites().iter().map(of_site).collect()
+        self.input.drop.network().layout().sites.iter().map(of_site).collect()
     }
 
     /// What [`restore`](Self::restore) takes.

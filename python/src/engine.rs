@@ -26,6 +26,8 @@ pub struct Engine {
     #[pyo3(get)]
     sites: usize,
     #[pyo3(get)]
+    user_of_stream: Vec<usize>,
+    #[pyo3(get)]
     pre_log: f64,
 }
 
@@ -45,7 +47,15 @@ impl Engine {
             options.progress = progress;
             let engine = hcran::Engine::new(&input, &options)?;
             let (shape, sites, pre_log) = (engine.shape().into(), input.drop.network().sites().len(), engine.pre_log());
-            Ok(Self { engine: engine.into(), input, threads, shape, sites, pre_log })
+            Ok(Self {
+                user_of_stream: engine.user_of_stream(),
+                engine: engine.into(),
+                input,
+                threads,
+                shape,
+                sites,
+                pre_log,
+            })
         })
     }
 
@@ -89,6 +99,6 @@ impl Engine {
             Ok((engine.step(observation, weight.as_deref())?, engine.ending()))
         })?;
         let ending = ending.and_then(|ending| Some(serde_json::to_value(ending).ok()?.as_str()?.to_owned()));
-        Ok((array(py, &<[usize; 3]>::from(self.shape), weights)?, ending))
+        Ok((array(py, &[self.shape.0, self.shape.1, self.user_of_stream.len()], weights)?, ending))
     }
 }

@@ -69,7 +69,8 @@ pub fn options(keywords: &mut Keywords<'_>) -> Result<Request> {
     };
     (request.subcarrier, request.all_subcarriers) = choice("subcarrier")?;
     (request.realisation, request.all_realisations) = choice("realisation")?;
-    (request.batch, request.user_antenna) = (keywords.whole("batch")?, keywords.whole("user_antenna")?);
+    (request.user_antenna, request.all_user_antennas) = choice("user_antenna")?;
+    request.batch = keywords.whole("batch")?;
     (request.total_subcarriers, request.seed) =
         (keywords.whole("total_subcarriers")?, keywords.whole("seed")?.unwrap_or(0));
     (request.no_path, request.min_snr_db) = (keywords.number("no_path")?, keywords.number("min_snr_db")?);

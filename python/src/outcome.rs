@@ -26,7 +26,7 @@ pub struct Outcome {
 impl Outcome {
     pub fn new(outcome: hcran::Outcome, input: Arc<Input>, options: &Options) -> Self {
         let mut warnings = Vec::from_iter(outcome.warnings.iter().map(|warning| spelt(warning)));
-        let users = || input.drop.network().users().iter().zip(&outcome.users);
+        let users = || input.drop.network().layout().users.iter().zip(&outcome.users);
         let is_moved = outcome.violations.is_none()
             && users().any(|(given, now)| given.pilot.is_some() && given.serving != now.serving);
         if is_moved && options.settings.scheduler.is_none() {
@@ -94,6 +94,13 @@ impl Outcome {
         };
         let figures = match name {
             "pilot" => return Some(vector(py, users.iter().map(|user| user.pilot.map_or(-1, |pilot| pilot as i64)))),
+            "user_of_stream" => return Some(vector(py, self.outcome.user_of_stream().into_iter().map(|m| m as i64))),
+            "streams" => {
+                let is_sent = |beam: &Vec<[f64; 2]>| beam.iter().any(|&weight| weight != [0.0; 2]).into();
+                let used =
+                    users.iter().map(|user| user.streams.or(user.beam.as_ref().map(is_sent)).map(|used| used as i64));
+                return used.collect::<Option<Vec<_>>>().map(|used| vector(py, used));
+            }
             "site_of_row" => return Some(site_of_row(py, sites.iter().map(|site| site.antennas.min(1_024)))),
             "se_bound" => per_user(|user| user.se_bound),
             "se_sampled" => per_user(|user| user.se_sampled),

@@ -56,6 +56,7 @@ fn is_brief(input: &Input, options: &Options) -> bool {
         && network.roster().nodes().len() <= 4
         && weights <= 200
         && !network.is_correlated()
+        && !network.has_streams()
         && !slots::apply(network, settings)
         && (settings.clusters, settings.neighbour_db, settings.restarts) == (Clusters::Given, None, 1)
         && settings.scheduler != Some(Scheduler::Exhaustive)
@@ -160,13 +161,14 @@ pub enum Beams<'py> {
     File(String),
 }
 
-/// `pilots` are those that the weights were designed for, if that is known.
+/// `pilots` are those that the weights were designed for, and `user_of_stream` says whose each column is, if known.
 #[pyfunction]
 pub fn evaluate(
     py: Python<'_>,
     source: Source,
     weights: Beams<'_>,
     pilots: Option<Vec<i64>>,
+    user_of_stream: Option<Vec<usize>>,
     keywords: &Bound<'_, PyDict>,
 ) -> Result<Vec<Outcome>> {
     let mut keywords = Keywords::new(keywords)?;
@@ -190,6 +192,7 @@ pub fn evaluate(
     };
     weights.pilots =
         pilots.map(|pilots| pilots.into_iter().map(|pilot| pilot.try_into().ok()).collect()).or(weights.pilots);
+    weights.user_of_stream = user_of_stream.or(weights.user_of_stream);
     each(py, vec![source], keywords, task, move |input, options| {
         Ok(Outcome::new(hcran::evaluate(&input, &weights, options)?, input, options))
     })

@@ -35,6 +35,7 @@ impl Scenario {
 }
 
 #[derive(Clone, FromPyObject)]
+#[expect(clippy::large_enum_variant, reason = "a call has a few, and moves each once")]
 pub enum Source {
     Drop(Drop),
     Scenario(Scenario),

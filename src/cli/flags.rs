@@ -119,6 +119,9 @@ pub struct KnowledgeFlags {
     /// With --objective alpha-fair: 0 is the sum, 1 proportional fairness, 2 the harmonic mean, and 10 near max-min
     #[arg(long, allow_negative_numbers = true, default_value_t = Settings::default().alpha)]
     alpha: f64,
+    /// The most streams of a user [default: its antennas]
+    #[arg(long, value_name = "N")]
+    streams: Option<u32>,
     #[command(flatten)]
     clusters: ClusterFlags,
     #[command(flatten)]
@@ -131,7 +134,8 @@ impl KnowledgeFlags {
         let mut settings = Settings::of_method(self.best, self.scheduler, self.model, protocol)?;
         (settings.csi, settings.objective, settings.alpha) = (self.csi, self.objective, self.alpha);
         (settings.clusters, settings.cluster_db) = (self.clusters.clusters, self.clusters.cluster_db);
-        (settings.neighbour_db, settings.estimator) = (self.neighbours.neighbour_db, self.estimator);
+        (settings.neighbour_db, settings.estimator, settings.streams) =
+            (self.neighbours.neighbour_db, self.estimator, self.streams);
         Ok(settings)
     }
 }

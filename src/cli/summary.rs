@@ -35,10 +35,12 @@ impl Summary<'_> {
         let (rrhs, mbss, rues, bues) = (sites(SiteKind::Rrh), sites(SiteKind::Mbs), users("RUE"), users("BUE"));
         let links = outcome.fronthaul_links.map(|links| format!(", {links} fronthaul links")).unwrap_or_default();
         let pools = std::collections::BTreeSet::from_iter(outcome.sites.iter().filter_map(|site| site.pool)).len();
+        let antennas: usize = outcome.users.iter().map(|user| user.antennas.unwrap_or(1)).sum();
+        let with = if antennas > outcome.users.len() { format!(" with {antennas} antennas") } else { String::new() };
         let pools = if pools > 1 { format!(" in {pools} pools") } else { String::new() };
         writeln!(
             f,
-            "Network   {} users ({rues} RUE, {bues} BUE), {rrhs} RRH{pools}, {mbss} MBS{links}",
+            "Network   {} users{with} ({rues} RUE, {bues} BUE), {rrhs} RRH{pools}, {mbss} MBS{links}",
             outcome.users.len()
         )?;
         let threshold_db = outcome.settings.as_ref().and_then(|settings| settings.method.neighbour_db);
@@ -184,27 +186,31 @@ impl Summary<'_> {
         let names = ["SE bound", "sampled", "realised"].iter().zip(sums).filter(|(_, sum)| sum.is_some());
         let figures = |se: [Option<f64>; 3]| se.iter().flatten().map(|se| format!("{se:>10.2}")).collect::<String>();
         let sinr_head = if outcome.sum_se_bound.is_some() { "  SINR, dB" } else { "" };
+        let width = outcome.users.iter().take(MOST_USERS).map(|user| user.pilot_names().len()).fold(6, usize::max);
+        let streams_head = if outcome.users.iter().any(|user| user.streams.is_some()) { "  streams" } else { "" };
         write!(
             f,
-            "\n\n user  kind      pilot{}{sinr_head}  serving sites",
+            "\n\n user  kind     {:>width$}{}{sinr_head}{streams_head}  serving sites",
+            "pilot",
             names.map(|(name, _)| format!("{name:>10}")).collect::<String>()
         )?;
         for (m, user) in outcome.users.iter().enumerate().take(MOST_USERS) {
-            let pilot = user.pilot.map_or_else(|| "-".to_owned(), |pilot| pilot.to_string());
+            let pilot = user.pilot.map_or_else(|| "-".to_owned(), |_| user.pilot_names());
             let (se, sites) = (
                 figures([user.se_bound, user.se_sampled, user.se_realised]),
                 user.serving.iter().map(|k| format!(" {k}")),
             );
             let sinr =
                 user.se_bound.map(|_| user.sinr_db.map_or_else(|| format!("{:>10}", "-"), |db| format!("{db:>10.1}")));
-            let se = se + &sinr.unwrap_or_default();
-            write!(f, "\n{m:>5}  {:<9}{pilot:>6}{se} {}", outcome.tier_name(user), sites.collect::<String>())?;
+            let se =
+                se + &sinr.unwrap_or_default() + &user.streams.map(|used| format!("{used:>9}")).unwrap_or_default();
+            write!(f, "\n{m:>5}  {:<9}{pilot:>width$}{se} {}", outcome.tier_name(user), sites.collect::<String>())?;
         }
         if outcome.users.len() > MOST_USERS {
             write!(f, "\n    …  {} more; --json has them all", outcome.users.len() - MOST_USERS)?;
         }
         if outcome.sum_se_bound.is_some() {
-            write!(f, "\n  sum{:17}{}  bit/s/Hz", "", figures(sums))?;
+            write!(f, "\n  sum{:11}{:width$}{}  bit/s/Hz", "", "", figures(sums))?;
         }
         Ok(())
     }

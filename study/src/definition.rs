@@ -63,7 +63,7 @@ impl Default for Study {
             backhaul_delay_ms: 0.0,
             schemes: Vec::new(),
             plots: Vec::new(),
-            scenario: entries(&Scenario::default()),
+            scenario: Scenario::default().recorded(),
             vary: Vec::new(),
             network: None,
         }
@@ -76,10 +76,6 @@ fn is_zero(value: &f64) -> bool {
 
 fn delay(ms: f64) -> Result<Duration, Invalid> {
     Invalid::unless_within(DELAY, ms, 0.0..=60e3).map(|()| Duration::from_nanos((ms * 1e6).round() as u64))
-}
-
-fn entries(scenario: &Scenario) -> BTreeMap<String, f64> {
-    scenario.entries().into_iter().map(|(key, value)| (key.to_owned(), value)).collect()
 }
 
 impl Study {
@@ -143,7 +139,7 @@ impl Study {
     fn set(&mut self, key: &str, value: &Value) -> Result<(), Invalid> {
         let (key, mut scenario) = (scenario::known_key(key)?, self.base()?);
         scenario.set(&key, scenario::number(&key, value)?)?;
-        self.scenario = entries(&scenario);
+        self.scenario = scenario.recorded();
         Ok(())
     }
 
@@ -152,7 +148,7 @@ impl Study {
         if let Some(text) = &mut self.network {
             *text = Input::text_of(&Input::network_in(text, overrides)?)?;
         }
-        self.scenario = entries(&overrides.apply(self.base()?)?);
+        self.scenario = overrides.apply(self.base()?)?.recorded();
         self.vary.retain(|(key, _)| !overrides.has(key));
         Ok(())
     }

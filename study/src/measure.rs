@@ -58,7 +58,7 @@ pub(crate) fn measure(study: &Study, input: &Input, options: &Options) -> Result
     let (bound, sampled) = (per_user(|user| user.se_bound), per_user(|user| user.se_sampled));
     let sum_of = |kind: SiteKind, se: &Option<Vec<f64>>| {
         let se = se.as_ref()?;
-        Some((0..se.len()).filter(|&m| network.tier(m) == Some(kind)).fold(0.0, |sum, m| sum + se[m]))
+        Some((0..se.len()).filter(|&m| network.by_user().tier(m) == Some(kind)).fold(0.0, |sum, m| sum + se[m]))
     };
     let user_se = sampled.as_ref().or(bound.as_ref());
     let starved_share = |se: &Vec<f64>| se.iter().filter(|&&se| se < STARVED_SE).count() as f64 / se.len() as f64;
@@ -118,7 +118,9 @@ pub fn backhaul_bytes_per_round(network: &Network, settings: &Settings) -> usize
         usize::from(peer.is_reaching) * first + usize::from(peer.is_heard) * second
     };
     let of_node = |node: NodeId| {
-        let contacts = network.seen_by(node).map(|view| view.contacts(node)).unwrap_or_default();
+        let contacts =
+            if settings.protocol == Protocol::Tracking { Network::contacts } else { Network::contacts_in_rounds };
+        let contacts = network.seen_by(node).map(|view| contacts(&view, node)).unwrap_or_default();
         contacts.iter().map(|peer| of_contact(node, peer)).sum::<usize>()
     };
     network.roster().nodes().map(of_node).sum()

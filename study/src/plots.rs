@@ -213,6 +213,7 @@ fn axis_label(key: &str) -> String {
     let label = match key {
         "backhaul_delay_ms" => "Backhaul delay (ms)",
         "speed_kmh" => "Speed (km/h)",
+        "user_antennas" => "Antennas per user",
         "sound_every" => "Slots between soundings",
         "csi_delay" => "Slots until a sounding is used",
         "slot_ms" => "Slot length (ms)",

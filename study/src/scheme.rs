@@ -50,6 +50,7 @@ impl Scheme {
         words.extend((settings.objective != Objective::Sum).then(|| settings.objective.to_string()));
         words.extend(settings.estimator.map(|estimator| estimator.to_string()));
         words.extend(settings.neighbour_db.map(|db| format!("neighbour_db={db}")));
+        words.extend(settings.streams.map(|most| format!("streams={most}")));
         words.extend(settings.is_baseline().then(|| settings.beams.to_string()));
         Self { name: if words.is_empty() { "paper".to_owned() } else { words.join("+") }, settings }
     }

@@ -169,6 +169,7 @@ impl Channels<'_> {
                 .push(FoundSite { channel, ..FoundSite::new(self.reading.kind, samples.antennas, gain_db.collect()) });
         }
         (found.users, found.extent) = (self.view.length(Axis::User), Some([times.len(), tones.len()]));
+        found.user_antennas = Some(samples.user_antennas);
         let describe = |all: bool, places: &[usize], axis: Axis, as_what: &str| match all {
             true => format!("all {axis}s ({}){as_what}", places.len()),
             false => format!("{axis} {}", places[0]),

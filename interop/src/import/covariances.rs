@@ -124,11 +124,12 @@ pub(super) fn estimate(
              themselves would give them away",
         ));
     }
-    let (n, count) = (samples.antennas, slices.len() as f64);
+    let (n, count) = (samples.antennas, (slices.len() * samples.user_antennas) as f64);
     Invalid::unless_within("entries of the covariances", samples.sites * samples.users * n * n, 0..=limits::GAINS)?;
-    let of_link = |link: &[C64]| {
+    let of_link = |vectors| {
         let mut mean = vec![C64::ZERO; n * n];
-        for h in slices.iter().map(|&slice| samples.slice(link, slice)) {
+        for h in vectors {
+            let h: &[C64] = h;
             mean.iter_mut().enumerate().for_each(|(at, entry)| *entry += h[at / n] * h[at % n].conj() / count);
         }
         let trace: f64 = mean.iter().step_by(n + 1).map(|entry| entry.re).sum();
@@ -140,13 +141,14 @@ pub(super) fn estimate(
             .enumerate()
             .map(move |(at, entry)| convention.covariance(entry * (1.0 - shrinkage) + shrinkage * identity(at)))
     };
-    let mut links = samples.links();
+    let mut links = samples.vectors(slices);
     for site in &mut found.sites {
         let matrices: Vec<C64> = links.by_ref().take(samples.users).flat_map(of_link).collect();
         (site.gain_db, site.covariance) = (gains_db(&matrices, n).collect(), Some(matrices));
     }
     found.notes.push(format!(
-        "covariances and gains estimated from the {count} subcarriers and realisations that are not taken"
+        "covariances and gains estimated from the {} subcarriers and realisations that are not taken",
+        slices.len()
     ));
     found.used.push("covariance");
     Ok(())

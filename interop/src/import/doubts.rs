@@ -61,8 +61,10 @@ pub(super) fn of_shape(channels: &Channels<'_>, found: &mut Found) -> Result<(),
         let doubt = format!(
             "in [{view}] each user has more antennas than a site, as if it were an uplink. If so, give {uplink}"
         );
-        if request.user_antenna.is_none() {
-            return Err(Invalid::new(format_args!("{doubt}; only for a true downlink, choose with ‹user_antenna› N")));
+        if request.user_antenna.is_none() && !request.all_user_antennas {
+            return Err(Invalid::new(format_args!(
+                "{doubt}; only for a true downlink, choose with ‹user_antenna› N or all"
+            )));
         }
         found.warnings.push(doubt);
     }

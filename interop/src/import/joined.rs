@@ -86,6 +86,11 @@ fn add(all: &mut Found, source: &str, found: Found, is_first: bool) -> Result<()
             |[slots, subcarriers]: [usize; 2]| format!("{slots} × {subcarriers} realisations and subcarriers");
         return Err(Invalid::field(source, describe(now), describe(before) + ", as in the files before it"));
     }
+    if let Some((before, now)) = all.user_antennas.zip(found.user_antennas).filter(|(before, now)| before != now) {
+        let expected = format_args!("{before}, as in the files before it");
+        return Err(Invalid::field(source, format_args!("{now} antennas per user"), expected));
+    }
+    all.user_antennas = all.user_antennas.or(found.user_antennas);
     if let Some((key, value)) =
         found.keys.iter().find(|own| all.keys.iter().any(|other| other.0 == own.0 && other.1 != own.1))
     {

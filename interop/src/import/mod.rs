@@ -91,6 +91,15 @@ fn assemble(request: &Request, mut scenario: Scenario, found: &mut Found) -> Res
     let pilots = found.pilots.take().filter(|_| given.is_some());
     let serving = given.unwrap_or_else(|| clusters::form(&sites, &scenario, min_snr_db));
     let mut users: Vec<User> = serving.into_iter().map(User::new).collect();
+    let antennas = found.user_antennas.unwrap_or(scenario.user_antennas);
+    if request.overrides.has("user_antennas") && antennas != scenario.user_antennas {
+        let expected =
+            format_args!("{antennas}, as in the channels that are taken; ‹user_antenna› all takes every antenna");
+        return Err(Invalid::field("‹set› user_antennas", scenario.user_antennas, expected));
+    }
+    users.iter_mut().for_each(|user| user.antennas = antennas);
+    // A file's plan has one pilot per user.
+    let pilots = pilots.filter(|_| antennas == 1);
     users.iter_mut().zip(found.user_positions_m.iter().flatten()).for_each(|(user, &at)| user.position_m = Some(at));
     users.iter_mut().zip(pilots.into_iter().flatten()).for_each(|(user, pilot)| user.pilot = Some(pilot));
     let mut layout = scenario.layout(sites, users);
@@ -106,16 +115,17 @@ fn assemble(request: &Request, mut scenario: Scenario, found: &mut Found) -> Res
     }
     layout.shared_pilots = request.all_clusters;
     if request.all_clusters && !request.overrides.has("pilots") && found.keys.iter().all(|(key, _)| *key != "pilots") {
-        layout.pilots = layout.users.len().min(layout.coherence / 10).max(1);
+        layout.pilots = (layout.users.len() * antennas).min(layout.coherence / 10).max(1);
     }
     let unused = request.unused(&found.used)?;
     let network = Network::new(layout).map_err(|error| error.within("the imported drop"))?;
-    found.notes.extend(summary::describe(&network, &scenario, min_snr_db));
+    found.notes.extend(summary::describe(network.by_user(), &scenario, min_snr_db));
     found.notes.extend(summary::assumptions(&network, cap));
     let mut doubts = summary::doubts(&network, over_noise);
     // Which links are strong is of no interest while the units are in doubt.
     doubts.extend(
-        cap.filter(|_| doubts.is_empty()).and_then(|cap| summary::unused_links(&network, cap, &scenario, min_snr_db)),
+        cap.filter(|_| doubts.is_empty())
+            .and_then(|cap| summary::unused_links(network.by_user(), cap, &scenario, min_snr_db)),
     );
     let drop = drop_of(network, channels, found.extent.is_some_and(|extent| extent != [1, 1]), request.seed)?;
     found.warnings.extend(doubts.into_iter().chain(unused));

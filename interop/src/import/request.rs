@@ -39,6 +39,8 @@ pub struct Request {
     pub batch: Option<usize>,
     /// The user antenna to take, if there are several.
     pub user_antenna: Option<usize>,
+    /// Takes every user antenna.
+    pub all_user_antennas: bool,
     /// The count by which DeepMIMO divided the power.
     pub total_subcarriers: Option<usize>,
     /// For paths with delays, each subcarrier's offset from the carrier. By default the carrier is the only one.
@@ -162,7 +164,7 @@ impl Request {
             ("subcarrier", self.subcarrier, self.all_subcarriers),
             ("realisation", self.realisation, self.all_realisations),
             ("batch", self.batch, false),
-            ("user_antenna", self.user_antenna, false),
+            ("user_antenna", self.user_antenna, self.all_user_antennas),
         ];
         if let Some((name, ..)) = slices.iter().find(|(name, index, _)| *index > Some(0) && !used.contains(name)) {
             return Err(Invalid::new(format_args!("‹{name}› has nothing to choose from: no file has such an axis")));

@@ -1,6 +1,7 @@
 //! The channels of the chosen users in one order, whatever pieces the file had them in.
 
 use std::f64::consts::TAU;
+use std::ops::Range;
 
 use hcran_common::network::limits;
 use hcran_common::{C64, Invalid};
@@ -15,10 +16,12 @@ use crate::arrays::{Array, entries};
 pub(super) struct Samples {
     pub sites: usize,
     pub users: usize,
+    /// Those taken, of each user. Each has a link of its own.
+    pub user_antennas: usize,
     pub realisations: usize,
     pub subcarriers: usize,
     pub antennas: usize,
-    /// `[site][user][realisation][subcarrier][antenna]`.
+    /// `[site][user][user antenna][realisation][subcarrier][antenna]`.
     values: Vec<C64>,
     /// How many entries stood for no path.
     pub marked: usize,
@@ -46,16 +49,25 @@ impl Entries<'_> {
 
     /// With paths, H(f) = Σ a·exp(−2πi·f·τ) at each of the `delays`' frequencies, or their plain sum without any.
     pub fn gather(&self, users: &[usize], delays: Option<&Delays>) -> Result<Samples, Invalid> {
-        let mut samples = self
-            .shaped(users, delays.map_or(self.view.length(Axis::Subcarrier), |delays| delays.frequencies_hz.len()))?;
-        let (view, origin, realisations, antennas) =
-            (self.view, self.origin()?, samples.realisations, samples.antennas);
+        let (batch, user_antennas) = (self.view.choose(Axis::Batch, self.request.batch)?, self.user_antennas()?);
+        let mut samples = self.shaped(
+            [users.len(), user_antennas.len()],
+            delays.map_or(self.view.length(Axis::Subcarrier), |delays| delays.frequencies_hz.len()),
+        )?;
+        let (view, realisations, antennas) = (self.view, samples.realisations, samples.antennas);
         let [to_imaginary, per_antenna, per_tone, per_path] =
             [Axis::Part, Axis::Antenna, Axis::Subcarrier, Axis::Path].map(|axis| view.stride(axis));
         let mut spectra = samples.values.chunks_exact_mut(samples.subcarriers * antennas);
         for (k, &m) in (0..samples.sites).flat_map(|k| users.iter().map(move |m| (k, m))) {
-            for (time, spectrum) in (0..realisations).zip(&mut spectra) {
-                let places = [origin[0], origin[1], (Axis::Site, k), (Axis::User, m), (Axis::Realisation, time)];
+            let times = user_antennas.clone().flat_map(|own| (0..realisations).map(move |time| (own, time)));
+            for ((own, time), spectrum) in times.zip(&mut spectra) {
+                let places = [
+                    (Axis::Batch, batch),
+                    (Axis::UserAntenna, own),
+                    (Axis::Site, k),
+                    (Axis::User, m),
+                    (Axis::Realisation, time),
+                ];
                 let (first, first_delay) =
                     (view.offset(&places), delays.map_or(0, |delays| delays.view.offset(&places)));
                 for (path, antenna) in
@@ -85,19 +97,23 @@ impl Entries<'_> {
         Ok(samples)
     }
 
-    fn shaped(&self, users: &[usize], subcarriers: usize) -> Result<Samples, Invalid> {
+    fn shaped(&self, [users, user_antennas]: [usize; 2], subcarriers: usize) -> Result<Samples, Invalid> {
         let [sites, realisations, antennas] =
             [Axis::Site, Axis::Realisation, Axis::Antenna].map(|axis| self.view.length(axis));
         Invalid::unless_within("antennas per site", antennas, limits::ANTENNAS)?;
-        limits::check_size(users.len(), 1, sites, sites * antennas)?;
-        let values = vec![C64::ZERO; entries(&[sites, users.len(), realisations, subcarriers, antennas])?];
-        Ok(Samples { sites, users: users.len(), realisations, subcarriers, antennas, values, marked: 0 })
+        Invalid::unless_within("antennas per user", user_antennas, limits::USER_ANTENNAS)?;
+        limits::check_size(users * user_antennas, 1, sites, sites * antennas)?;
+        let values = vec![C64::ZERO; entries(&[sites, users, user_antennas, realisations, subcarriers, antennas])?];
+        Ok(Samples { sites, users, user_antennas, realisations, subcarriers, antennas, values, marked: 0 })
     }
 
-    /// The chosen batch entry and user antenna.
-    fn origin(&self) -> Result<[(Axis, usize); 2], Invalid> {
-        let choose = |axis: Axis, chosen: Option<usize>| Ok::<_, Invalid>((axis, self.view.choose(axis, chosen)?));
-        Ok([choose(Axis::Batch, self.request.batch)?, choose(Axis::UserAntenna, self.request.user_antenna)?])
+    /// Those that are chosen.
+    fn user_antennas(&self) -> Result<Range<usize>, Invalid> {
+        match (self.request.all_user_antennas, self.request.user_antenna) {
+            (true, Some(_)) => Err(Invalid::field("‹user_antenna›", "one and all", "one of the two")),
+            (true, None) => Ok(0..self.view.length(Axis::UserAntenna)),
+            (false, chosen) => self.view.choose(Axis::UserAntenna, chosen).map(|own| own..own + 1),
+        }
     }
 }
 
@@ -121,12 +137,18 @@ impl Samples {
         (0..self.slices()).filter(is_live).collect()
     }
 
-    /// α = the mean of |H|² over the antennas and these `slices`, per link.
-    pub fn gains(&self, slices: &[usize]) -> impl Iterator<Item = f64> {
-        self.links().map(move |link| {
-            let energy: f64 = slices.iter().flat_map(|&slice| self.slice(link, slice)).map(C64::norm_sqr).sum();
-            energy / (self.antennas * slices.len().max(1)) as f64
+    /// Per site and user, h in these `slices` at each of the user's antennas.
+    pub fn vectors(&self, slices: &[usize]) -> impl Iterator<Item = impl Iterator<Item = &[C64]>> {
+        let length = self.slices() * self.antennas;
+        self.values.chunks_exact(self.user_antennas * length).map(move |links| {
+            links.chunks_exact(length).flat_map(move |link| slices.iter().map(move |&slice| self.slice(link, slice)))
         })
+    }
+
+    /// α = the mean of |H|² over those.
+    pub fn gains(&self, slices: &[usize]) -> impl Iterator<Item = f64> {
+        let count = (self.user_antennas * self.antennas * slices.len().max(1)) as f64;
+        self.vectors(slices).map(move |vectors| vectors.flatten().map(C64::norm_sqr).sum::<f64>() / count)
     }
 
     /// How alike the slices are that lie `step` apart, from 0 to 1: the mean over the links of |Σ aᴴb| for all such
@@ -142,9 +164,9 @@ impl Samples {
         (!shares.is_empty()).then(|| shares.iter().sum::<f64>() / shares.len() as f64)
     }
 
-    /// These `slices` of one site, as `[slice][user][antenna]`.
+    /// These `slices` of one site, as `[slice][user][user antenna][antenna]`.
     pub fn series(&self, site: usize, slices: &[usize]) -> impl Iterator<Item = C64> {
-        let of_site = self.links().skip(site * self.users).take(self.users);
+        let of_site = self.links().skip(site * self.users * self.user_antennas).take(self.users * self.user_antennas);
         slices.iter().flat_map(move |&slice| of_site.clone().flat_map(move |link| self.slice(link, slice))).copied()
     }
 }

@@ -18,7 +18,7 @@ use crate::arrays::Array;
 pub fn slot(arrays: &[Array], request: &Request, network: &Network) -> Result<Vec<C64>, Invalid> {
     let layout = request.axes.as_ref().ok_or_else(|| Invalid::new("‹layout› is needed to say which axis is which"))?;
     let convention = Convention::new(layout, request, &mut Found::default())?;
-    let (subcarriers, users) = (network.timeline().subcarriers, network.users().len());
+    let (subcarriers, users) = (network.timeline().subcarriers, network.layout().users.len());
     let (mut matrices, mut site) = (vec![Vec::new(); subcarriers], 0);
     for array in arrays {
         let mut view = View::fit(layout, array, false)?;
@@ -28,6 +28,10 @@ pub fn slot(arrays: &[Array], request: &Request, network: &Network) -> Result<Ve
         }
         let samples = samples(array, &view, request)?;
         Invalid::unless_length("user axis", samples.users, users, "user of the drop")?;
+        if let Some(user) = network.layout().users.iter().find(|user| user.antennas != samples.user_antennas) {
+            let expected = format_args!("{}, as a user of the drop has", user.antennas);
+            return Err(Invalid::field("user antennas taken", samples.user_antennas, expected));
+        }
         if (site..site + samples.sites).any(|k| antennas(k) != Some(samples.antennas)) {
             let sizes = Vec::from_iter(network.sites().iter().map(|site| site.antennas));
             return Err(Invalid::field("axes", format_args!("[{view}]"), format_args!("sites of {sizes:?} antennas")));

@@ -49,6 +49,8 @@ pub(super) struct Found {
     pub sites: Vec<FoundSite>,
     /// How many users the file has, chosen or not.
     pub users: usize,
+    /// The antennas taken of each, if it has channels.
+    pub user_antennas: Option<usize>,
     /// The slots and subcarriers taken, if it has channels.
     pub extent: Option<[usize; 2]>,
     pub user_positions_m: Option<Vec<[f64; 2]>>,

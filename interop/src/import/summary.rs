@@ -26,10 +26,12 @@ pub(super) fn describe(network: &Network, scenario: &Scenario, min_snr_db: f64) 
         .iter()
         .map(|site| (0..users).filter(|&m| !clusters::is_alive(site, m, scenario, min_snr_db)).count())
         .sum::<usize>();
+    let antennas = network.users().first().map(|user| user.antennas).filter(|&antennas| antennas > 1);
+    let each = antennas.map(|antennas| format!(" of {antennas} antennas")).unwrap_or_default();
     let unserved: Vec<usize> = (0..users).filter(|&m| network.tier(m).is_none()).collect();
     [
         format!(
-            "sizes: {users} users, {rrhs} RRH ({rrh_antennas} antennas in all), {mbss} MBS ({mbs_antennas} antennas)"
+            "sizes: {users} users{each}, {rrhs} RRH ({rrh_antennas} antennas in all), {mbss} MBS ({mbs_antennas} antennas)"
         ),
         range.map_or_else(
             || "gains: no link has a path".to_owned(),

@@ -199,8 +199,9 @@ impl View {
 pub(super) fn choose(axis: Axis, length: usize, chosen: Option<usize>) -> Result<usize, Invalid> {
     let option = axis.to_string().replace('-', "_");
     if chosen.is_none() && length > 1 {
+        let or_all = if axis == Axis::UserAntenna { ", or keep them with ‹user_antenna› all" } else { "" };
         return Err(Invalid::new(format_args!(
-            "it is ambiguous which of {length} to take on the {axis} axis; choose with ‹{option}› N"
+            "it is ambiguous which of {length} to take on the {axis} axis; choose with ‹{option}› N{or_all}"
         )));
     }
     Invalid::unless_within(format_args!("‹{option}›"), chosen.unwrap_or(0), 0..=length - 1)?;

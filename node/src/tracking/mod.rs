@@ -111,14 +111,14 @@ impl Worker {
         let (known, tracker) = (self.receiver.known(slot), &mut self.tracker);
         let (width, vouched) = (run.settings.bundle as usize, known.vouched());
         for (bundle, vouched) in known.expected.chunks(width).zip(vouched.chunks(width)) {
-            tracker.design(Band::new(bundle), &run.computation)?;
+            tracker.design(Band::new(bundle), &run.computation);
             self.radio.transmit(tracker.beams())?;
             report.inaccurate += u32::from(tracker.is_inaccurate());
             if width == 1 && known.is_vouched() {
                 add_subcarrier(tracker, &mut report);
             } else {
                 let beams = tracker.beams().to_vec();
-                vouched.iter().try_for_each(|known| assess(tracker, known, &beams, &mut report))?;
+                vouched.iter().for_each(|known| assess(tracker, known, &beams, &mut report));
             }
         }
         tracker.end_slot();
@@ -135,7 +135,7 @@ impl Worker {
                 (report.w, report.signals, report.leaks) = Default::default();
                 for (known, parts) in vouched.iter().zip(weights.chunks(weights.len() / vouched.len())) {
                     let beams: Vec<C64> = parts.as_chunks().0.iter().map(|&[re, im]| C64::new(re, im)).collect();
-                    assess(tracker, known, &beams, &mut report)?;
+                    assess(tracker, known, &beams, &mut report);
                 }
             }
         }
@@ -145,13 +145,14 @@ impl Worker {
 }
 
 /// Reports what `beams` do on what is `known` of the next subcarrier.
-fn assess(tracker: &mut Tracker, known: &[Heard], beams: &[C64], report: &mut v1::SlotReport) -> Result<(), Invalid> {
-    tracker.assess(known, beams).map(|()| add_subcarrier(tracker, report))
+fn assess(tracker: &mut Tracker, known: &[Heard], beams: &[C64], report: &mut v1::SlotReport) {
+    tracker.assess(known, beams);
+    add_subcarrier(tracker, report);
 }
 
 fn add_subcarrier(tracker: &Tracker, report: &mut v1::SlotReport) {
     report.w.extend(tracker.beams().iter().flat_map(|weight| [weight.re, weight.im]));
-    report.signals.extend(tracker.signals_w());
+    report.signals.extend(tracker.signals());
     report.leaks.extend(tracker.leaks_w());
 }
 

@@ -3,7 +3,7 @@
 use hcran_common::network::{Network, NetworkDrop};
 use hcran_common::pilots::Plan;
 use hcran_common::rates::Sampling;
-use hcran_common::{C64, Invalid};
+use hcran_common::{C64, Invalid, quantise};
 use hcran_files::{Outcome, SlotOutcome};
 use rayon::prelude::*;
 
@@ -60,8 +60,10 @@ impl<'a> Scorer<'a> {
         let (network, timeline) = (self.drop.network(), self.drop.network().timeline());
         let on = |(subcarrier, mut beams): (usize, Vec<Vec<C64>>)| {
             let Some(Frame { slot, known, channels }) = frame else {
-                let blocks =
-                    self.options.weight_bits.map(|bits| hcran_common::quantise::beams(network, &mut beams, bits));
+                let blocks = self
+                    .options
+                    .weight_bits
+                    .map(|bits| quantise::streams(network, &self.options.settings, &mut beams, bits));
                 let quantised = blocks.transpose()?.map(|blocks| (Default::default(), blocks));
                 return Ok(Scored { beams, quantised, ..Scored::default() });
             };

@@ -17,10 +17,12 @@ use crate::{Error, Progress};
 pub struct Tally {
     rows: Vec<SlotOutcome>,
     scored: usize,
-    /// Per user.
+    /// Per stream.
     bound: Vec<f64>,
     realised: Option<Vec<f64>>,
     sampled: Option<Vec<f64>>,
+    /// Per user, the most that it had at once.
+    streams: Vec<usize>,
     /// Per site.
     power_w: Vec<f64>,
     unquantised: Option<Quantisation>,
@@ -67,7 +69,7 @@ fn overrated(network: &Network, outcome: &Outcome) -> Option<String> {
 impl Tally {
     pub fn new(network: &Network, keeps_beams: bool) -> Self {
         let (bound, power_w) = (vec![0.0; network.users().len()], vec![0.0; network.sites().len()]);
-        Self { bound, power_w, keeps_beams, ..Self::default() }
+        Self { bound, streams: vec![0; network.layout().users.len()], power_w, keeps_beams, ..Self::default() }
     }
 
     /// The slots so far.
@@ -99,6 +101,10 @@ impl Tally {
                 }
                 self.add_rates(network, &scored)?;
             }
+            self.streams
+                .iter_mut()
+                .zip(network.streams_used(&scored.beams))
+                .for_each(|(most, used)| *most = used.max(*most));
             if subcarrier == 0 {
                 self.last_beams.clone_from(&scored.beams);
             }
@@ -154,6 +160,7 @@ impl Tally {
 
         let count = self.scored as f64;
         let means = |sums: Vec<f64>| -> Vec<f64> { sums.into_iter().map(|sum| sum / count).collect() };
+        outcome.users.iter_mut().zip(self.streams).for_each(|(user, most)| user.streams = Some(most));
         outcome.set_beams(network, &self.last_beams, &means(self.bound))?;
         outcome.sites.iter_mut().zip(means(self.power_w)).for_each(|(site, power_w)| site.power_w = Some(power_w));
         set_rates(outcome, self.realised.map(means), self.sampled.map(means));
@@ -172,7 +179,9 @@ impl Tally {
         outcome.warnings.extend(overrated(network, outcome));
         outcome.late_slots = realtime.then(|| self.rows.iter().filter(|row| row.late == Some(true)).count());
         (outcome.timeline, outcome.slots) = (Some(recorded), self.rows);
-        (outcome.slot_beams, outcome.quantised_weights) = (self.beams, self.blocks);
+        let (method, beams) = (outcome.method(), self.beams.into_iter());
+        outcome.slot_beams = beams.map(|beams| network.join_streams(&beams, &method)).collect();
+        outcome.quantised_weights = self.blocks;
         Ok(())
     }
 

@@ -43,9 +43,9 @@ pub struct Flags {
     /// The batch entry to take, if there are several
     #[arg(long, value_name = "N")]
     batch: Option<usize>,
-    /// The user antenna to take, if there are several
-    #[arg(long, value_name = "N")]
-    user_antenna: Option<usize>,
+    /// The user antenna to take, if there are several, or all
+    #[arg(long, value_name = "N|all", value_parser = choice)]
+    user_antenna: Option<Choice>,
     /// yes if the array follows y = Hx, no if y = hᴴw; needed with named axes
     #[arg(long, value_name = "yes|no", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
     conjugate: Option<bool>,
@@ -105,14 +105,16 @@ impl Flags {
             |text: String| parse_values("‹frequencies›", &text, |hz| parse_number("‹frequencies›", hz));
         (request.frequencies_hz, request.covariance) =
             (self.frequencies.map(frequencies).transpose()?, self.covariance);
-        [(request.subcarrier, request.all_subcarriers), (request.realisation, request.all_realisations)] =
-            [self.subcarrier, self.realisation].map(|choice| match choice {
-                Some(Choice::One(index)) => (Some(index), false),
-                Some(Choice::All) => (None, true),
-                None => (None, false),
-            });
-        (request.batch, request.user_antenna, request.total_subcarriers) =
-            (self.batch, self.user_antenna, self.total_subcarriers);
+        [
+            (request.subcarrier, request.all_subcarriers),
+            (request.realisation, request.all_realisations),
+            (request.user_antenna, request.all_user_antennas),
+        ] = [self.subcarrier, self.realisation, self.user_antenna].map(|choice| match choice {
+            Some(Choice::One(index)) => (Some(index), false),
+            Some(Choice::All) => (None, true),
+            None => (None, false),
+        });
+        (request.batch, request.total_subcarriers) = (self.batch, self.total_subcarriers);
         (request.unit, request.no_path, request.min_snr_db, request.seed) =
             (self.unit, self.no_path, self.min_snr_db, self.seed);
         request.set_clusters(&self.clusters.settings()?);

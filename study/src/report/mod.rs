@@ -177,21 +177,33 @@ fn power(outcome: &Outcome) -> io::Result<Option<String>> {
 }
 
 fn table(outcome: &Outcome) -> String {
+    let has_streams = outcome.users.iter().any(|user| user.streams.is_some());
     let row = |(m, user): (usize, &UserOutcome)| {
         let sites: Vec<String> = user.serving.iter().map(usize::to_string).collect();
         let labels = [
             m.to_string(),
             outcome.tier_name(user).to_owned(),
             sites.join(", "),
-            user.pilot.map(|pilot| pilot.to_string()).unwrap_or_default(),
+            user.pilot_names(),
+            user.streams.unwrap_or(0).to_string(),
         ];
         let se = [user.se_bound, user.se_sampled, user.se_realised]
             .map(|se| se.map(|se| format!("{se:.3}")).unwrap_or_default());
-        format!("<tr>{}</tr>\n", labels.iter().chain(&se).map(|cell| format!("<td>{cell}</td>")).collect::<String>())
+        format!(
+            "<tr>{}</tr>\n",
+            labels[..4 + usize::from(has_streams)]
+                .iter()
+                .chain(&se)
+                .map(|cell| format!("<td>{cell}</td>"))
+                .collect::<String>()
+        )
     };
-    let header = ["User", "Kind", "Sites", "Pilot", "Bound (bit/s/Hz)", "Sampled (bit/s/Hz)", "Realised (bit/s/Hz)"];
+    let header =
+        ["User", "Kind", "Sites", "Pilot", "Streams", "Bound (bit/s/Hz)", "Sampled (bit/s/Hz)", "Realised (bit/s/Hz)"];
     let (header, rows) = (
-        header.map(|name| format!("<th>{name}</th>")).concat(),
+        String::from_iter(
+            header.iter().filter(|&&name| has_streams || name != "Streams").map(|name| format!("<th>{name}</th>")),
+        ),
         outcome.users.iter().enumerate().map(row).collect::<String>(),
     );
     let open = if outcome.users.len() <= 30 { " open" } else { "" };
