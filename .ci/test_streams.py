@@ -69,7 +69,7 @@ def wmmse(h, w, rounds=150):
 
 
 def compare(hcran, number, user_antennas, site_antennas):
-    """The SE of RZF at its best number of streams, of WMMSE from there and of `--best`; and the seconds of those two."""
+    """The SE of RZF at its best number of streams, of WMMSE from there and of `--best`; then the seconds of those."""
     array, h = channels(number, user_antennas, site_antennas)
     np.save("h.npy", array)
     hcran(f"import --rrh h.npy {UMI} --user-antenna all --subcarrier all --out drop.npz")
@@ -93,3 +93,20 @@ def test_best_is_level_with_mimo_wmmse(hcran, user_antennas, site_antennas):
     plain, optimised, ours, *seconds = np.transpose([compare(hcran, n, user_antennas, site_antennas) for n in range(6)])
     print(f"RZF {plain.mean():.1f}, WMMSE {optimised.mean():.1f}, ours {ours.mean():.1f}; s {np.mean(seconds, 1)}")
     assert (ours >= plain).all() and ours.mean() >= 0.995 * optimised.mean()
+
+
+def test_the_bound_and_the_sampled_rate_follow_from_the_estimates(hcran):
+    hcran("solve --best --set user_antennas=2 --draws 20000 --export w.npz --estimates")
+    export, rng = np.load("w.npz"), np.random.default_rng(0)
+    w, variances = export["w"], export["error_variance"][export["site_of_row"].astype(int)]
+    for user in range(USERS):
+        own = export["user_of_stream"] == user
+        known = export["h_hat"][:, own].conj().T @ w
+        signals, others = known[:, own], known * ~own
+        deviations = np.sqrt(variances[:, own].T / 2)
+        drawn = others + (deviations * (rng.normal(size=(20000, *deviations.shape, 2)) @ [1, 1j])) @ w
+        mean = others @ others.conj().T + np.diag(variances[:, own].T @ (abs(w) ** 2).sum(1))
+        for name, rest, tolerance in ("se_bound", mean, 1e-9), ("se_sampled", drawn @ drawn.conj().mT, 0.02):
+            gains = signals.conj().T @ np.linalg.inv(rest + export["noise_w"] * np.eye(2)) @ signals
+            rates = -np.log2(np.einsum("...ss->...s", np.linalg.inv(np.eye(2) + gains)).real).sum(-1)
+            assert export["pre_log"] * rates.mean() == pytest.approx(export[name][user], rel=tolerance, abs=1e-12)

@@ -37,6 +37,8 @@ fn a_bundle_shares_weights_within_the_limits_that_beat_those_of_its_middle_subca
         ("slots=30", "best+tracking"),
         ("angular_spread_deg=15", "best"),
         ("cells=2", "best+neighbour_db=10"),
+        ("user_antennas=2", "best+known"),
+        ("user_antennas=2 slots=30", "best+tracking+known"),
     ]) {
         let input = wideband(seed, keys, 10);
         let solve = |more: &str| hcran::solve(&input, &options(&format!("{words}+{more}"))).unwrap();
@@ -44,10 +46,8 @@ fn a_bundle_shares_weights_within_the_limits_that_beat_those_of_its_middle_subca
         let last = &bundled.slot_beams[bundled.slot_beams.len() - 10..];
         assert_eq!(Vec::from_iter(last.chunk_by(|a, b| a == b).map(<[_]>::len)), [4, 4, 2], "{words}");
         for beams in last {
-            let power_w = hcran_common::rates::site_power_w(
-                input.clustered(&options(words).settings).unwrap().drop.network(),
-                beams,
-            );
+            let network = input.clustered(&options(words).settings).unwrap().drop.network().clone();
+            let power_w = hcran_common::rates::site_power_w(&network, &network.split_streams(beams.clone()));
             assert!(
                 power_w
                     .unwrap()

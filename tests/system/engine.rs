@@ -38,19 +38,27 @@ fn weights(outcome: &Outcome) -> Vec<C64> {
     let last = [outcome.beams()];
     let designs = if outcome.slot_beams.is_empty() { &last } else { &outcome.slot_beams[..] };
     let rows = outcome.sites.iter().enumerate().flat_map(|(k, site)| (0..site.antennas).map(move |n| (k, n)));
-    let entry = |beams: &[Vec<C64>], (k, n): (usize, usize), m: usize| {
-        let serving = &outcome.users[m].serving;
-        let before: usize = serving.iter().filter(|&&site| site < k).map(|&site| outcome.sites[site].antennas).sum();
-        if serving.contains(&k) { beams[m][before + n] } else { C64::ZERO }
+    let users = &outcome.user_of_stream();
+    let entry = |beams: &[Vec<C64>], (k, n): (usize, usize), column: usize| {
+        let (m, serving) = (users[column], &outcome.users[users[column]].serving);
+        let before = |k: usize| {
+            serving.iter().filter(|&&site| site < k).map(|&site| outcome.sites[site].antennas).sum::<usize>()
+        };
+        let stream = column - users.partition_point(|&other| other < m);
+        if serving.contains(&k) { beams[m][stream * before(usize::MAX) + before(k) + n] } else { C64::ZERO }
     };
-    let matrix = |beams| rows.clone().flat_map(move |row| (0..outcome.users.len()).map(move |m| entry(beams, row, m)));
+    let matrix =
+        |beams| rows.clone().flat_map(move |row| (0..users.len()).map(move |column| entry(beams, row, column)));
     designs.iter().flat_map(|beams| matrix(beams)).collect()
 }
 
 /// Those of a result with several slots or subcarriers, as `evaluate` takes them.
 pub fn as_weights(outcome: &Outcome) -> hcran::Weights {
     let (timeline, rows) = (outcome.timeline.unwrap(), outcome.sites.iter().map(|site| site.antennas).sum());
-    hcran::Weights::new(vec![timeline.slots, timeline.subcarriers, rows, outcome.users.len()], weights(outcome))
+    hcran::Weights::new(
+        vec![timeline.slots, timeline.subcarriers, rows, outcome.user_of_stream().len()],
+        weights(outcome),
+    )
 }
 
 #[test]
@@ -66,6 +74,9 @@ fn stepping_by_hand_equals_solve() {
         (late, "tracking+known"),
         (late, "best+rzf"),
         (&format!("{late} angular_spread_deg=10 rrhs=8"), "best+tracking"),
+        ("user_antennas=2", "paper"),
+        ("user_antennas=3", "best+streams=2"),
+        (&format!("{late} user_antennas=2"), "best+tracking+streams=1"),
     ]) {
         let (input, mut options) = (Input::draw(&scenario(keys), seed).unwrap(), options(words));
         options.weight_bits = (seed % 3 == 2).then_some(9);

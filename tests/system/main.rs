@@ -41,6 +41,7 @@ mod services;
 mod simulated_network;
 mod slots;
 mod sounding;
+mod streams;
 mod sweep;
 mod tables;
 mod textbook;
