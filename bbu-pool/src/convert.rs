@@ -6,10 +6,10 @@ use hcran_common::{C64, Invalid, quantise};
 use hcran_files::NodeFile;
 use hcran_node::Run;
 use hcran_proto::convert::{pack, unpack};
-use hcran_proto::{LARGEST_REQUEST, Party, v1};
+use hcran_proto::{LARGEST_REQUEST, Party, v2};
 
 /// Each RRH's part of the node's `beams`, with a layer per stream that the run allows.
-pub(crate) fn weights(file: &NodeFile, beams: &[C64], run: &Run) -> Result<Vec<v1::GetWeightsResponse>, Invalid> {
+pub(crate) fn weights(file: &NodeFile, beams: &[C64], run: &Run) -> Result<Vec<v2::Weights>, Invalid> {
     let network = &file.network;
     let (mut at_site, mut rest) = (vec![Vec::new(); network.sites().len()], beams);
     for (site, span) in network.roster().users_of(file.node()).iter().flat_map(|&m| network.beam_spans(m)) {
@@ -18,26 +18,30 @@ pub(crate) fn weights(file: &NodeFile, beams: &[C64], run: &Run) -> Result<Vec<v
     let is_layer = |entry: usize| network.has_stream(entry, &run.settings);
     let response = |&site: &usize| {
         let layers = || network.served_by(site).iter().zip(&at_site[site]).filter(|(entry, _)| is_layer(**entry));
-        let users = layers().map(|(&entry, _)| user_of(network, entry) as u32).collect();
+        let id = |(&entry, _): (&usize, _)| (network.user_id(entry) as u32, network.owner_of(entry).1 as u32);
+        let (users, mut streams): (Vec<_>, Vec<_>) = layers().map(id).unzip();
+        if streams.iter().all(|&stream| stream == 0) {
+            streams.clear();
+        }
         let Some(bits) = run.weight_bits else {
-            return Ok(v1::GetWeightsResponse { users, w: pack(layers().flat_map(|(_, w)| *w)), ..Default::default() });
+            return Ok(v2::Weights {
+                users,
+                streams,
+                weights_sqrt_w: pack(layers().flat_map(|(_, w)| *w)),
+                ..Default::default()
+            });
         };
         let blocks = quantise::site_weights(network, site, &at_site[site], bits)?;
         let blocks = blocks.iter().filter(|block| is_layer(block.user)).flat_map(|block| block.to_bytes(bits));
-        Ok(v1::GetWeightsResponse { users, bits, blocks: blocks.collect(), w: vec![] })
+        Ok(v2::Weights { users, streams, bits, blocks: blocks.collect(), ..Default::default() })
     };
     network.roster().sites_of(file.node()).iter().map(response).collect()
 }
 
-/// The index in the whole network of the user that an `entry` belongs to.
-pub(crate) fn user_of(network: &Network, entry: usize) -> usize {
-    network.by_user().user_index(network.owner_of(entry).0)
-}
-
 /// Refuses a plan under which some RRH's pilots of one slot do not fit a message.
 pub(crate) fn check_size(file: &NodeFile, plan: &Plan) -> Result<(), Invalid> {
-    /// The run id, the site, the slot and the length.
-    const HEADER_BYTES: usize = 24;
+    /// The envelope, the run id, the site, the slot and the length.
+    const HEADER_BYTES: usize = 40;
     let (network, subcarriers, pilots) = (&file.network, file.network.timeline().subcarriers, plan.pilots());
     for &site in network.roster().sites_of(file.node()) {
         let (rrh, antennas) = (Party::Rrh(file.index_of(site)), network.sites()[site].antennas);

@@ -1,4 +1,4 @@
-//! The BBU pool's end of the fronthaul. It keeps the ledger for both ends.
+//! The BBU pool's end of the fronthaul. It keeps the ledger for both ends, in which a call has `bytes`.
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
@@ -7,19 +7,16 @@ use std::time::Duration;
 use hcran_common::{C64, Csi, Invalid, Protocol};
 use hcran_files::NodeFile;
 use hcran_node::{Radio, Run, SlotRadio};
-use hcran_proto::convert::{invalid, pack_plan, required};
-use hcran_proto::v1::fronthaul_service_server::FronthaulService;
-use hcran_proto::{Kind, Party, Role, metadata, v1};
+use hcran_proto::convert::{invalid, required};
+use hcran_proto::{Kind, Party, v2};
 use prost::Message;
 use tokio::sync::watch;
 use tokio::time::Instant;
-use tonic::{Request, Response, Status};
+use tonic::Status;
 
 use crate::call::Calls;
 use crate::convert;
 use crate::slots::{Feed, Feeds};
-
-type Answer<T> = Result<Response<T>, Status>;
 
 pub(crate) struct Fronthaul {
     pub file: Arc<NodeFile>,
@@ -40,7 +37,7 @@ struct Dealings {
     /// The connections on which it got the plan. A restarted RRH comes on a new one.
     offered_to: Vec<Option<SocketAddr>>,
     received: Option<Vec<C64>>,
-    weights: Option<v1::GetWeightsResponse>,
+    weights: Option<v2::Weights>,
     has_weights: bool,
     calls: Calls,
 }
@@ -55,8 +52,7 @@ impl Fronthaul {
     }
 
     /// The calling RRH's index in the whole network, and its place among the active ones.
-    pub fn caller<T>(&self, request: &Request<T>, site: Option<u32>) -> Result<(usize, usize), Status> {
-        Role::Rrh.require_of(self.file.node().rrhs_name(), request)?;
+    pub fn caller(&self, site: Option<u32>) -> Result<(usize, usize), Status> {
         if !self.file.needs_fronthaul() {
             return Err(Status::failed_precondition(
                 "this BBU pool has its channels in its file; split the drop for a fronthaul",
@@ -159,11 +155,15 @@ impl Radio for Fronthaul {
     }
 }
 
-#[tonic::async_trait]
-impl FronthaulService for Fronthaul {
-    async fn get_pilot_plan(&self, request: Request<v1::GetPilotPlanRequest>) -> Answer<v1::GetPilotPlanResponse> {
-        let (site, place) = self.caller(&request, request.get_ref().site)?;
-        let connection = request.remote_addr();
+impl Fronthaul {
+    /// The next run for an RRH that calls on this `connection`. `offer` makes the reply, and measures it.
+    pub async fn next_run<T>(
+        &self,
+        (call, bytes): (v2::GetPlan, usize),
+        connection: Option<SocketAddr>,
+        offer: impl FnOnce(&Run) -> (T, usize),
+    ) -> Result<T, Status> {
+        let (site, place) = self.caller(call.site)?;
         let wanting = |exchanges: &[Exchange]| {
             let needs_pilots = exchanges.iter().filter(|exchange| exchange.rrhs[place].received.is_none());
             let missed = exchanges.iter().rev().filter(|exchange| {
@@ -173,12 +173,7 @@ impl FronthaulService for Fronthaul {
             needs_pilots.chain(missed).find_map(|exchange| exchange.run.upgrade())
         };
         let run = self.wait(wanting).await;
-        let response = v1::GetPilotPlanResponse {
-            run_id: run.id,
-            pilots: run.plan.pilots() as u32,
-            pilot_of_user: pack_plan(&run.plan),
-            drop_id: self.file.fingerprint.drop_id.clone(),
-        };
+        let (offer, offer_bytes) = offer(&run);
         let again = self.update(run.id, |exchange| {
             let offered_to = &mut exchange.rrhs[place].offered_to;
             let again = !offered_to.is_empty();
@@ -186,37 +181,33 @@ impl FronthaulService for Fronthaul {
             offered_to.push(connection);
             again
         })?;
-        run.ledger.arrived(Kind::PlanRequest, Party::Rrh(site), request.get_ref().encoded_len(), again);
-        run.ledger.sent(Kind::PilotPlan, Party::Rrh(site), 0, response.encoded_len(), again);
-        let mut response = Response::new(response);
-        metadata::put_network_hash(response.metadata_mut(), &self.file.fingerprint.network_hash);
-        metadata::put_settings(response.metadata_mut(), &run.settings);
-        Ok(response)
+        run.ledger.arrived(Kind::PlanRequest, Party::Rrh(site), bytes, again);
+        run.ledger.sent(Kind::PilotPlan, Party::Rrh(site), 0, offer_bytes, again);
+        Ok(offer)
     }
 
-    async fn send_pilots(&self, request: Request<v1::SendPilotsRequest>) -> Answer<v1::SendPilotsResponse> {
-        let (site, place) = self.caller(&request, request.get_ref().site)?;
-        let request = request.into_inner();
+    pub fn take_pilots(&self, request: &v2::Pilots, bytes: usize) -> Result<(), Status> {
+        let (site, place) = self.caller(request.site)?;
         let store = |exchange: &mut Exchange| {
             let run = exchange.run.upgrade().ok_or_else(|| not_open(request.run_id))?;
-            let received = convert::pilots(&self.file.network, &run.plan, self.sites()[place], &request.received)
-                .map_err(invalid)?;
+            let received =
+                convert::pilots(&self.file.network, &run.plan, self.sites()[place], &request.received_sqrt_w)
+                    .map_err(invalid)?;
             let stored = &mut exchange.rrhs[place].received;
-            run.ledger.arrived(Kind::Pilots, Party::Rrh(site), request.encoded_len(), stored.is_some());
+            run.ledger.arrived(Kind::Pilots, Party::Rrh(site), bytes, stored.is_some());
             stored.get_or_insert(received);
-            Ok(v1::SendPilotsResponse {}.into())
+            Ok(())
         };
         self.update(request.run_id, store)?
     }
 
-    async fn get_weights(&self, request: Request<v1::GetWeightsRequest>) -> Answer<v1::GetWeightsResponse> {
-        let (site, place) = self.caller(&request, request.get_ref().site)?;
-        let run_id = request.get_ref().run_id;
+    pub async fn weights(&self, request: v2::GetWeights, bytes: usize) -> Result<v2::Weights, Status> {
+        let ((site, place), run_id) = (self.caller(request.site)?, request.run_id);
         let tracks = |exchange: &mut Exchange| {
             exchange.run.upgrade().is_some_and(|run| run.settings.protocol == Protocol::Tracking)
         };
         if self.update(run_id, tracks)? {
-            return Err(Status::failed_precondition("this run has weights for every slot; call ExchangeSlot"));
+            return Err(Status::failed_precondition("this run has weights for every slot, in answer to its pilots"));
         }
         let _call = self.update(run_id, |exchange| exchange.rrhs[place].calls.open())?;
         let ready_or_gone = |exchanges: &[Exchange]| match exchanges.iter().find(|exchange| exchange.run_id == run_id) {
@@ -227,10 +218,10 @@ impl FronthaulService for Fronthaul {
         self.update(run_id, |exchange| {
             let again = std::mem::replace(&mut exchange.rrhs[place].has_weights, true);
             if let Some(run) = exchange.run.upgrade() {
-                run.ledger.arrived(Kind::WeightsRequest, Party::Rrh(site), request.get_ref().encoded_len(), again);
+                run.ledger.arrived(Kind::WeightsRequest, Party::Rrh(site), bytes, again);
                 run.ledger.sent(Kind::Weights, Party::Rrh(site), 0, weights.encoded_len(), again);
             }
         })?;
-        Ok(weights.into())
+        Ok(weights)
     }
 }

@@ -3,7 +3,9 @@
 mod call;
 mod convert;
 mod fronthaul;
+mod link;
 mod rrh;
+mod service;
 mod slots;
 
 pub use rrh::{Rrhs, Weights};
@@ -13,9 +15,7 @@ use std::sync::Arc;
 use hcran_common::Invalid;
 use hcran_files::{Holder, NodeFile};
 use hcran_node::{Metrics, NodeService, OwnAntennas, Radio};
-use hcran_proto::v1::fronthaul_service_server::{self, FronthaulServiceServer};
-use hcran_proto::v1::slot_fronthaul_service_server::{self, SlotFronthaulServiceServer};
-use hcran_proto::{Dialer, LARGEST_REQUEST};
+use hcran_proto::{Dialer, v1, v2};
 use tonic::service::Routes;
 
 use fronthaul::Fronthaul;
@@ -25,8 +25,11 @@ pub const SERVICES: &[&str] = &[
     NodeService::NAMES[0],
     NodeService::NAMES[1],
     NodeService::TRACKING_NAME,
-    fronthaul_service_server::SERVICE_NAME,
-    slot_fronthaul_service_server::SERVICE_NAME,
+    v1::fronthaul_service_server::SERVICE_NAME,
+    v1::slot_fronthaul_service_server::SERVICE_NAME,
+    NodeService::V2_NAMES[0],
+    NodeService::V2_NAMES[1],
+    v2::fronthaul_service_server::SERVICE_NAME,
 ];
 
 /// The gRPC services of the BBU pool. If its file has no channels, the received pilots come over the fronthaul.
@@ -38,7 +41,5 @@ pub fn routes(file: NodeFile, dialer: Arc<dyn Dialer>, metrics: Metrics) -> Resu
     let fronthaul = Arc::new(Fronthaul::new(file.clone()));
     let radio: Arc<dyn Radio> =
         if file.needs_fronthaul() { fronthaul.clone() } else { Arc::new(OwnAntennas(file.clone())) };
-    let slots = SlotFronthaulServiceServer::from_arc(fronthaul.clone()).max_decoding_message_size(LARGEST_REQUEST);
-    let fronthaul = FronthaulServiceServer::from_arc(fronthaul).max_decoding_message_size(LARGEST_REQUEST);
-    Ok(NodeService::new(file, radio, dialer, metrics).routes().add_service(fronthaul).add_service(slots))
+    Ok(service::add(NodeService::new(file, radio, dialer, metrics).routes(), fronthaul))
 }

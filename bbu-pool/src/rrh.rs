@@ -3,22 +3,23 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::ControlFlow;
 use std::sync::Mutex;
+use std::time::Duration;
 
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use hcran_common::pilots::Plan;
 use hcran_common::quantise::BlockFloat;
-use hcran_common::{C64, Csi, Invalid, Protocol};
-use hcran_files::{Fingerprint, Holder, NodeFile};
+use hcran_common::{C64, Csi, Invalid};
+use hcran_files::{Holder, NodeFile};
 use hcran_node::MOST_OPEN_RUNS;
-use hcran_proto::convert::{invalid, pack, unpack, unpack_plan};
+use hcran_proto::convert::{invalid, pack, required, unpack};
 use hcran_proto::server::check_health;
-use hcran_proto::v1::fronthaul_service_client::FronthaulServiceClient;
-use hcran_proto::v1::slot_fronthaul_service_client::SlotFronthaulServiceClient;
-use hcran_proto::{Caller, Dialer, LARGEST_REPLY, Pace, Stopwatch, Wire, lock, metadata, v1};
+use hcran_proto::v2::fronthaul_request::Call;
+use hcran_proto::v2::fronthaul_response::Reply;
+use hcran_proto::{Caller, Dialer, Pace, Stopwatch, Wire, lock, v2};
 use tokio::time::{Instant, sleep};
-use tonic::{Code, Response, Status};
+use tonic::{Code, Request, Response, Status};
 
-use crate::convert::user_of;
+use crate::link::Link;
 
 /// What one RRH got in one run; with slots, in the last one and on subcarrier 0.
 #[derive(Clone, Debug, PartialEq)]
@@ -42,7 +43,9 @@ struct Joined {
 /// Every RRH that serves a user.
 pub struct Rrhs {
     file: NodeFile,
-    client: FronthaulServiceClient<Wire>,
+    network_digest: String,
+    /// By an RRH's place.
+    links: Vec<Link>,
     caller: Caller,
     wire: Wire,
     pace: Pace,
@@ -53,8 +56,12 @@ pub struct Rrhs {
 }
 
 impl Rrhs {
-    /// `wire` leads to the BBU pool.
+    /// `wire` leads to the BBU pool. They speak `hcran.v1` on it.
     pub fn new(file: NodeFile, wire: Wire, pace: Pace) -> Result<Self, Invalid> {
+        Self::over(file, wire, false, pace)
+    }
+
+    fn over(file: NodeFile, wire: Wire, carries_streams: bool, pace: Pace) -> Result<Self, Invalid> {
         if file.holder != Holder::Rrhs {
             return Err(Invalid::field(
                 "node",
@@ -62,15 +69,17 @@ impl Rrhs {
                 "`rrhs`; `hcran split` with ‹fronthaul› writes it",
             ));
         }
-        let client = FronthaulServiceClient::new(wire.clone()).max_decoding_message_size(LARGEST_REPLY);
+        let links =
+            file.network.roster().sites_of(file.node()).iter().map(|_| Link::new(&wire, carries_streams)).collect();
+        let network_digest = file.fingerprint.digest(&file.network);
         let (last_joined, run_ends) = Default::default();
-        Ok(Self { file, client, caller: Caller::new(pace), wire, pace, last_joined, run_ends })
+        Ok(Self { file, network_digest, links, caller: Caller::new(pace), wire, pace, last_joined, run_ends })
     }
 
-    /// As [`new`](Self::new), with a wire of `dialer` to their pool at `url`.
+    /// With a wire of `dialer` to their pool at `url`. They speak `hcran.v2` if both can.
     pub fn dial(file: NodeFile, dialer: &dyn Dialer, url: &str, pace: Pace) -> Result<Self, Invalid> {
         let wire = dialer.dial_node(url, file.node(), pace)?;
-        Ok(Self { caller: Caller::over(dialer, pace), ..Self::new(file, wire, pace)? })
+        Ok(Self { caller: Caller::over(dialer, pace), ..Self::over(file, wire, dialer.carries_streams(), pace)? })
     }
 
     /// Takes part in every run, and gives `each_run` the weights of those that reach their end, until it says to stop.
@@ -126,36 +135,35 @@ impl Rrhs {
         Err(Status::unavailable("the RRHs have stopped"))
     }
 
+    /// Makes a call of the RRH in this `place` until it is answered or refused.
+    async fn call<A: TryFrom<Reply, Error = Status>>(&self, place: usize, call: impl Into<Call>) -> Result<A, Status> {
+        let (call, link) = (call.into(), &self.links[place]);
+        // All RRHs share the connection.
+        let bytes = call.bytes() * self.links.len();
+        let send = |request: Request<Call>, _| link.call(&self.file, request.into_inner()).map_ok(Response::new);
+        self.caller.persist_sized(call, bytes, send).await?.try_into()
+    }
+
     /// Fetches the next pilot plan and sends what the RRH receives under it. Returns the run.
     async fn join(&self, place: usize, site: usize) -> Result<Joined, Status> {
-        let (site, Fingerprint { drop_id, network_hash, .. }) =
-            (Some(self.file.index_of(site) as u32), &self.file.fingerprint);
-        let get_plan = async |request, _| {
-            let offer = self.client.clone().get_pilot_plan(request).await?;
-            if offer.get_ref().drop_id != *drop_id {
-                return Err(Status::failed_precondition("the BBU pool serves another drop than this file's"));
-            }
-            if metadata::network_hash(offer.metadata()).is_some_and(|hash| hash != network_hash) {
-                return Err(Status::failed_precondition(
-                    "this file and the BBU pool's state different networks: it is another pool, or one was edited; split \
-                     the drop again",
-                ));
-            }
-            let settings = metadata::settings(offer.metadata()).map_err(invalid)?;
-            Ok(offer.map(|offer| (offer, settings.is_some_and(|settings| settings.protocol == Protocol::Tracking))))
-        };
-        let (offer, tracks) = self.caller.persist(v1::GetPilotPlanRequest { site }, &get_plan).await?;
-        let plan = unpack_plan(&self.file.network, offer.pilots, &offer.pilot_of_user).map_err(invalid)?;
-        let received = pack(&self.file.observe(place, &plan, Csi::Estimated).map_err(invalid)?);
-        // All RRHs share the link.
-        let bytes = size_of_val(&received[..]) * self.file.network.roster().sites_of(self.file.node()).len();
-        let send_pilots = async |request, _| self.client.clone().send_pilots(request).await;
-        let request = v1::SendPilotsRequest { run_id: offer.run_id, site, received };
-        self.caller.persist_sized(request, bytes, &send_pilots).await?;
+        let site = Some(self.file.index_of(site) as u32);
+        let offer: v2::Offer = self.call(place, v2::GetPlan { site }).await?;
+        if offer.drop_id != self.file.fingerprint.drop_id {
+            return Err(Status::failed_precondition("the BBU pool serves another drop than this file's"));
+        }
+        if offer.network_digest != self.network_digest {
+            return Err(Status::failed_precondition(
+                "this file and the BBU pool's state different networks: it is another pool, or one was edited; split the \
+                 drop again",
+            ));
+        }
+        let plan = required("plan", offer.plan).and_then(|plan| plan.read(&self.file.network)).map_err(invalid)?;
+        let received_sqrt_w = pack(&self.file.observe(place, &plan, Csi::Estimated).map_err(invalid)?);
+        let v2::PilotsTaken {} = self.call(place, v2::Pilots { run_id: offer.run_id, site, received_sqrt_w }).await?;
         let mut last_joined = lock(&self.last_joined);
         let turn = last_joined.get(&place).map_or(0, |(_, turn)| turn + 1);
         last_joined.insert(place, (offer.run_id, turn));
-        Ok(Joined { id: offer.run_id, plan, tracks, turn })
+        Ok(Joined { id: offer.run_id, plan, tracks: offer.tracking, turn })
     }
 
     async fn weights(&self, run: Joined, place: usize, site: usize) -> Result<(u64, Weights), Status> {
@@ -165,25 +173,13 @@ impl Rrhs {
             *lock(&self.run_ends) = None;
             return Ok((run_id, weights?));
         }
-        let get_weights = async |request, _| self.client.clone().get_weights(request).await;
-        let response = self
-            .caller
-            .persist(v1::GetWeightsRequest { run_id, site: Some(self.file.index_of(site) as u32) }, &get_weights)
-            .await?;
+        let response = self.call(place, v2::GetWeights { run_id, site: Some(self.file.index_of(site) as u32) }).await?;
         Ok((run_id, self.decode(site, &response).map_err(invalid)?))
     }
 
     /// Sends the pilots of each slot that the pool asks for. Returns the last weights that came, on subcarrier 0.
     async fn track(&self, run: &Joined, place: usize, site: usize) -> Result<Weights, Status> {
         let (network, timeline) = (&self.file.network, self.file.network.timeline());
-        let client = SlotFronthaulServiceClient::new(self.wire.clone()).max_decoding_message_size(LARGEST_REPLY);
-        let exchange = async |request, _| {
-            let response = client.clone().exchange_slot(request).await?;
-            if let Some(time_left) = metadata::time_left(response.metadata()) {
-                *lock(&self.run_ends) = Instant::now().checked_add(time_left);
-            }
-            Ok(response)
-        };
         let mut air = self.file.air(place..place + 1).map_err(invalid)?;
         let (mut slot, mut last) = (0, Weights { site: self.file.index_of(site), users: Vec::new() });
         while slot < timeline.slots {
@@ -197,19 +193,21 @@ impl Rrhs {
                 air.listen(network, &run.plan, Csi::Estimated).map_err(invalid)?;
                 received.extend(pack(&air.observed()[0]));
             }
-            let bytes = size_of_val(&received[..]) * network.roster().sites_of(self.file.node()).len();
-            let request = v1::ExchangeSlotRequest {
+            let request = v2::SlotPilots {
                 run_id: run.id,
                 site: Some(self.file.index_of(site) as u32),
                 slot: Some(slot as u32),
-                received,
+                received_sqrt_w: received,
             };
             // A pool that has restarted finds this slot out of turn, and offers the run anew.
             let is_lost = |status: &Status| status.code() == Code::FailedPrecondition;
-            let response = self.caller.persist_sized(request, bytes, &exchange).await;
-            let response = response
+            let response = self.call(place, request).await;
+            let response: v2::SlotWeights = response
                 .map_err(|status| if is_lost(&status) { Status::not_found(status.message()) } else { status })?;
-            for weights in response.weights.iter().rev() {
+            if let Some(left_us) = response.time_left_us {
+                *lock(&self.run_ends) = Instant::now().checked_add(Duration::from_micros(left_us));
+            }
+            for weights in response.bundles.iter().rev() {
                 last = self.decode(site, weights).map_err(invalid)?;
             }
             slot = (response.next_slot as usize).max(slot + 1);
@@ -217,24 +215,24 @@ impl Rrhs {
         Ok(last)
     }
 
-    fn decode(&self, site: usize, response: &v1::GetWeightsResponse) -> Result<Weights, Invalid> {
+    fn decode(&self, site: usize, response: &v2::Weights) -> Result<Weights, Invalid> {
         let network = &self.file.network;
         // A user's index stands once for each of its layers.
         let is_layer = |&entry: &usize| {
-            let layers = response.users.iter().filter(|&&user| user as usize == user_of(network, entry)).count();
+            let layers = response.users.iter().filter(|&&user| user as usize == network.user_id(entry)).count();
             network.owner_of(entry).1 < layers.max(1)
         };
         let users = Vec::from_iter(network.served_by(site).iter().copied().filter(is_layer));
         let antennas = network.sites()[site].antennas;
         let weights = match response.bits {
-            0 => unpack("w", &response.w)?,
+            0 => unpack("weights_sqrt_w", &response.weights_sqrt_w)?,
             bits => {
                 let blocks = BlockFloat::of_layers(network, site, &users, bits, &response.blocks)?;
                 blocks.iter().flat_map(|block| block.weights(network)).collect()
             }
         };
         Invalid::unless_length("weights", weights.len(), users.len() * antennas, "user and antenna")?;
-        let users = users.iter().map(|&m| user_of(network, m)).zip(weights.chunks(antennas).map(<[C64]>::to_vec));
+        let users = users.iter().map(|&m| network.user_id(m)).zip(weights.chunks(antennas).map(<[C64]>::to_vec));
         Ok(Weights { site: self.file.index_of(site), users: users.collect() })
     }
 }

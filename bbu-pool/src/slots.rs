@@ -2,16 +2,16 @@
 
 use std::sync::{Arc, Mutex, Weak};
 
+use hcran_common::network::Timeline;
 use hcran_common::{C64, Invalid};
 use hcran_files::NodeFile;
 use hcran_node::{Run, SlotRadio};
 use hcran_proto::convert::{invalid, required};
-use hcran_proto::metadata::{self, SilentRrhs};
-use hcran_proto::v1::slot_fronthaul_service_server::SlotFronthaulService;
-use hcran_proto::{Kind, Party, Watched, lock, v1};
+use hcran_proto::metadata::SilentRrhs;
+use hcran_proto::{Kind, Party, Watched, lock, v2};
 use prost::Message;
 use tokio::time::{Instant, timeout_at};
-use tonic::{Request, Response, Status};
+use tonic::Status;
 
 use crate::call::Calls;
 use crate::convert;
@@ -38,7 +38,7 @@ struct Rrh {
     is_present: bool,
     /// The slot of its last call, and its last weights with their slot.
     called_for: Option<usize>,
-    weights: Option<(usize, Vec<v1::GetWeightsResponse>)>,
+    weights: Option<(usize, Vec<v2::Weights>)>,
     calls: Calls,
 }
 
@@ -49,7 +49,7 @@ pub(crate) struct Feed {
     exchanges: Arc<Watched<Exchanges>>,
     /// Per RRH in the present slot: its pilots if they came, and its weights so far.
     pilots: Vec<Option<Vec<Vec<C64>>>>,
-    weights: Vec<Vec<v1::GetWeightsResponse>>,
+    weights: Vec<Vec<v2::Weights>>,
     observed: Vec<Vec<C64>>,
 }
 
@@ -123,20 +123,21 @@ impl SlotRadio for Feed {
     fn close(&mut self, slot: usize) -> SilentRrhs {
         let (sites, mut silent) = (self.file.network.roster().sites_of(self.file.node()), SilentRrhs::default());
         self.exchanges.update(|exchanges| {
+            let (is_real_time, timeline) = (exchanges.is_real_time, self.file.network.timeline());
             exchanges.wanted = slot + 1;
             for (place, rrh) in exchanges.rrhs.iter_mut().enumerate() {
                 let (site, weights) = (self.file.index_of(sites[place]), std::mem::take(&mut self.weights[place]));
                 rrh.pilots = None;
                 if weights.is_empty() || self.pilots[place].is_none() {
                     silent.no_pilots.push(site);
-                } else if exchanges.is_real_time && rrh.calls.has_hung_up() {
+                } else if is_real_time && rrh.calls.has_hung_up() {
                     silent.no_weights.push(site);
                     rrh.is_present = false;
                 } else {
-                    let response = v1::ExchangeSlotResponse { weights, next_slot: slot as u32 + 1 };
+                    let response = reply(weights, slot + 1, is_real_time, timeline);
                     let bytes = response.encoded_len();
                     self.run.ledger.sent(Kind::SlotWeights, Party::Rrh(site), slot as u32 + 1, bytes, false);
-                    rrh.weights = Some((slot, response.weights));
+                    rrh.weights = Some((slot, response.bundles));
                 }
             }
         });
@@ -144,14 +145,16 @@ impl SlotRadio for Feed {
     }
 }
 
-#[tonic::async_trait]
-impl SlotFronthaulService for Fronthaul {
-    async fn exchange_slot(
-        &self,
-        request: Request<v1::ExchangeSlotRequest>,
-    ) -> Result<Response<v1::ExchangeSlotResponse>, Status> {
-        let ((site, place), network) = (self.caller(&request, request.get_ref().site)?, &self.file.network);
-        let (request, own) = (request.into_inner(), self.sites()[place]);
+fn reply(bundles: Vec<v2::Weights>, next_slot: usize, is_real_time: bool, timeline: &Timeline) -> v2::SlotWeights {
+    let time_left = timeline.slot() * (timeline.slots - next_slot) as u32;
+    let time_left_us = is_real_time.then_some(time_left.as_micros() as u64);
+    v2::SlotWeights { bundles, next_slot: next_slot as u32, time_left_us }
+}
+
+impl Fronthaul {
+    pub async fn exchange_slot(&self, request: v2::SlotPilots, bytes: usize) -> Result<v2::SlotWeights, Status> {
+        let ((site, place), network) = (self.caller(request.site)?, &self.file.network);
+        let own = self.sites()[place];
         let slot = required("slot", request.slot).map_err(invalid)? as usize;
         Invalid::unless_within("slot", slot, 0..=network.timeline().slots - 1).map_err(invalid)?;
         let feed = lock(&self.feeds).iter().find(|feed| feed.0 == request.run_id).cloned();
@@ -163,12 +166,13 @@ impl SlotFronthaulService for Fronthaul {
             let length = 2 * run.plan.pilots() * network.sites()[own].antennas;
             Invalid::unless_length(
                 "received",
-                request.received.len(),
+                request.received_sqrt_w.len(),
                 subcarriers * length,
                 "subcarrier, pilot, antenna and part",
             )
             .map_err(invalid)?;
-            let pilots = request.received.chunks(length).map(|parts| convert::pilots(network, &run.plan, own, parts));
+            let pilots =
+                request.received_sqrt_w.chunks(length).map(|parts| convert::pilots(network, &run.plan, own, parts));
             let pilots = pilots.collect::<Result<_, _>>().map_err(invalid)?;
             exchanges.update(|exchanges| {
                 if slot > exchanges.wanted {
@@ -176,7 +180,7 @@ impl SlotFronthaulService for Fronthaul {
                 }
                 let rrh = &mut exchanges.rrhs[place];
                 let again = rrh.called_for >= Some(slot);
-                run.ledger.arrived(Kind::SlotPilots, Party::Rrh(site), request.encoded_len(), again);
+                run.ledger.arrived(Kind::SlotPilots, Party::Rrh(site), bytes, again);
                 (rrh.is_present, rrh.called_for) = (true, rrh.called_for.max(Some(slot)));
                 if slot == exchanges.wanted {
                     (rrh.pilots, _call) = (Some(pilots), Some(rrh.calls.open()));
@@ -192,12 +196,7 @@ impl SlotFronthaulService for Fronthaul {
                 return exchanges.is_closed.then(|| Err(not_open(request.run_id)));
             }
             let weights = weights.map(|(_, weights)| weights.clone()).unwrap_or_default();
-            let mut response = Response::new(v1::ExchangeSlotResponse { weights, next_slot: exchanges.wanted as u32 });
-            if exchanges.is_real_time {
-                let slots_left = network.timeline().slots - exchanges.wanted;
-                metadata::put_time_left(response.metadata_mut(), network.timeline().slot() * slots_left as u32);
-            }
-            Some(Ok(response))
+            Some(Ok(reply(weights, exchanges.wanted, exchanges.is_real_time, network.timeline())))
         };
         exchanges.wait(answer).await
     }

@@ -8,6 +8,7 @@ mod collected;
 mod failure;
 mod link;
 mod traffic;
+mod v1;
 mod view;
 mod watchdog;
 
@@ -23,7 +24,8 @@ use hcran_common::pilots::Plan;
 use hcran_common::{Invalid, Protocol, Settings, Watcher};
 use hcran_files::{NetworkFile, Outcome};
 use hcran_pipeline::{Progress, slots};
-use hcran_proto::{Dialer, Pace, v1};
+use hcran_proto::v1::Event;
+use hcran_proto::{Dialer, Pace};
 use serde::{Deserialize, Serialize};
 use tracing::Instrument;
 
@@ -58,6 +60,9 @@ pub struct Job {
     pub weight_bits: Option<u32>,
     /// In tracking, whether the slots follow the clock. Otherwise time is simulated.
     pub realtime: bool,
+    /// In tracking, whether the nodes keep their beams to themselves. The result then has no rates and no beams.
+    #[serde(default)]
+    pub unscored: bool,
     /// Follows the run, and can stop it between two rounds or slots.
     #[serde(skip)]
     pub progress: Progress,
@@ -75,6 +80,7 @@ impl Job {
             deadline: None,
             trace: false,
             realtime: false,
+            unscored: false,
             weight_bits: None,
             progress: Progress::default(),
         }
@@ -82,11 +88,7 @@ impl Job {
 }
 
 /// Runs both stages. Returns the result, and every message in order of time if the job asks for a trace.
-pub async fn coordinate(
-    file: &NetworkFile,
-    job: &Job,
-    dialer: &dyn Dialer,
-) -> Result<(Outcome, Vec<v1::Event>), Failure> {
+pub async fn coordinate(file: &NetworkFile, job: &Job, dialer: &dyn Dialer) -> Result<(Outcome, Vec<Event>), Failure> {
     coordinate_telling(file, job, dialer, &|_| ()).await
 }
 
@@ -97,8 +99,8 @@ pub async fn coordinate_telling(
     job: &Job,
     dialer: &dyn Dialer,
     tell: &(dyn Fn(Update<'_>) + Sync),
-) -> Result<(Outcome, Vec<v1::Event>), Failure> {
-    slots::check_distributed(&file.network, &job.settings, job.realtime)?;
+) -> Result<(Outcome, Vec<Event>), Failure> {
+    slots::check_distributed(&file.network, &job.settings, job.realtime, job.unscored)?;
     hcran_pipeline::check_timeline(&file.network, &job.settings)?;
     let (roster, mut job) = (file.network.roster(), job.clone());
     Invalid::unless_length("‹bbu_pool›", 1 + job.other_pools.len(), roster.pools(), "BBU pool of the network")?;
@@ -106,13 +108,13 @@ pub async fn coordinate_telling(
     job.settings.neighbour_db = job.settings.neighbour_db.or(file.network.neighbour_db());
     let (job, views) = (&job, View::of_all(file)?);
     let tracks = job.settings.protocol == Protocol::Tracking;
-    views.iter().filter(|_| tracks).try_for_each(collected::check_size)?;
+    views.iter().filter(|_| tracks && !job.unscored).try_for_each(collected::check_size)?;
     let (plan, mut outcome) = stage1(file, job).await?;
 
     job.progress.advance("nodes started", 0, views.len() as u64);
     let (mut deadline, mut attempts, mut collected) =
         (None, 0, Collected::new(&file.network, &views, &plan, job, tell));
-    if tracks {
+    if tracks && !job.unscored {
         tell(Update::Scheduled(&outcome, &collected.attendance));
     }
     loop {

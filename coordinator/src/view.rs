@@ -11,6 +11,7 @@ pub(crate) struct View<'a> {
     pub node: NodeId,
     pub network: Cow<'a, Network>,
     pub fingerprint: Fingerprint,
+    pub digest: String,
     /// Where each of its leaks stands in the whole network.
     pub places: Vec<usize>,
 }
@@ -22,7 +23,7 @@ impl<'a> View<'a> {
         let of_node = |node: NodeId| {
             let network = file.network.seen_by(node)?;
             let (fingerprint, places) = (file.fingerprint.of_view(&network), rows.of_view(&file.network, &network));
-            Ok(Self { node, network, fingerprint, places })
+            Ok(Self { node, digest: fingerprint.digest(&network), network, fingerprint, places })
         };
         file.network.roster().nodes().map(of_node).collect()
     }

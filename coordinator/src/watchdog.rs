@@ -3,22 +3,20 @@
 //! When one node is stuck, every other waits for it, so a call that hangs proves nothing. Probes tell them apart.
 
 use futures_util::future::join_all;
-use hcran_proto::{Caller, Kind, Ledger, Pace, Party, Stopwatch, metadata, v1};
-use prost::Message;
+use hcran_proto::{Caller, Kind, Ledger, Pace, Party, Stopwatch, v2};
 use tokio::time::sleep;
 use tonic::{Code, Response, Status};
 
 use crate::failure::{Failure, Fault};
 use crate::link::Link;
 
-/// A node's answer, with its count of work.
-type Probed = Result<(v1::ProbeResponse, u64), Status>;
+type Probed = Result<v2::Standing, Status>;
 
 /// The time-outs for which a node's word that it is computing holds without proof.
 const UNPROVEN_TIMEOUTS: u32 = 10;
 
 pub(crate) struct Watchdog<'a> {
-    pub links: &'a [Link],
+    pub links: &'a [Link<'a>],
     pub ledger: &'a Ledger,
     pub pace: Pace,
     pub stopwatch: &'a Stopwatch,
@@ -55,10 +53,8 @@ impl Watchdog<'_> {
                 return Fault::Lost(link.failure(round, "it no longer knows the run"));
             }
             for (work, answer) in work.iter_mut().zip(&probed) {
-                if let Some((_, count)) =
-                    answer.as_ref().ok().filter(|(answer, count)| answer.computing && count > work)
-                {
-                    (last_proof, *work) = (now(), *count);
+                if let Some(answer) = answer.as_ref().ok().filter(|answer| answer.computing && answer.work > *work) {
+                    (last_proof, *work) = (now(), answer.work);
                 }
             }
             // On a busy machine the answers come one by one.
@@ -66,7 +62,7 @@ impl Watchdog<'_> {
             if still_pending < std::mem::replace(&mut pending, still_pending) {
                 give_up = renewed();
             }
-            let is_computing = |answer: &Probed| answer.as_ref().is_ok_and(|(answer, _)| answer.computing);
+            let is_computing = |answer: &Probed| answer.as_ref().is_ok_and(|answer| answer.computing);
             if let Some((link, _)) = self.links.iter().zip(&probed).find(|(_, answer)| is_computing(answer)) {
                 let longest = UNPROVEN_TIMEOUTS * self.pace.timeout();
                 if now() - last_proof > longest {
@@ -78,30 +74,27 @@ impl Watchdog<'_> {
         }
     }
 
-    async fn probe(&self, link: &Link) -> Probed {
-        let (node, request) = (Party::Node(link.node), v1::ProbeRequest { run_id: self.run_id });
-        self.ledger.sent(Kind::Probe, node, self.step.1, request.encoded_len(), false);
-        let send = async |request| {
-            let response = link.client.clone().probe(request).await?;
-            let work = metadata::work(response.metadata());
-            Ok(Response::new((response.into_inner(), work)))
-        };
-        let answer = Caller::new(self.pace).attempt(request, send).await;
-        answer.inspect(|(response, _)| self.ledger.arrived(Kind::ProbeReply, node, response.encoded_len(), false))
+    async fn probe(&self, link: &Link<'_>) -> Probed {
+        let (node, probe) = (Party::Node(link.node), v2::Probe { run_id: self.run_id });
+        let count = |bytes| self.ledger.sent(Kind::Probe, node, self.step.1, bytes, false);
+        let send = async |_| link.attempt(probe.into(), count).await.map(Response::new);
+        let (standing, bytes) = Caller::new(self.pace).attempt((), send).await?;
+        self.ledger.arrived(Kind::ProbeReply, node, bytes, false);
+        Ok(standing)
     }
 
     fn blame(&self, probed: &[Probed]) -> Failure {
         let (round, waited) = (self.step.1, format!("no progress for {:?}", self.pace.timeout()));
-        let answer = |link: &Link| probed.get(link.index).and_then(|answer| Some(&answer.as_ref().ok()?.0));
+        let answer = |link: &Link| probed.get(link.index).and_then(|answer| answer.as_ref().ok());
         let direct = |link: &Link| {
             link.failure(round, format!("{waited} ({})", link.caller.trouble().as_deref().unwrap_or("no answer")))
         };
         if let Some(silent) = self.links.iter().find(|link| link.is_pending() && answer(link).is_none()) {
             return direct(silent);
         }
-        let waits = self.links.iter().filter_map(|link| Some((link, answer(link)?.awaited.first()?)));
+        let waits = self.links.iter().filter_map(|link| Some((link, answer(link)?.awaited.first()?.read()?)));
         let suspects =
-            waits.map(|(waiter, name)| (waiter, name, self.links.iter().find(|link| link.node.to_string() == *name)));
+            waits.map(|(waiter, name)| (waiter, name, self.links.iter().find(|link| Party::Node(link.node) == name)));
         let trouble = |link: Option<&Link>| {
             link.and_then(answer).map(|answer| answer.trouble.as_str()).filter(|text| !text.is_empty())
         };
@@ -110,7 +103,7 @@ impl Watchdog<'_> {
             Some((waiter, name, suspect)) => {
                 let detail = trouble(suspect).map(|trouble| format!(", and it {trouble}")).unwrap_or_default();
                 let cause = format!("{waited}: {} waits for it{detail}", waiter.node);
-                Failure::Node { node: suspect.map_or_else(|| name.clone(), Link::name), round, cause }
+                Failure::Node { node: suspect.map_or_else(|| name.to_string(), Link::name), round, cause }
             }
             None => direct(self.links.iter().find(|link| link.is_pending()).unwrap_or(&self.links[0])),
         }

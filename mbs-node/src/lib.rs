@@ -9,7 +9,13 @@ use hcran_proto::Dialer;
 use tonic::service::Routes;
 
 /// The names of the services in [`routes`].
-pub const SERVICES: &[&str] = &[NodeService::NAMES[0], NodeService::NAMES[1], NodeService::TRACKING_NAME];
+pub const SERVICES: &[&str] = &[
+    NodeService::NAMES[0],
+    NodeService::NAMES[1],
+    NodeService::TRACKING_NAME,
+    NodeService::V2_NAMES[0],
+    NodeService::V2_NAMES[1],
+];
 
 /// The gRPC services of the MBS whose file this is.
 pub fn routes(file: NodeFile, dialer: Arc<dyn Dialer>, metrics: Metrics) -> Result<Routes, Invalid> {

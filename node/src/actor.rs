@@ -4,15 +4,14 @@ use std::sync::Arc;
 
 use hcran_common::network::{Network, NodeId};
 use hcran_common::rounds::{Arrival, Node, Order, PeerMessage, Session, is_heavy};
-use hcran_proto::convert::{PeerRequest, invalid, pack, refused};
-use hcran_proto::{Kind, Party, v1};
+use hcran_proto::convert::{invalid, pack, refused};
+use hcran_proto::v2::Content;
+use hcran_proto::{Kind, Party, v2};
 use prost::Message;
 use tokio::sync::{mpsc, oneshot};
-use tokio::task::JoinSet;
 use tonic::Status;
-use tracing::Instrument;
 
-use crate::{Metrics, Radio, Run};
+use crate::{Radio, Run};
 
 pub(crate) type Reply<T> = oneshot::Sender<Result<T, Status>>;
 
@@ -23,7 +22,7 @@ pub(crate) enum Command {
     Round {
         order: Order,
         bytes: usize,
-        reply: Reply<v1::RoundResponse>,
+        reply: Reply<v2::Report>,
     },
     Deliver {
         from: NodeId,
@@ -36,26 +35,23 @@ pub(crate) enum Command {
     Finish {
         round: u32,
         bytes: usize,
-        reply: Reply<v1::FinishResponse>,
+        reply: Reply<v2::Outcome>,
     },
 }
 
 pub(crate) struct Actor {
     run: Arc<Run>,
-    metrics: Metrics,
     /// Whether a step is long enough to go to another thread, so that the node keeps answering.
     heavy: bool,
     /// The calls that wait for the current round's report, and whether it has gone out before.
-    waiting: Vec<Reply<v1::RoundResponse>>,
+    waiting: Vec<Reply<v2::Report>>,
     reported: bool,
-    /// Dropped with the actor, which ends all retries.
-    sends: JoinSet<Result<(), Status>>,
 }
 
 impl Actor {
-    pub fn new(run: Arc<Run>, network: &Network, metrics: Metrics) -> Self {
+    pub fn new(run: Arc<Run>, network: &Network) -> Self {
         let heavy = is_heavy(network, run.node);
-        Self { run, metrics, heavy, waiting: Vec::new(), reported: false, sends: JoinSet::new() }
+        Self { run, heavy, waiting: Vec::new(), reported: false }
     }
 
     /// Serves the run. Returns its outcome and the call that asked for it, unless the run fails.
@@ -64,7 +60,7 @@ impl Actor {
         network: Arc<Network>,
         radio: &dyn Radio,
         commands: &mut mpsc::Receiver<Command>,
-    ) -> Result<(v1::FinishResponse, Reply<v1::FinishResponse>), Status> {
+    ) -> Result<(v2::Outcome, Reply<v2::Outcome>), Status> {
         let (run, observed) = (self.run.clone(), radio.receive(&self.run).await?);
         let train = move || {
             let node = Node::new(&network, &run.plan, &run.settings, run.key, run.node, observed)?;
@@ -72,7 +68,7 @@ impl Actor {
         };
         let mut session = self.run.computation.run(self.heavy, train).await?.map_err(invalid)?;
 
-        while let Some(command) = self.next_command(commands).await? {
+        while let Some(command) = commands.recv().await {
             match command {
                 Command::Ready(reply) => answer(reply, Ok(())),
                 Command::Round { order, bytes, reply } => match session.order(order) {
@@ -89,14 +85,10 @@ impl Actor {
                 }
                 Command::Finish { round, bytes, reply } => match session.share(round) {
                     Ok(share) => {
-                        let ledger = &self.run.ledger;
-                        ledger.received(Kind::Finish, Party::Coordinator, bytes);
+                        self.run.ledger.received(Kind::Finish, Party::Coordinator, bytes);
                         radio.transmit(&self.run, &share.beams).await?;
-                        let (w, se_bound) = (pack(&share.beams), share.se_bound.clone());
-                        return Ok((
-                            v1::FinishResponse { w, se_bound, ledger: ledger.rows(), trace: ledger.take_trace() },
-                            reply,
-                        ));
+                        let (beams_sqrt_w, se_bound) = (pack(&share.beams), share.se_bound.clone());
+                        return Ok((v2::Outcome { beams_sqrt_w, se_bound, ..self.run.accounts() }, reply));
                     }
                     // It has stopped the computation, so no later round could be trusted.
                     Err(refusal) if self.run.computation.is_cancelled() => return Err(refused(refusal)),
@@ -108,21 +100,10 @@ impl Actor {
         Err(Status::unavailable("the node is stopping"))
     }
 
-    /// The next command, unless a peer refuses a message for good.
-    async fn next_command(&mut self, commands: &mut mpsc::Receiver<Command>) -> Result<Option<Command>, Status> {
-        loop {
-            tokio::select! {
-                biased;
-                Some(sent) = self.sends.join_next() => sent.map_err(|error| Status::aborted(error.to_string()))??,
-                command = commands.recv() => return Ok(command),
-            }
-        }
-    }
-
-    fn await_report(&mut self, arrival: Arrival, bytes: usize, reply: Reply<v1::RoundResponse>) {
+    fn await_report(&mut self, arrival: Arrival, bytes: usize, reply: Reply<v2::Report>) {
         if arrival == Arrival::First {
             self.run.ledger.received(Kind::Round, Party::Coordinator, bytes);
-            self.metrics.count_round();
+            self.run.metrics.count_round();
             self.reported = false;
         }
         self.waiting.retain(|call| !call.is_closed());
@@ -141,31 +122,17 @@ impl Actor {
                 .computation
                 .run(self.heavy, move || (session.advance_watched(&run.computation), session))
                 .await?;
-            messages.into_iter().for_each(|(to, message)| span.in_scope(|| self.send(to, round, message)));
+            messages.into_iter().for_each(|(to, message)| self.run.send(to, round, Content::Round(message), None));
         }
         self.run.set_awaited(session.awaited().map(Party::Node));
         let Some(report) = session.report() else { return Ok(session) };
         for call in self.waiting.drain(..) {
-            let (response, again) = (v1::RoundResponse::from(report), std::mem::replace(&mut self.reported, true));
+            let (response, again) = (v2::Report::from(report), std::mem::replace(&mut self.reported, true));
             tracing::debug!(parent: &span, step_w = report.step_w, again, "reporting");
             self.run.ledger.sent(Kind::Report, Party::Coordinator, round, response.encoded_len(), again);
             answer(call, Ok(response));
         }
         Ok(session)
-    }
-
-    fn send(&mut self, to: NodeId, round: u32, message: PeerMessage) {
-        let (run, metrics) = (self.run.clone(), self.metrics.clone());
-        let request = PeerRequest::new(v1::Header { run_id: run.id, round, sender: Some(run.node.0 as u32) }, message);
-        let (kind, bytes) = request.measure();
-        let sending = async move {
-            let count = |retry| {
-                run.ledger.sent(kind, Party::Node(to), round, bytes, retry);
-                metrics.count_message(kind, bytes, retry);
-            };
-            if let Some(peer) = run.peers.get(&to) { peer.send(request, count).await } else { Ok(()) }
-        };
-        self.sends.spawn(sending.in_current_span());
     }
 }
 

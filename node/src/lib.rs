@@ -2,6 +2,7 @@
 
 mod actor;
 mod computation;
+mod host;
 mod metrics;
 mod peer;
 mod radio;
@@ -9,6 +10,7 @@ mod run;
 mod runs;
 mod service;
 mod tracking;
+mod v1;
 
 pub use metrics::Metrics;
 #[doc(hidden)]

@@ -6,8 +6,7 @@ use std::sync::Arc;
 use axum::http::header::CONTENT_TYPE;
 use hcran_common::network::NodeId;
 use hcran_files::NodeFile;
-use hcran_proto::metadata::SilentRrhs;
-use hcran_proto::{Kind, Party, v1};
+use hcran_proto::{Kind, Party, v2};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -107,21 +106,19 @@ impl Metrics {
     }
 
     /// Counts a slot that was designed, after `missed` that were not.
-    pub(crate) fn count_slot(&self, report: &v1::SlotReport, nodes: impl Iterator<Item = NodeId>, missed: usize) {
+    pub(crate) fn count_slot(&self, report: &v2::SlotReport, nodes: impl Iterator<Item = NodeId>, missed: usize) {
         self.0.slots.inc();
         self.0.late_slots.inc_by(report.late.into());
         self.0.missed_slots.inc_by(missed as u64);
         self.0.slot_seconds.0.observe(f64::from(report.work_us) / 1e6);
-        for (peer, &age) in nodes.zip(&report.news_age).filter(|(_, age)| **age >= 0) {
+        for (peer, &age) in nodes.zip(&report.news_age_slots).filter(|(_, age)| **age >= 0) {
             self.0.news_age.get_or_create(&[("peer", peer.to_string())]).set(age.into());
         }
-    }
-
-    pub(crate) fn count_silent(&self, rrhs: &SilentRrhs) {
-        for (family, sites) in
-            [(&self.0.missed_pilots, &rrhs.no_pilots), (&self.0.undelivered_weights, &rrhs.no_weights)]
-        {
-            sites.iter().for_each(|&site| _ = family.get_or_create(&rrh_label(site)).inc());
+        for (family, sites) in [
+            (&self.0.missed_pilots, &report.rrhs_without_pilots),
+            (&self.0.undelivered_weights, &report.rrhs_without_weights),
+        ] {
+            sites.iter().for_each(|&site| _ = family.get_or_create(&rrh_label(site as usize)).inc());
         }
     }
 

@@ -3,13 +3,15 @@
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
-use hcran_proto::{no_room, v1};
+use hcran_common::rounds::Arrival;
+use hcran_proto::v2::{Content, Letter};
+use hcran_proto::{Party, no_room, v2};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::AbortHandle;
 use tonic::Status;
 
-use crate::Run;
 use crate::actor::{Command, Reply};
+use crate::{Run, tracking};
 
 /// The most runs that a node has open at once.
 pub const MOST_OPEN_RUNS: usize = 64;
@@ -29,11 +31,27 @@ impl Handle {
         self.commands.send(command(reply)).await.map_err(|_| closed())?;
         answer.await.map_err(|_| closed())?
     }
+
+    /// Applies a peer's message of so many `bytes`, once.
+    pub async fn deliver(&self, Letter { round, sender, content, .. }: Letter, bytes: usize) -> Result<(), Status> {
+        let kind = content.kind();
+        match content {
+            Content::Round(message) => {
+                self.ask(|reply| Command::Deliver { from: sender, round, message, kind, bytes, reply }).await
+            }
+            Content::News(news) => {
+                if tracking::board_of(&self.run)?.post(sender, round, news)? == Arrival::First {
+                    self.run.ledger.received(kind, Party::Node(sender), bytes);
+                }
+                Ok(())
+            }
+        }
+    }
 }
 
 /// The outcome of a finished run, with the task that will forget it. Its trace can be large.
 pub(crate) struct Kept {
-    pub outcome: v1::FinishResponse,
+    pub outcome: v2::Outcome,
     pub expiry: AbortHandle,
 }
 
@@ -75,7 +93,7 @@ impl Runs {
         self.closed.push_front((id, outcome));
     }
 
-    pub fn outcome(&self, id: u64) -> Option<v1::FinishResponse> {
+    pub fn outcome(&self, id: u64) -> Option<v2::Outcome> {
         Some(self.closed.iter().find(|(closed, _)| *closed == id)?.1.as_ref()?.outcome.clone())
     }
 

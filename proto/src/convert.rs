@@ -10,6 +10,7 @@ use tonic::Status;
 #[doc(hidden)]
 pub use self::PeerRequest as SignalRequest;
 use crate::v1;
+use crate::v2::error::Detail;
 
 /// The status for a request whose content is wrong.
 pub fn invalid(error: Invalid) -> Status {
@@ -20,15 +21,22 @@ pub fn invalid(error: Invalid) -> Status {
 pub fn refused(refusal: Refusal) -> Status {
     match refusal {
         Refusal::Malformed(error) => invalid(error),
-        Refusal::OutOfTurn { round, current } => {
-            Status::failed_precondition(format!("round {round} is out of turn: this node is in round {current}"))
-        }
+        Refusal::OutOfTurn { round, current } => Detail::CurrentRound(current).explain(Status::failed_precondition(
+            format!("round {round} is out of turn: this node is in round {current}"),
+        )),
     }
 }
 
 /// A field that proto3 lets a sender leave out, but the protocol does not.
 pub fn required<T>(field: &str, value: Option<T>) -> Result<T, Invalid> {
     value.ok_or_else(|| Invalid::field(field, "nothing", "a value"))
+}
+
+/// A message as its counterpart in the other package, where the fields of both have the same numbers. A field that
+/// only the first has is left out.
+#[doc(hidden)]
+pub fn recode<T: prost::Message + Default>(message: &impl prost::Message) -> T {
+    T::decode(&*message.encode_to_vec()).unwrap_or_default()
 }
 
 /// re, im, re, im, …

@@ -4,12 +4,16 @@ pub mod convert;
 #[doc(hidden)]
 pub mod metadata;
 mod transport;
+#[doc(hidden)]
+pub mod v2;
 
 pub use transport::caller::{Caller, describe_status};
 #[doc(hidden)]
 pub use transport::caller::{is_transient, no_room};
 pub use transport::dialer::{Dialer, GrpcDialer, Wire};
 pub use transport::ledger::{Kind, Ledger, Party};
+#[doc(hidden)]
+pub use transport::line::{Line, serve_calls};
 pub use transport::pace::Pace;
 pub use transport::server;
 #[doc(hidden)]
@@ -24,7 +28,7 @@ pub mod v1 {
     tonic::include_proto!("hcran.v1");
 }
 
-/// Nodes and a coordinator work together only if they agree on this. It changes when the meaning of a message does.
+/// The version that the messages of [`v1`] state.
 pub const PROTOCOL_VERSION: u32 = 1;
 
 /// The largest request that a node accepts, in bytes.

@@ -1,7 +1,5 @@
-//! What travels beside a message, as gRPC metadata.
-//!
-//! A released message gains no field, since its Rust struct is public. Every key here is optional, so a process that
-//! knows none of them still takes part.
+//! What `hcran.v1` sends beside a message, as gRPC metadata. Its messages can gain no field, since their Rust structs are
+//! public.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -50,6 +48,11 @@ fn get<'a>(metadata: &'a MetadataMap, key: &str) -> Option<&'a str> {
 
 pub fn put_settings(metadata: &mut MetadataMap, settings: &Settings) {
     put(metadata, SETTINGS, &serde_json::to_string(settings).unwrap_or_default());
+}
+
+/// Settings that every node refuses, if they reach it.
+pub fn put_unreadable_settings(metadata: &mut MetadataMap) {
+    put(metadata, SETTINGS, "?");
 }
 
 /// A setting that this version does not know is refused, since ignoring it would give a wrong answer.

@@ -161,6 +161,7 @@ class Solving(Scheduling, total=False):
 class Running(Solving, total=False):
     fronthaul: bool
     realtime: bool
+    unscored: bool
     timeout: Duration
     trace: bool | Path
 

@@ -63,6 +63,7 @@ def run(drop: _Source | _Stack = None, **options: Unpack[Running]) -> Result | l
     Args:
         fronthaul: emulates the RRHs as one more process.
         realtime: in tracking, lets the slots follow the clock.
+        unscored: in tracking, leaves the beams with the nodes; the result then has no rates and no beams.
         timeout: how long to wait for a node that makes no progress; 10 s by default.
         trace: True keeps every message in the result's `log`; a file's name also writes them.
 

@@ -125,8 +125,9 @@ impl<'py> Keywords<'py> {
             )
             .into());
         }
-        let is_idle =
-            |(key, text): &(String, String)| text == "False" && ["fronthaul", "realtime"].contains(&key.as_str());
+        let is_idle = |(key, text): &(String, String)| {
+            text == "False" && ["fronthaul", "realtime", "unscored"].contains(&key.as_str())
+        };
         self.texts.retain(|given| !is_idle(given));
         if let Some((key, _)) = self.texts.iter().find(|(key, _)| !Scenario::KEYS.contains(&key.as_str())) {
             return Err(Invalid::unknown_key(key, &[&self.known, Scenario::KEYS].concat()).into());

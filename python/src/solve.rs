@@ -19,7 +19,7 @@ use crate::keywords::Keywords;
 use crate::outcome::Outcome;
 use crate::source::Source;
 
-const OF_RUN: [&str; 4] = ["fronthaul", "realtime", "timeout", "trace"];
+const OF_RUN: [&str; 5] = ["fronthaul", "realtime", "unscored", "timeout", "trace"];
 
 struct Task {
     options: Options,
@@ -138,15 +138,19 @@ pub fn run(
     launcher: (PathBuf, Vec<OsString>),
 ) -> Result<Vec<Outcome>> {
     let (mut keywords, mut processes) = (Keywords::new(keywords)?, Processes::default());
-    let task = Task { waits: true, ..design(&mut keywords)? };
+    let mut task = Task { waits: true, ..design(&mut keywords)? };
     (processes.program, processes.launch) = launcher;
     processes.timeout = keywords.duration("timeout")?.unwrap_or(processes.timeout);
     for (key, switch) in [
         ("fronthaul", &mut processes.fronthaul),
         ("realtime", &mut processes.realtime),
+        ("unscored", &mut processes.unscored),
         ("trace", &mut processes.log_messages),
     ] {
         *switch = keywords.switch(key)?.unwrap_or(false);
+    }
+    if processes.unscored {
+        task.keeps_beams = Some(task.keeps_beams == Some(true) || task.wanted != Wanted::default());
     }
     each(py, sources, keywords, task, move |input, options| {
         let mut processes = processes.clone();

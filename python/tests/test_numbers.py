@@ -111,7 +111,7 @@ def test_the_files_of_a_call_are_the_commands(command):
     ("subcommand", "keywords", "others"),
     [
         ("run", _options.Running, set()),
-        ("solve", _options.Solving, {"realtime", "timeout"}),
+        ("solve", _options.Solving, {"realtime", "unscored", "timeout"}),
         ("schedule", _options.Scheduling, set()),
         ("evaluate", _options.Scoring, {"weights"}),
         ("sweep", _options.Sweeping, {"vary", "scheme", "schemes", "plot", "out"}),

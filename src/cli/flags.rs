@@ -211,6 +211,9 @@ pub struct TimingFlags {
     /// With --protocol tracking over gRPC, let the slots follow the clock
     #[arg(long, help_heading = "Timing")]
     pub realtime: bool,
+    /// With --protocol tracking over gRPC, leave the beams with the nodes; the result then has no rates
+    #[arg(long, help_heading = "Timing")]
+    pub unscored: bool,
 }
 
 #[derive(Args)]

@@ -168,6 +168,9 @@ impl Summary<'_> {
             }
         }
 
+        if outcome.sum_se_bound.is_none() {
+            return Ok(());
+        }
         let name = if outcome.sum_se_realised.is_some() { "realised" } else { "bound" };
         let stride = outcome.slots.len().div_ceil(SPANS).max(1);
         write!(f, "\n\nSum SE {name}, as means from each of these slots on, bit/s/Hz")?;

@@ -17,13 +17,25 @@ pub struct Coordinator {
 
 impl Coordinator {
     /// The result of a protocol with rounds.
-    pub fn outcome(mut self) -> Result<Outcome, Error> {
+    pub fn outcome(&mut self) -> Result<Outcome, Error> {
         match self.news()? {
             News::Finished(mut outcome, log) => {
                 outcome.log = log;
                 Ok(*outcome)
             }
             _ => Err(trouble("said something unexpected")),
+        }
+    }
+
+    /// The result of an unscored run. One that is stopped has the slots until then.
+    pub fn rows(mut self) -> Result<Outcome, Error> {
+        match self.outcome() {
+            Err(Error::Interrupted) => {
+                self.child.stop();
+                self.progress = Progress::default();
+                self.outcome()
+            }
+            ended => ended,
         }
     }
 

@@ -39,6 +39,8 @@ pub struct Processes {
     pub fronthaul: bool,
     /// In tracking, lets the slots follow the clock. The numbers then depend on timing, and are not those of `solve`.
     pub realtime: bool,
+    /// In tracking, leaves the beams with the nodes, as a live network would. The result then has no rates and no beams.
+    pub unscored: bool,
     /// Fills [`Outcome::log`].
     pub log_messages: bool,
 }
@@ -53,6 +55,7 @@ impl Default for Processes {
             timeout,
             fronthaul: false,
             realtime: false,
+            unscored: false,
             log_messages: false,
         }
     }
@@ -69,7 +72,18 @@ pub fn run(input: &Input, options: &Options, processes: &Processes) -> Result<Ou
         )
         .into());
     }
-    hcran_pipeline::slots::check_distributed(input.drop.network(), &options.settings, processes.realtime)?;
+    hcran_pipeline::slots::check_distributed(
+        input.drop.network(),
+        &options.settings,
+        processes.realtime,
+        processes.unscored,
+    )?;
+    if processes.unscored && options.keep_slot_beams {
+        return Err(Invalid::new(
+            "under ‹unscored› the beams stay with the nodes, so there are none to keep or export",
+        )
+        .into());
+    }
     let (nodes, pools) = (input.drop.network().roster().nodes(), input.drop.network().roster().pools());
     let most = if options.settings.neighbour_db.is_some() { MOST_SPARSE_NODES } else { MOST_NODES };
     Invalid::unless_within("nodes on one machine (`solve` has no such limit)", nodes.len(), 1..=most)?;
@@ -94,13 +108,15 @@ pub fn run(input: &Input, options: &Options, processes: &Processes) -> Result<Ou
     let mut job = Job::new(options.settings, urls[0].clone(), urls[pools..].to_vec(), pace);
     job.other_pools = urls[1..pools].to_vec();
     (job.deadline, job.weight_bits, job.trace) = (options.deadline, options.weight_bits, processes.log_messages);
-    job.realtime = processes.realtime;
+    (job.realtime, job.unscored) = (processes.realtime, processes.unscored);
     let job = format!("--job={}", serde_json::to_string(&job).map_err(io::Error::other)?);
     let child = Child::start(processes, "coordinator", [job], |out| split.write_network(out))?;
-    let coordinator = Coordinator { child, timeout: pace.timeout(), progress: options.progress.clone() };
+    let mut coordinator = Coordinator { child, timeout: pace.timeout(), progress: options.progress.clone() };
     let named = |error: Error| error.within(input.name());
     if options.settings.protocol == Protocol::Tracking {
-        let mut outcome = coordinator.slots(input, options, processes.realtime).map_err(named)?;
+        let outcome =
+            if processes.unscored { coordinator.rows() } else { coordinator.slots(input, options, processes.realtime) };
+        let mut outcome = outcome.map_err(named)?;
         hcran_pipeline::record_input(&mut outcome, input);
         return Ok(outcome);
     }

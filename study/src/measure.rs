@@ -104,16 +104,17 @@ pub fn backhaul_bytes_per_round(network: &Network, settings: &Settings) -> usize
     const HEADER: usize = 21;
     // A packed list of doubles: a tag, its length as a varint, and the numbers. An empty one is not sent.
     let list = |doubles: usize| (8 * doubles).checked_ilog(128).map_or(0, |digits| 2 + digits as usize + 8 * doubles);
-    let sums = if settings.objective == Objective::MaxMin { [2, 5] } else { [0, 0] };
+    // Max-min adds a message of 2 doubles to its prices, and one of 5 to its leaks.
+    let sums = if settings.objective == Objective::MaxMin { [2, 5].map(|doubles| 2 + 9 * doubles) } else { [0, 0] };
     let sends_leaks = settings.sends_leaks_in(network);
     let of_contact = |node: NodeId, peer: &Contact| {
-        let (reached, leaks) = (peer.reached.len(), if sends_leaks { list(peer.heard.len() + sums[1]) } else { 0 });
+        let (reached, leaks) = (peer.reached.len(), if sends_leaks { list(peer.heard.len()) + sums[1] } else { 0 });
         let weights = if network.is_sparse() { 0 } else { network.node_beam_length(node) };
         let [first, second] = match settings.protocol_in_force() {
             Protocol::Tracking => return HEADER + list(reached) + leaks,
             Protocol::Paper => [HEADER + list(2 * reached) + list(reached), HEADER + list(2 * weights) + leaks],
             _ if settings.is_baseline() => [0, HEADER + leaks],
-            _ => [HEADER + list(reached + sums[0]), HEADER + leaks],
+            _ => [HEADER + list(reached) + sums[0], HEADER + leaks],
         };
         usize::from(peer.is_reaching) * first + usize::from(peer.is_heard) * second
     };

@@ -94,6 +94,12 @@ impl Network {
         (user, entry - self.antennas_of(user).start)
     }
 
+    /// The index in the whole network of the user that an entry belongs to.
+    #[doc(hidden)]
+    pub fn user_id(&self, entry: usize) -> usize {
+        self.by_user().user_index(self.owner_of(entry).0)
+    }
+
     /// Whether some user has several antennas, here or in the network that this is an excerpt of.
     #[doc(hidden)]
     pub fn has_streams(&self) -> bool {

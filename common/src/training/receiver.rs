@@ -136,6 +136,11 @@ impl Receiver {
         }
         &self.known
     }
+
+    /// What [`known`](Self::known) last gave.
+    pub fn last_known(&self) -> &Knowledge {
+        &self.known
+    }
 }
 
 impl Site {

@@ -5,15 +5,13 @@ use std::time::Duration;
 use hcran_common::rounds::{Order, Referee, Report, Share};
 use hcran_files::Outcome;
 use hcran_proto::convert::unpack;
-use hcran_proto::{Kind, Party, metadata, v1};
-use prost::Message;
+use hcran_proto::{Kind, Party, v2};
 use tokio::time::{Instant, timeout_at};
-use tonic::Request;
 use tracing::Instrument;
 
 use super::Attempt;
 use crate::failure::{Failure, Fault};
-use crate::link::{Client, Link};
+use crate::link::Link;
 
 /// How long after the deadline the nodes get to end a round on the beams that they have.
 const GRACE: Duration = Duration::from_millis(30);
@@ -24,7 +22,7 @@ impl Attempt<'_> {
         &self,
         deadline: Option<Instant>,
         outcome: &mut Outcome,
-    ) -> Result<Vec<v1::FinishResponse>, Fault> {
+    ) -> Result<Vec<v2::Outcome>, Fault> {
         let (network, began) = (&self.file.network, Instant::now());
         let (referee, last_round) = self.rounds(deadline).await?;
         outcome.seconds.rounds = Some(began.elapsed().as_secs_f64());
@@ -32,8 +30,11 @@ impl Attempt<'_> {
         let round = referee.best_round();
         let finish = async |link: &Link| {
             let response = self.finish(link, round, last_round).await?;
-            let share =
-                unpack("w", &response.w).map(|beams| Share { round, beams, se_bound: response.se_bound.clone() });
+            let share = unpack("beams_sqrt_w", &response.beams_sqrt_w).map(|beams| Share {
+                round,
+                beams,
+                se_bound: response.se_bound.clone(),
+            });
             let share = share.and_then(|share| share.check(network, link.node).map(|()| share));
             Ok((share.map_err(|error| Fault::Fatal(link.failure(last_round, error)))?, response))
         };
@@ -66,17 +67,13 @@ impl Attempt<'_> {
     }
 
     async fn round(&self, order: Order, deadline: Option<Instant>) -> Result<Vec<Report>, Fault> {
-        let (step, request) = ((Kind::Round, order.round), v1::RoundRequest::new(self.id, order));
+        // It runs after the artificial delay. Rounded up, so that a node never stops before the deadline.
+        let left_us = |deadline: Instant| deadline.saturating_duration_since(Instant::now()).as_micros() as u64 + 1;
+        let call = || v2::Round { time_left_us: deadline.map(left_us), ..v2::Round::new(self.id, order) };
+        let step = (Kind::Round, order.round);
         let round = async |link: &Link| {
-            // It runs after the artificial delay.
-            let send = async |mut client: Client, mut request: Request<_>| {
-                if let Some(deadline) = deadline {
-                    metadata::put_time_left(request.metadata_mut(), deadline.saturating_duration_since(Instant::now()));
-                }
-                client.round(request).await
-            };
-            let response = link.call(&self.ledger, step, (request, 0), send).await?;
-            self.ledger.received(Kind::Report, Party::Node(link.node), response.encoded_len());
+            let (response, bytes): (v2::Report, _) = link.call(&self.ledger, step, 0, call).await?;
+            self.ledger.received(Kind::Report, Party::Node(link.node), bytes);
             Report::try_from(response).map_err(|error| Fault::Fatal(link.failure(order.round, error)))
         };
         self.gather(step, round).await.inspect(|_| tracing::debug!("round ended"))

@@ -7,14 +7,12 @@ use futures_util::future::{join_all, try_join_all};
 use hcran_common::Watcher;
 use hcran_common::rounds::is_heavy;
 use hcran_files::Outcome;
-use hcran_proto::v1::tracking_service_client::TrackingServiceClient;
-use hcran_proto::{Kind, LARGEST_REPLY, Party, metadata, v1};
-use prost::Message;
+use hcran_proto::v2::SlotReport;
+use hcran_proto::{Kind, Party, v2};
 use tokio::time::{Instant, sleep, timeout};
-use tonic::{Request, Response};
 
 use super::Attempt;
-use crate::collected::{self, Collected, Report};
+use crate::collected::{self, Collected};
 use crate::failure::{Failure, Fault};
 use crate::link::Link;
 
@@ -24,6 +22,10 @@ const BATCH_DESIGNS: usize = 64;
 const BATCH_TIME: Duration = Duration::from_millis(100);
 /// The most that one call collects, unless it is one slot. In real time a node keeps only four times as much.
 const BATCH_BYTES: usize = 4 << 20;
+/// Without scoring one call lasts for so many exchanges of news, which keeps control below the backhaul, but in simulated
+/// time for no more than so many slots.
+const UNSCORED_EXCHANGES: usize = 4;
+const MOST_UNSCORED: usize = 10_000;
 /// From the first call to slot 0.
 const LEAD: Duration = Duration::from_millis(50);
 /// In real time, how long after a batch's end a silent node counts as having missed it. It outlasts a node's catching up.
@@ -48,7 +50,7 @@ impl Attempt<'_> {
         deadline: Option<Instant>,
         collected: &mut Collected<'_>,
         outcome: &mut Outcome,
-    ) -> Result<Vec<v1::FinishResponse>, Fault> {
+    ) -> Result<Vec<v2::Outcome>, Fault> {
         let (slots, began) = (self.file.network.timeline().slots, Instant::now());
         let watcher = self.job.progress.until(|| deadline.is_some_and(|deadline| Instant::now() >= deadline));
         let mut presence = vec![Presence::default(); self.links.len()];
@@ -108,7 +110,7 @@ impl Attempt<'_> {
         presence: &mut [Presence],
         batch: Range<usize>,
         origin: Instant,
-    ) -> Result<Vec<Vec<Report>>, Fault> {
+    ) -> Result<Vec<Vec<SlotReport>>, Fault> {
         if self.job.realtime {
             let of_node = |(link, presence)| self.collect_in_real_time(link, presence, batch.clone(), origin);
             return try_join_all(self.links.iter().zip(presence).map(of_node)).await;
@@ -124,45 +126,45 @@ impl Attempt<'_> {
             true => 1,
             false => BATCH_DESIGNS.div_ceil(timeline.subcarriers),
         };
+        if self.job.unscored {
+            // Each call renews the nodes' lease.
+            let longest =
+                if self.job.realtime { timeline.slots_in(self.job.pace.timeout() / 2) } else { MOST_UNSCORED };
+            return (UNSCORED_EXCHANGES * self.settings.exchange_every as usize).min(longest).max(slots).max(1);
+        }
         self.views.iter().map(|view| BATCH_BYTES / collected::report_bytes(view)).fold(slots, usize::min).max(1)
     }
 
     /// The node's reports of `batch`. In real time, slot 0 begins at `origin`.
-    async fn collect(&self, link: &Link, batch: Range<usize>, origin: Option<Instant>) -> Result<Vec<Report>, Fault> {
-        let (view, round) = (&self.views[link.index], batch.start as u32 + 1);
-        let clock_us = origin.map(|_| 0);
-        let request =
-            v1::CollectRequest { run_id: self.id, from: batch.start as u32, until: batch.end as u32, clock_us };
-        let send = async |_, mut request: Request<v1::CollectRequest>| {
-            let (now, client) = (Instant::now(), TrackingServiceClient::new(link.wire.clone()));
-            let micros = |span: Duration| span.as_micros() as i64;
-            request.get_mut().clock_us = origin.map(|origin| micros(now - origin) - micros(origin - now));
-            let response = client.max_decoding_message_size(LARGEST_REPLY).collect(request).await?;
-            Ok(Response::new((metadata::silent_rrhs(response.metadata()), response.into_inner())))
+    async fn collect(
+        &self,
+        link: &Link<'_>,
+        batch: Range<usize>,
+        origin: Option<Instant>,
+    ) -> Result<Vec<SlotReport>, Fault> {
+        let (round, micros) = (batch.start as u32 + 1, |span: Duration| span.as_micros() as i64);
+        let collect = || {
+            let (now, from_slot, until_slot) = (Instant::now(), batch.start as u32, batch.end as u32);
+            let clock_us = origin.map(|origin| micros(now - origin) - micros(origin - now));
+            v2::Collect { run_id: self.id, from_slot, until_slot, clock_us }
         };
-        let reply_bytes = batch.len() * collected::report_bytes(view);
         // Real time has no use for a link that cannot keep up.
-        let reply_bytes = if origin.is_some() { 0 } else { reply_bytes };
-        let (silent, response) = link.call(&self.ledger, (Kind::Collect, round), (request, reply_bytes), send).await?;
-        self.ledger.arrived(Kind::SlotReports, Party::Node(link.node), response.encoded_len(), false);
-        let silent = collected::check(view, batch, origin.is_some(), &response.slots).and(silent);
-        let silent = silent.map_err(|error| Fault::Fatal(link.failure(round, error)))?;
-        let with_rrhs = |report: v1::SlotReport| {
-            let since = silent.range(..=report.slot).next_back();
-            (report, since.map(|(_, rrhs)| rrhs.clone()).unwrap_or_default())
-        };
-        Ok(response.slots.into_iter().map(with_rrhs).collect())
+        let reply_bytes = if origin.is_some() { 0 } else { batch.len() * collected::report_bytes(link.view) };
+        let (v2::SlotReports { slots }, bytes) =
+            link.call(&self.ledger, (Kind::Collect, round), reply_bytes, collect).await?;
+        self.ledger.arrived(Kind::SlotReports, Party::Node(link.node), bytes, false);
+        collected::checked(link.view, batch, self.job, slots).map_err(|error| Fault::Fatal(link.failure(round, error)))
     }
 
     /// The node's reports, or none if it does not answer in time. One that has lost the run is started again, and joins
     /// in at the present slot.
     async fn collect_in_real_time(
         &self,
-        link: &Link,
+        link: &Link<'_>,
         presence: &mut Presence,
         batch: Range<usize>,
         origin: Instant,
-    ) -> Result<Vec<Report>, Fault> {
+    ) -> Result<Vec<SlotReport>, Fault> {
         let end = origin + self.file.network.timeline().slot() * batch.end as u32;
         let was_away = presence.is_away;
         let give_up = if was_away { end } else { end.max(Instant::now()) } + LONGEST_WAIT;

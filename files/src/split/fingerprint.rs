@@ -1,8 +1,10 @@
 //! The hashes that tie the parts of a split to each other.
 
 use std::borrow::Borrow;
+use std::collections::BTreeMap;
 
 use hcran_common::network::{Network, NetworkDrop, SiteSource, Timeline};
+use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 use crate::drop::timeline_values;
@@ -28,6 +30,15 @@ impl Fingerprint {
         let network_hash = if view.is_sparse() { network_hash(view) } else { self.network_hash.clone() };
         Self { drop_id: self.drop_id.clone(), network_hash }
     }
+
+    /// The hash of its `network` as `docs/implementing.md` states it, in which no number is text.
+    #[doc(hidden)]
+    pub fn digest(&self, network: &Network) -> String {
+        let Some(neighbours) = &network.layout().neighbours else { return self.network_hash.clone() };
+        let mut hash = without_neighbours(network);
+        feed_numbers(&mut hash, &serde_json::to_value(neighbours).unwrap_or_default());
+        hex(hash)
+    }
 }
 
 /// Covers the network and the channels of its active sites.
@@ -41,6 +52,12 @@ pub(super) fn drop_id(drop: &NetworkDrop) -> String {
 
 /// Covers all that a node's numbers depend on. Positions and fixed pilots are not among that.
 pub(super) fn network_hash(network: &Network) -> String {
+    let (mut hash, neighbours) = (without_neighbours(network), network.layout().neighbours.iter());
+    neighbours.for_each(|neighbours| hash.update(serde_json::to_vec(neighbours).unwrap_or_default()));
+    hex(hash)
+}
+
+fn without_neighbours(network: &Network) -> Sha256 {
     let (mut hash, layout) = (Sha256::new(), network.layout());
     let counts = [layout.coherence, layout.pilots, layout.sites.len(), layout.users.len()].map(|count| count as f64);
     feed(&mut hash, counts.into_iter().chain([layout.noise_dbm, layout.rue_pilot_dbm, layout.bue_pilot_dbm]));
@@ -63,8 +80,19 @@ pub(super) fn network_hash(network: &Network) -> String {
         );
     }
     feed(&mut hash, layout.users.iter().filter(|_| network.has_streams()).map(|user| user.antennas as f64));
-    layout.neighbours.iter().for_each(|neighbours| hash.update(serde_json::to_vec(neighbours).unwrap_or_default()));
-    hex(hash)
+    hash
+}
+
+/// A list has its length first, and an object goes by its keys, ascending.
+fn feed_numbers(hash: &mut Sha256, value: &Value) {
+    match value {
+        Value::Array(list) => {
+            feed(hash, [list.len() as f64].into_iter());
+            list.iter().for_each(|value| feed_numbers(hash, value));
+        }
+        Value::Object(object) => BTreeMap::from_iter(object).into_values().for_each(|value| feed_numbers(hash, value)),
+        other => feed(hash, other.as_f64().into_iter()),
+    }
 }
 
 /// Ties one node's channels and pilot noise to their drop. −0 counts as 0, since some JSON tools write it so.

@@ -8,9 +8,9 @@ use hcran_common::network::{Contact, Network, NodeId};
 use hcran_common::rounds::Arrival;
 use hcran_common::rounds::tracking::{Cadence, News};
 use hcran_common::{Invalid, Settings};
+use hcran_proto::Watched;
 use hcran_proto::convert::invalid;
-use hcran_proto::metadata::SilentRrhs;
-use hcran_proto::{Watched, v1};
+use hcran_proto::v2::{Collect, SlotReport};
 use prost::Message;
 use tonic::Status;
 
@@ -19,14 +19,13 @@ use super::clock::Clock;
 /// The reports that wait for the coordinator. Beyond this, simulated time pauses and real time forgets the oldest.
 const MOST_REPORT_BYTES: usize = 16 << 20;
 
-/// What a node says of one slot.
-type Report = (v1::SlotReport, SilentRrhs);
-
 pub(crate) struct Board {
     pub(super) network: Arc<Network>,
     pub(super) cadence: Cadence,
     pub(super) backhaul_delay: Duration,
     pub(super) contacts: Vec<Contact>,
+    /// Whether the reports have what the coordinator needs to rate the slots.
+    pub(super) is_scored: bool,
     state: Watched<State>,
 }
 
@@ -36,9 +35,11 @@ struct State {
     time: Option<Option<Clock>>,
     /// By the slot after which it was sent. In real time, only each peer's latest.
     inbox: BTreeMap<(usize, NodeId), News>,
+    /// The slot of each peer's latest.
+    latest: BTreeMap<NodeId, usize>,
     /// In simulated time, all news of earlier slots has been taken.
     taken_before: usize,
-    reports: VecDeque<Report>,
+    reports: VecDeque<SlotReport>,
     report_bytes: usize,
     /// The slots before these are over, and asked for.
     done_before: usize,
@@ -48,19 +49,31 @@ struct State {
 
 impl State {
     fn forget_oldest(&mut self) {
-        self.report_bytes -= self.reports.pop_front().map_or(0, |(report, _)| report.encoded_len());
+        self.report_bytes -= self.reports.pop_front().map_or(0, |report| report.encoded_len());
     }
 }
 
 impl Board {
-    pub fn new(network: Arc<Network>, node: NodeId, settings: &Settings, backhaul_delay: Duration) -> Self {
+    pub fn new(
+        network: Arc<Network>,
+        node: NodeId,
+        settings: &Settings,
+        backhaul_delay: Duration,
+        is_scored: bool,
+    ) -> Self {
         let cadence = Cadence::new(&network, settings, backhaul_delay);
-        Self { contacts: network.contacts(node), network, cadence, backhaul_delay, state: Watched::default() }
+        Self {
+            contacts: network.contacts(node),
+            network,
+            cadence,
+            backhaul_delay,
+            is_scored,
+            state: Watched::default(),
+        }
     }
 
     /// Takes a peer's news of the slot that is `round` when counted from 1.
-    pub fn post(&self, from: NodeId, round: u32, request: v1::NewsRequest) -> Result<Arrival, Status> {
-        let news = News { prices: request.prices, leaks_w: request.leaks };
+    pub fn post(&self, from: NodeId, round: u32, news: News) -> Result<Arrival, Status> {
         Contact::find(&self.contacts, from).and_then(|peer| news.check(&self.contacts[peer])).map_err(invalid)?;
         Invalid::unless_within("round", round as usize, 1..=self.network.timeline().slots).map_err(invalid)?;
         let slot = round as usize - 1;
@@ -75,17 +88,18 @@ impl Board {
                 _ => {}
             }
             state.inbox.insert((slot, from), news);
+            state.latest.entry(from).and_modify(|latest| *latest = slot.max(*latest)).or_insert(slot);
             Ok(Arrival::First)
         })
     }
 
     /// Notes the coordinator's call. The first starts the slots.
-    pub fn ask(&self, request: &v1::CollectRequest) -> Result<Arrival, Invalid> {
-        let (timeline, until) = (self.network.timeline(), request.until as usize);
-        Invalid::unless_within("until", until, request.from as usize + 1..=timeline.slots)?;
+    pub fn ask(&self, request: &Collect) -> Result<Arrival, Invalid> {
+        let (timeline, until) = (self.network.timeline(), request.until_slot as usize);
+        Invalid::unless_within("until_slot", until, request.from_slot as usize + 1..=timeline.slots)?;
         Ok(self.state.update(|state| {
             state.time.get_or_insert(request.clock_us.map(|reading_us| Clock::new(reading_us, timeline.slot())));
-            while state.reports.front().is_some_and(|(report, _)| report.slot < request.from) {
+            while state.reports.front().is_some_and(|report| report.slot < request.from_slot) {
                 state.forget_oldest();
             }
             let is_new = until > state.asked_before;
@@ -95,18 +109,39 @@ impl Board {
     }
 
     /// Waits until the slots asked for are over.
-    pub async fn reports(&self, request: &v1::CollectRequest) -> Result<Vec<Report>, Status> {
-        self.state
-            .wait(|state| {
-                let asked = state
-                    .reports
-                    .iter()
-                    .filter(|(report, _)| (request.from..request.until).contains(&report.slot))
-                    .cloned();
-                let are_over = state.done_before >= request.until as usize;
-                are_over.then(|| Ok(asked.collect())).or_else(|| state.closed.clone().map(Err))
-            })
-            .await
+    pub async fn reports(&self, request: &Collect) -> Result<Vec<SlotReport>, Status> {
+        let asked = |state: &State| {
+            let mut asked: Vec<SlotReport> = Vec::new();
+            for report in
+                state.reports.iter().filter(|report| (request.from_slot..request.until_slot).contains(&report.slot))
+            {
+                if self.is_scored || !asked.last_mut().is_some_and(|last| last.absorb(report)) {
+                    asked.push(report.clone());
+                }
+            }
+            Ok(asked)
+        };
+        let are_over = |state: &State| state.done_before >= request.until_slot as usize;
+        self.state.wait(|state| are_over(state).then(|| asked(state)).or_else(|| state.closed.clone().map(Err))).await
+    }
+
+    /// The most news that a peer can lack: it may be as far behind as it may be ahead.
+    pub fn most_unheard(&self) -> usize {
+        self.cadence.exchanges(self.cadence.longest_lead().saturating_mul(2)).saturating_add(2)
+    }
+
+    pub fn is_real_time(&self) -> bool {
+        self.state.update(|state| matches!(state.time, Some(Some(_))))
+    }
+
+    /// Waits for every peer's last news.
+    pub(super) async fn last_news(&self) {
+        let exchanges = |slot: usize| self.cadence.exchanges(slot + 1);
+        let last = exchanges(self.network.timeline().slots - 1);
+        let has_all = |state: &State| {
+            state.latest.values().filter(|&&slot| exchanges(slot) == last).count() == self.contacts.len()
+        };
+        self.state.wait(|state| has_all(state).then_some(())).await;
     }
 
     /// Answers the waiting calls, and all later ones, with `status`.
@@ -147,9 +182,9 @@ impl Board {
     }
 
     /// Files a slot's `report`, if it has one, and notes that the slots before `done_before` are over.
-    pub(super) fn file(&self, report: Option<Report>, done_before: usize) {
+    pub(super) fn file(&self, report: Option<SlotReport>, done_before: usize) {
         self.state.update(|state| {
-            state.report_bytes += report.as_ref().map_or(0, |(report, _)| report.encoded_len());
+            state.report_bytes += report.as_ref().map_or(0, |report| report.encoded_len());
             state.reports.extend(report);
             while matches!(state.time, Some(Some(_)))
                 && state.report_bytes > MOST_REPORT_BYTES

@@ -22,10 +22,16 @@ pub fn apply(network: &Network, settings: &Settings) -> bool {
 }
 
 /// Refuses a protocol with rounds on slots, which only one process can run.
-pub fn check_distributed(network: &Network, settings: &Settings, realtime: bool) -> Result<(), Invalid> {
+pub fn check_distributed(
+    network: &Network,
+    settings: &Settings,
+    realtime: bool,
+    unscored: bool,
+) -> Result<(), Invalid> {
     match settings.protocol {
         Protocol::Tracking => Ok(()),
         _ if realtime => Err(Invalid::new("‹realtime› makes no sense without ‹protocol› tracking")),
+        _ if unscored => Err(Invalid::new("‹unscored› makes no sense without ‹protocol› tracking")),
         _ if network.timeline().is_single() => Ok(()),
         _ if settings.is_baseline() => Err(Invalid::new(
             "over gRPC a baseline makes one set of ‹beams›, and this drop has several slots or subcarriers; use `solve`",

@@ -16,6 +16,7 @@ use crate::{Error, Progress};
 #[derive(Default)]
 pub struct Tally {
     rows: Vec<SlotOutcome>,
+    is_unscored: bool,
     scored: usize,
     /// Per stream.
     bound: Vec<f64>,
@@ -70,6 +71,11 @@ impl Tally {
     pub fn new(network: &Network, keeps_beams: bool) -> Self {
         let (bound, power_w) = (vec![0.0; network.users().len()], vec![0.0; network.sites().len()]);
         Self { bound, streams: vec![0; network.layout().users.len()], power_w, keeps_beams, ..Self::default() }
+    }
+
+    /// For slots of which only the rows are known.
+    pub fn unscored() -> Self {
+        Self { is_unscored: true, ..Self::default() }
     }
 
     /// The slots so far.
@@ -142,7 +148,7 @@ impl Tally {
         realtime: bool,
         progress: &Progress,
     ) -> Result<(), Error> {
-        if self.scored == 0 {
+        if self.rows.is_empty() || (self.scored == 0 && !self.is_unscored) {
             progress.check()?;
             let cause =
                 "no beams were ready before the drop's last slot; shorten the ‹backhaul_delay›, or give more slots";
@@ -158,6 +164,18 @@ impl Tally {
         outcome.warnings.extend(self.warnings(timeline.slots));
         outcome.warnings.extend(idle(network, outcome, backhaul_delay));
 
+        let mut recorded = RecordedTimeline::default();
+        (recorded.slots, recorded.subcarriers, recorded.slot_ms) =
+            (timeline.slots, timeline.subcarriers, timeline.slot_ms);
+        (recorded.delay_slots, recorded.realtime) = (timeline.slots_in(backhaul_delay), realtime);
+        recorded.sound_every = Some(timeline.sound_every).filter(|&every| every > 1);
+        recorded.csi_delay = Some(timeline.csi_delay).filter(|&delay| delay > 0);
+        outcome.late_slots = realtime.then(|| self.rows.iter().filter(|row| row.late == Some(true)).count());
+        (outcome.timeline, outcome.slots) = (Some(recorded), self.rows);
+        if self.is_unscored {
+            return Ok(());
+        }
+
         let count = self.scored as f64;
         let means = |sums: Vec<f64>| -> Vec<f64> { sums.into_iter().map(|sum| sum / count).collect() };
         outcome.users.iter_mut().zip(self.streams).for_each(|(user, most)| user.streams = Some(most));
@@ -169,16 +187,7 @@ impl Tally {
             before.unquantised_sum_se_realised /= count;
             before
         });
-
-        let mut recorded = RecordedTimeline::default();
-        (recorded.slots, recorded.subcarriers, recorded.slot_ms) =
-            (timeline.slots, timeline.subcarriers, timeline.slot_ms);
-        (recorded.delay_slots, recorded.realtime) = (timeline.slots_in(backhaul_delay), realtime);
-        recorded.sound_every = Some(timeline.sound_every).filter(|&every| every > 1);
-        recorded.csi_delay = Some(timeline.csi_delay).filter(|&delay| delay > 0);
         outcome.warnings.extend(overrated(network, outcome));
-        outcome.late_slots = realtime.then(|| self.rows.iter().filter(|row| row.late == Some(true)).count());
-        (outcome.timeline, outcome.slots) = (Some(recorded), self.rows);
         let (method, beams) = (outcome.method(), self.beams.into_iter());
         outcome.slot_beams = beams.map(|beams| network.join_streams(&beams, &method)).collect();
         outcome.quantised_weights = self.blocks;
@@ -194,7 +203,7 @@ impl Tally {
             (100 * late > done).then(|| {
                 format!("{late} of {done} slots were late or missed; unless a node was away, try a longer slot_ms")
             }),
-            (unscored > 0).then(|| {
+            (unscored > 0 && !self.is_unscored).then(|| {
                 format!(
                     "the beams of {unscored} slots were ready only after the drop's last channel, and are in no mean"
                 )

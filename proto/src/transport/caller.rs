@@ -6,12 +6,13 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 use tonic::{Code, Request, Response, Status};
 
-use crate::{Dialer, Pace, lock};
+use crate::v2::error::Detail;
+use crate::{Dialer, Pace, lock, v2};
 
 /// The time that a byte takes at 100 kbit/s. No second copy of a message competes with the first before that.
 const SLOWEST_BYTE: Duration = Duration::from_micros(80);
 const FIRST_BACKOFF: Duration = Duration::from_millis(5);
-/// How the refusal of a full node ends.
+/// How the refusal of a full node ends, which is all that marks it in `hcran.v1`.
 const NO_ROOM: &str = "runs are open already";
 
 /// Makes calls to one process, and remembers why the last one failed.
@@ -87,7 +88,7 @@ impl Caller {
                 }
                 answer = &mut newest => answer,
                 () = sleep(wait), if self.copies => {
-                    *lock(&self.trouble) = Some(describe_status(&silence()));
+                    self.note(Some(&silence()));
                     oldest.get_or_insert(newest);
                     continue;
                 }
@@ -101,11 +102,17 @@ impl Caller {
         }
     }
 
+    /// Notes why a stream has broken, or that it works.
+    #[doc(hidden)]
+    pub fn note(&self, trouble: Option<&Status>) {
+        *lock(&self.trouble) = trouble.map(describe_status);
+    }
+
     /// Takes a call there and back.
     async fn carry<A>(&self, call: impl Future<Output = Result<Response<A>, Status>>) -> Result<A, Status> {
         self.pace.travel().await;
         let reply = call.await;
-        *lock(&self.trouble) = reply.as_ref().err().map(describe_status);
+        self.note(reply.as_ref().err());
         self.pace.travel().await;
         reply.map(Response::into_inner)
     }
@@ -118,7 +125,7 @@ fn silence() -> Status {
 /// The refusal of a node that has its `most` runs open.
 #[doc(hidden)]
 pub fn no_room(most: usize) -> Status {
-    Status::resource_exhausted(format!("{most} {NO_ROOM}"))
+    Detail::OpenRuns(most as u32).explain(Status::resource_exhausted(format!("{most} {NO_ROOM}")))
 }
 
 /// Whether the same call may succeed later. tonic reports a time-out as CANCELLED, and a broken connection as UNKNOWN
@@ -126,8 +133,12 @@ pub fn no_room(most: usize) -> Status {
 #[doc(hidden)]
 pub fn is_transient(status: &Status) -> bool {
     use Code::{Cancelled, DeadlineExceeded, Internal, ResourceExhausted, Unavailable, Unknown};
+    let is_full = || match v2::Error::within(status) {
+        Some(error) => matches!(error.detail, Some(Detail::OpenRuns(_))),
+        None => status.message().ends_with(NO_ROOM),
+    };
     matches!(status.code(), Unavailable | DeadlineExceeded | Cancelled | Unknown | Internal)
-        || (status.code() == ResourceExhausted && status.message().ends_with(NO_ROOM))
+        || (status.code() == ResourceExhausted && is_full())
 }
 
 /// A status in one line, with its root cause.

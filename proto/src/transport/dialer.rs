@@ -45,6 +45,11 @@ pub trait Dialer: Send + Sync {
     fn loses_calls(&self) -> bool {
         true
     }
+
+    /// Whether its wires carry a call's messages as they come, which `hcran.v2` needs. If not, `hcran.v1` is spoken.
+    fn carries_streams(&self) -> bool {
+        false
+    }
 }
 
 /// Dials over TCP, and keeps its connections from one run to the next.
@@ -126,5 +131,9 @@ impl Dialer for GrpcDialer {
     /// TCP sends again what is lost, and keepalive ends the calls of a dead connection.
     fn loses_calls(&self) -> bool {
         false
+    }
+
+    fn carries_streams(&self) -> bool {
+        true
     }
 }

@@ -30,6 +30,17 @@ impl fmt::Display for Party {
     }
 }
 
+impl Party {
+    /// The inverse of its `Display`.
+    #[doc(hidden)]
+    pub fn named(name: &str) -> Option<Self> {
+        let number = |prefix: &str| name.strip_prefix(prefix)?.parse::<u32>().ok().map(|number| number as usize);
+        let pool = (name == "bbu-pool").then_some(0).or(number("bbu-pool-")).map(NodeId::of_pool);
+        let node = pool.or(number("mbs-").map(|number| NodeId(number + 1))).map(Self::Node);
+        node.or(number("rrh-").map(Self::Rrh)).or((name == "coordinator").then_some(Self::Coordinator))
+    }
+}
+
 macro_rules! kinds {
     ($($kind:ident = $number:literal $link:literal $name:literal,)+) => {
         /// The kinds of message, in the order in which a run first sends them.

@@ -3,6 +3,7 @@
 pub mod caller;
 pub mod dialer;
 pub mod ledger;
+pub mod line;
 pub mod pace;
 pub mod server;
 pub mod stopwatch;

@@ -61,6 +61,7 @@ impl Flags {
         let mut job = Job::new(self.method.settings()?, bbu_pool, self.mbs.clone(), pace);
         (job.deadline, job.trace, job.weight_bits) = (self.timing.deadline, self.trace.is_some(), self.weight_bits);
         (job.realtime, job.other_pools) = (self.timing.realtime, self.bbu_pool.iter().skip(1).cloned().collect());
+        job.unscored = self.timing.unscored;
         let ended = self.coordinate(job, progress)?;
         let (mut outcome, log) = ended.map_err(|failure| Error::from(failure).within(self.network.display()))?;
         (outcome.seed, outcome.log) = (self.seed, log);

@@ -39,6 +39,7 @@ impl Flags {
             timeout: self.timing.pace.pace()?.timeout(),
             fronthaul: self.fronthaul,
             realtime: self.timing.realtime,
+            unscored: self.timing.unscored,
             log_messages: self.trace.is_some(),
         };
         let input = self.input.load(&options.settings)?;

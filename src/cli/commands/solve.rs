@@ -29,6 +29,11 @@ impl Flags {
                 Invalid::new("‹realtime› makes no sense with `solve`, whose time is simulated; use `run`").into()
             );
         }
+        if self.timing.unscored {
+            return Err(
+                Invalid::new("‹unscored› makes no sense with `solve`, which sends no reports; use `run`").into()
+            );
+        }
         let input = self.input.load(&options.settings)?;
         self.evaluation.check(&input, &options)?;
         if !slots::apply(input.drop.network(), &options.settings) && !options.backhaul_delay.is_zero() {

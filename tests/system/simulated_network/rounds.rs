@@ -29,7 +29,7 @@ fn the_promise_holds_in_1000_schedules(methods: [&str; 2]) {
             let ((air, metrics), began) = (world.air(seed, weather), Instant::now());
             let (ended, _) = world.run_with_a_reboot((&air, &job(settings, Duration::ZERO)), &mut rng, 60_000).await;
             // Two attempts at most, each with its rounds and three more steps.
-            assert!(began.elapsed() <= TIMEOUT * 2 * (expected.trace.len() as u32 + 3), "schedule {seed}");
+            assert!(began.elapsed() <= TIMEOUT * 2 * (expected.trace.len() as u32 + 3), "schedule {seed}: {:?} {:?}", began.elapsed(), ended.as_ref().map(|o| (o.attempts, o.iterations)));
             match ended {
                 Ok(outcome) => {
                     assert_is(&outcome, &expected);

@@ -1,0 +1,19 @@
+//! The code generated from `proto/hcran/v2`, with checked conversions. The package grows, so none of this is public.
+
+mod calls;
+mod errors;
+mod features;
+mod parties;
+mod rounds;
+mod settings;
+mod signals;
+
+pub use calls::Numbered;
+pub use errors::standard;
+pub use generated::*;
+pub use signals::{Content, Letter};
+
+#[allow(missing_docs, clippy::large_enum_variant)]
+mod generated {
+    tonic::include_proto!("hcran.v2");
+}
