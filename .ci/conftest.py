@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -41,6 +42,19 @@ def hcran(tmp_path, monkeypatch):
         process.wait()
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def project():
     return Path(__file__).resolve().parent.parent
+
+
+@pytest.fixture(scope="session")
+def generated(project, tmp_path_factory):
+    """A folder with the Python code of the .proto files."""
+    folder, protos = tmp_path_factory.mktemp("generated"), project / "proto/proto"
+    outputs = [f"--python_out={folder}", f"--grpc_python_out={folder}", f"--descriptor_set_out={folder}/all.pb"]
+    files = sorted(protos.rglob("*.proto"))
+    subprocess.run(
+        [sys.executable, "-m", "grpc_tools.protoc", f"-I{protos}", *outputs, "--include_imports", *files], check=True
+    )
+    (folder / "hcran/__init__.py").touch()
+    return folder

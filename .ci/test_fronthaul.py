@@ -24,17 +24,14 @@ def links_of(result):
 
 
 @pytest.mark.parametrize("flags", ["", "--best"])
-def test_the_python_example_gets_the_weights_of_solve(hcran, project, flags):
-    protos = [str(path) for path in (project / "proto/proto").rglob("*.proto")]
-    generate = ["-m", "grpc_tools.protoc", f"-I{project}/proto/proto", "--python_out=.", "--grpc_python_out=."]
-    subprocess.run([sys.executable, *generate, *protos], check=True)
+def test_the_python_example_gets_the_weights_of_solve(hcran, project, generated, flags):
     hcran("split --seed 3 --fronthaul --out parts")
     nodes = [hcran.start(f"{node}.json --listen 0") for node in ("bbu-pool parts/bbu-pool", "mbs-node parts/mbs-0")]
     pool, mbs = (node.stdout.readline().split("//")[1].strip() for node in nodes)
     coordinator = hcran.start(f"coordinator parts/network.json --bbu-pool {pool} --mbs {mbs} {flags} --timeout 60s")
 
     example = [sys.executable, project / "examples/python/rrh.py", "parts/rrhs.json", pool]
-    printed = subprocess.check_output(example, env={**os.environ, "PYTHONPATH": "."}, timeout=120)
+    printed = subprocess.check_output(example, env={**os.environ, "PYTHONPATH": str(generated)}, timeout=120)
     assert coordinator.wait(timeout=60) == 0
     got = {(link["site"], link["user"]): np.array(link["w"]) @ [1, 1j] for link in json.loads(printed)}
     expected = links_of(hcran(f"solve --seed 3 {flags}"))

@@ -5,6 +5,7 @@ use std::ops::ControlFlow;
 use std::sync::Mutex;
 use std::time::Duration;
 
+use futures_util::future::LocalBoxFuture;
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use hcran_common::pilots::Plan;
 use hcran_common::quantise::BlockFloat;
@@ -30,6 +31,8 @@ pub struct Weights {
     /// Per stream of a user that it serves, that user and the weights of its antennas in √W.
     pub users: Vec<(usize, Vec<C64>)>,
 }
+
+type EachRun<'a> = dyn FnMut(Vec<Weights>) -> ControlFlow<()> + 'a;
 
 /// A run in which an RRH takes part.
 struct Joined {
@@ -85,14 +88,24 @@ impl Rrhs {
     /// Takes part in every run, and gives `each_run` the weights of those that reach their end, until it says to stop.
     /// It waits for a run for ever, but for a BBU pool that does not answer only until the time-out, or until the
     /// end of a run in real time.
-    pub async fn serve<T>(&self, each_run: impl FnMut(Vec<Weights>) -> ControlFlow<T>) -> Result<T, Status> {
-        let stopwatch = Stopwatch::default();
-        tokio::select! {
-            biased;
-            ended = self.take_part(each_run) => ended,
-            status = self.until_the_pool_is_lost(&stopwatch) => Err(status),
-            never = stopwatch.tick() => match never {},
-        }
+    pub async fn serve<T>(&self, mut each_run: impl FnMut(Vec<Weights>) -> ControlFlow<T>) -> Result<T, Status> {
+        let mut last = None;
+        let status = self.boxed(&mut |weights| each_run(weights).map_break(|value| last = Some(value))).await;
+        last.ok_or(status)
+    }
+
+    /// The box has the work compiled here, and not in a caller that may be less optimised.
+    #[inline(never)]
+    fn boxed<'a>(&'a self, each_run: &'a mut EachRun<'_>) -> LocalBoxFuture<'a, Status> {
+        Box::pin(async {
+            let stopwatch = Stopwatch::default();
+            tokio::select! {
+                biased;
+                status = self.take_part(each_run) => status,
+                status = self.until_the_pool_is_lost(&stopwatch) => status,
+                never = stopwatch.tick() => match never {},
+            }
+        })
     }
 
     /// The fronthaul's calls wait by design, so only a call beside them can tell an idle pool from a lost one.
@@ -108,7 +121,7 @@ impl Rrhs {
     }
 
     /// An RRH joins a new run while it still waits for an older one, whose coordinator may be dead.
-    async fn take_part<T>(&self, mut each_run: impl FnMut(Vec<Weights>) -> ControlFlow<T>) -> Result<T, Status> {
+    async fn take_part(&self, each_run: &mut EachRun<'_>) -> Status {
         let sites = self.file.network.roster().sites_of(self.file.node());
         // The latest runs, with the RRHs that have their weights.
         let mut runs: VecDeque<(u64, BTreeMap<usize, Weights>)> = VecDeque::new();
@@ -120,7 +133,8 @@ impl Rrhs {
         while let Some(arrival) = arrivals.next().await {
             let (run_id, weights) = match arrival {
                 Err(status) if status.code() == Code::NotFound => continue,
-                other => other?,
+                Err(status) => return status,
+                Ok(arrival) => arrival,
             };
             if runs.iter().all(|(id, _)| *id != run_id) {
                 runs.truncate(MOST_OPEN_RUNS - 1);
@@ -128,11 +142,11 @@ impl Rrhs {
             }
             let Some((_, all)) = runs.iter_mut().find(|(id, _)| *id == run_id) else { continue };
             let is_last = all.insert(weights.site, weights).is_none() && all.len() == sites.len();
-            if is_last && let ControlFlow::Break(value) = each_run(all.values().cloned().collect()) {
-                return Ok(value);
+            if is_last && each_run(all.values().cloned().collect()).is_break() {
+                break;
             }
         }
-        Err(Status::unavailable("the RRHs have stopped"))
+        Status::unavailable("the RRHs have stopped")
     }
 
     /// Makes a call of the RRH in this `place` until it is answered or refused.

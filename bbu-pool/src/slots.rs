@@ -24,6 +24,8 @@ pub(crate) type Feeds = Mutex<Vec<(u64, Weak<Run>, Arc<Watched<Exchanges>>)>>;
 pub(crate) struct Exchanges {
     /// The slot whose pilots are wanted; the earlier ones are over.
     wanted: usize,
+    /// Wakes the pool alone when pilots come, and not the other RRHs' calls.
+    arrivals: Arc<Watched<()>>,
     is_closed: bool,
     is_real_time: bool,
     /// In the order of the roster.
@@ -80,18 +82,20 @@ impl Drop for Feed {
 #[tonic::async_trait]
 impl SlotRadio for Feed {
     async fn open(&mut self, slot: usize, until: Option<Instant>) {
-        self.exchanges.update(|exchanges| {
+        let (wanted, arrivals) = self.exchanges.quietly(|exchanges| {
             exchanges.is_real_time = until.is_some();
-            if std::mem::replace(&mut exchanges.wanted, slot) != slot {
-                exchanges.rrhs.iter_mut().for_each(|rrh| rrh.pilots = None);
-            }
+            (std::mem::replace(&mut exchanges.wanted, slot), exchanges.arrivals.clone())
         });
-        let all_have_come = self.exchanges.wait(|exchanges| {
+        if wanted != slot {
+            self.exchanges.update(|exchanges| exchanges.rrhs.iter_mut().for_each(|rrh| rrh.pilots = None));
+        }
+        let have_come = |exchanges: &mut Exchanges| {
             let is_awaited = |rrh: &Rrh| rrh.pilots.is_none() && (rrh.is_present || until.is_none());
             let awaited = exchanges.rrhs.iter().zip(self.sites()).filter(|(rrh, _)| is_awaited(rrh));
             self.run.set_awaited(awaited.map(|(_, &site)| Party::Rrh(self.file.index_of(site))));
             (!exchanges.rrhs.iter().any(is_awaited)).then_some(())
-        });
+        };
+        let all_have_come = arrivals.wait(|()| self.exchanges.quietly(have_come));
         match until {
             Some(until) => timeout_at(until, all_have_come).await.unwrap_or_default(),
             None => all_have_come.await,
@@ -100,7 +104,7 @@ impl SlotRadio for Feed {
             rrh.is_present = rrh.pilots.is_some();
             rrh.pilots.take()
         };
-        self.pilots = self.exchanges.update(|exchanges| exchanges.rrhs.iter_mut().map(take).collect());
+        self.pilots = self.exchanges.quietly(|exchanges| exchanges.rrhs.iter_mut().map(take).collect());
     }
 
     /// An RRH whose pilots did not come has received nothing, and so gets no weights.
@@ -174,7 +178,7 @@ impl Fronthaul {
             let pilots =
                 request.received_sqrt_w.chunks(length).map(|parts| convert::pilots(network, &run.plan, own, parts));
             let pilots = pilots.collect::<Result<_, _>>().map_err(invalid)?;
-            exchanges.update(|exchanges| {
+            let arrivals = exchanges.quietly(|exchanges| {
                 if slot > exchanges.wanted {
                     return Err(Status::failed_precondition(format!("slot {slot} is out of turn")));
                 }
@@ -185,8 +189,9 @@ impl Fronthaul {
                 if slot == exchanges.wanted {
                     (rrh.pilots, _call) = (Some(pilots), Some(rrh.calls.open()));
                 }
-                Ok(())
+                Ok(exchanges.arrivals.clone())
             })?;
+            arrivals.update(|()| ());
         }
         let answer = |exchanges: &Exchanges| {
             let weights = exchanges.rrhs[place].weights.as_ref().filter(|(of_slot, _)| *of_slot == slot);

@@ -10,8 +10,8 @@ use hcran_proto::{Dialer, GrpcDialer, Role, server};
 use crate::median;
 use crate::support::processes::{Desk, job};
 
-/// An iteration is three calls in sequence: Round, then Equalisers, then Beams. The empty call is a health check on
-/// the same nodes.
+/// An iteration is four messages in sequence: the order, two signals and the report. With a call for each of the first
+/// three it would take at least three empty calls, which here are health checks on the same nodes.
 pub fn iteration() {
     const CALLS: u32 = 300;
     let desk = Desk::new();
@@ -42,7 +42,7 @@ pub fn iteration() {
         );
     };
     measure("placed by the kernel");
-    // An iteration has six calls, two at a time. They overlap only if the nodes do not take turns on one core.
+    // An iteration has eight messages, two at a time. They overlap only if the nodes do not take turns on one core.
     let pin = |core: usize| {
         Command::new("taskset").args(["-acp", &core.to_string(), &nodes[core].child.id().to_string()]).output()
     };

@@ -1,6 +1,6 @@
-//! The tracking protocol: the work of one slot, and the shortest slot that real processes hold.
+//! The tracking protocol: the work of one slot, and how many slots real processes finish in time.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use hcran::{C64, Engine, Input, Observation, Options, Protocol};
 use hcran_common::network::Air;
@@ -53,24 +53,33 @@ fn channels(input: &Input) -> impl Iterator<Item = Vec<C64>> {
     })
 }
 
-/// Tries ever longer slots, until no more than 1% are late or missed at any node, as the median of three runs of 3 s.
+/// The share of slots that every node finished in time, beside that of a thread that only sleeps until each begins.
+/// They take turns, for 2 s each.
 pub fn real_time() {
+    const TURNS: u32 = 9;
     let desk = Desk::new();
-    for flags in ["", "--fronthaul"] {
-        for slot_ms in [0.125, 0.25, 0.5, 1.0, 2.0, 3.0, 4.0, 6.0, 8.0, 16.0, 32.0] {
-            let slots = (3e3 / slot_ms) as usize;
-            let keys = format!("--set slots={slots} --set slot_ms={slot_ms} --backhaul-delay 5ms --draws 0 {flags}");
-            let late = |seed: u32| {
-                let result = desk.json(&format!(
-                    "run --best --protocol tracking --estimator latest --realtime {keys} --seed {seed}"
-                ));
-                result["late_slots"].as_f64().unwrap() / slots as f64
-            };
-            let late = median((0..3).map(late).collect());
-            println!("run --realtime {flags}: slots of {slot_ms} ms, {:.2}% on time", 100.0 * (1.0 - late));
-            if late <= 0.01 {
-                break;
-            }
-        }
+    for (slot_ms, fronthaul) in [(0.5, ""), (1.0, "--fronthaul"), (0.5, "--fronthaul")] {
+        let slots = (2e3 / slot_ms) as u32;
+        let on_time = |flags: &str, seed: u32| {
+            let keys = format!("--set slots={slots} --set slot_ms={slot_ms} --backhaul-delay 5ms --seed {seed}");
+            let result = desk.json(&format!("run --best --protocol tracking --realtime {keys} {fronthaul} {flags}"));
+            1.0 - result["late_slots"].as_f64().unwrap() / f64::from(slots)
+        };
+        let turn = |seed| [bare_timer(slot_ms, slots), on_time("--unscored", seed), on_time("--draws 0", seed)];
+        let turns = Vec::from_iter((0..TURNS).map(turn));
+        let [timer, ours, scored] = [0, 1, 2].map(|side| {
+            let shares = Vec::from_iter(turns.iter().map(|turn| 100.0 * turn[side]));
+            format!("{:.1}% (median {:.1}%)", shares.iter().sum::<f64>() / f64::from(TURNS), median(shares))
+        });
+        println!("slots of {slot_ms} ms {fronthaul}: on time {ours}, with scoring {scored}; the bare timer {timer}");
     }
+}
+
+fn bare_timer(slot_ms: f64, slots: u32) -> f64 {
+    let (began, slot) = (Instant::now(), Duration::from_secs_f64(slot_ms / 1e3));
+    let is_on_time = |&index: &u32| {
+        std::thread::sleep((began + slot * index).saturating_duration_since(Instant::now()));
+        began.elapsed() < slot * (index + 1)
+    };
+    (0..slots).filter(is_on_time).count() as f64 / f64::from(slots)
 }

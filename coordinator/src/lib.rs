@@ -20,6 +20,7 @@ pub use failure::Failure;
 
 use std::time::Duration;
 
+use futures_util::future::LocalBoxFuture;
 use hcran_common::pilots::Plan;
 use hcran_common::{Invalid, Protocol, Settings, Watcher};
 use hcran_files::{NetworkFile, Outcome};
@@ -94,7 +95,18 @@ pub async fn coordinate(file: &NetworkFile, job: &Job, dialer: &dyn Dialer) -> R
 
 /// [`coordinate`], which in a tracking run `tell`s its caller of each slot.
 #[doc(hidden)]
-pub async fn coordinate_telling(
+#[inline(never)]
+pub fn coordinate_telling<'a>(
+    file: &'a NetworkFile,
+    job: &'a Job,
+    dialer: &'a dyn Dialer,
+    tell: &'a (dyn Fn(Update<'_>) + Sync),
+) -> LocalBoxFuture<'a, Result<(Outcome, Vec<Event>), Failure>> {
+    // The box has it compiled here, and not in a caller that may be less optimised.
+    Box::pin(attempts(file, job, dialer, tell))
+}
+
+async fn attempts(
     file: &NetworkFile,
     job: &Job,
     dialer: &dyn Dialer,

@@ -78,7 +78,7 @@ class Run:
         self.users_of = {name: self.site.users_of.setdefault(name, []) for name in self.nodes}
         self.peers = [name for name in self.nodes if name != self.site.name]
         self.delay = 0 if self.tracking else start.delay_us / 1e6
-        self.lease = 2 * ((start.timeout_us / 1e6 or 10) + 4 * self.delay)
+        self.lease = 2 * (start.timeout_us / 1e6 + 4 * self.delay)
         self.every = start.settings.exchange_every_slots
         self.lag = max(1, math.ceil(start.delay_us / (1000 * self.timeline["slot_ms"]) - 1e-9))
         self.window = 2 * math.ceil((self.lag + self.every) / self.every) + 2 if self.tracking else 2

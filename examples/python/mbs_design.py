@@ -36,9 +36,10 @@ def network_digest(drop: dict[str, Any]) -> str:
     sites, users, pilot_dbm = drop["sites"], drop["users"], drop["pilot_power_dbm"]
     numbers = [drop["coherence"], drop["pilots"], len(sites), len(users), drop["noise_dbm"]]
     numbers += [pilot_dbm["rue"], pilot_dbm["bue"]]
-    for defaults in (TIMELINE, SOUNDING):
-        values = [drop.get(key, default) for key, default in defaults.items()]
-        numbers += values if values != list(defaults.values()) else []
+    is_fresh = all(drop.get(key, default) == default for key, default in SOUNDING.items())
+    defaults = TIMELINE if is_fresh else TIMELINE | SOUNDING
+    values = [drop.get(key, default) for key, default in defaults.items()]
+    numbers += values if values != list(defaults.values()) else []
     numbers += [1] if drop.get("shared_pilots") else []
     for site in sites:
         numbers += [site["kind"] == "mbs", site["antennas"], site["max_power_dbm"]]
@@ -184,15 +185,17 @@ class Site:
         return leaks
 
     def before_news(self) -> tuple[Reals, Reals]:
-        """Guesses at every user's price, and at the peers' leaks to the own users.
-
-        Each active site is taken to leak 5% of its limit to the users of other nodes. A price is at most weight / J,
-        and a tenth of that is a compromise: at 0 the first slot drowns the peers' users, and at all of it this node's
-        own may be switched off. Either choice lasts, since a user who is off has no price.
-        """
+        """Guesses at every user's price, and at the peers' leaks to the own users."""
         leaks = np.zeros(len(self.serving))
         for users in self.users_of.values():
             others = ~np.isin(range(len(leaks)), users)
             for k in {k for m in users for k in self.serving[m]}:
                 leaks += others * 0.05 * watts(self.sites[k]["max_power_dbm"]) * self.gains[k]
-        return 0.1 * self.all_weights / (self.noise + leaks), leaks[self.own]
+        signals = np.zeros(len(self.serving))
+        for k, site in enumerate(self.sites):
+            users = [m for m, sites in enumerate(self.serving) if k in sites]
+            signals[users] += (
+                site["antennas"] * self.gains[k, users] * watts(site["max_power_dbm"]) / max(len(users), 1)
+            )
+        disturbance = self.noise + leaks
+        return 0.3 * self.all_weights * signals / (disturbance * (signals + disturbance)), leaks[self.own]

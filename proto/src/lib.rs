@@ -22,7 +22,7 @@ pub use transport::tls::{Credentials, Role};
 #[doc(hidden)]
 pub use transport::watched::Watched;
 
-/// The code generated from `proto/hcran/v1`, whose comments are its documentation.
+/// The code generated from the older package, `proto/hcran/v1`, whose comments are its documentation.
 #[allow(missing_docs)]
 pub mod v1 {
     tonic::include_proto!("hcran.v1");

@@ -53,6 +53,13 @@ pub fn beat_while_parent_lives(progress: Progress) {
     });
 }
 
+/// Lets the nodes go first, for a thread that only collects or scores slots in real time. Only on Linux is that for the
+/// one thread.
+pub fn give_way() {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::nice(10);
+}
+
 /// The coordinator's side: its file. It stops `progress` once the parent closes the input.
 pub fn read_network(progress: Progress) -> anyhow::Result<NetworkFile> {
     let mut file = Vec::new();
@@ -109,7 +116,9 @@ impl Child {
         let (mut stdin, stdout) = pipes.ok_or_else(|| io::Error::other("no pipes to the child"))?;
         // A child that does not take its file shows that by its silence.
         thread::spawn(move || stdin.write_all(&{ file }).map(|()| closed.recv()));
+        let realtime = processes.realtime;
         thread::spawn(move || {
+            realtime.then(give_way);
             let lines = BufReader::new(stdout).lines().map_while(Result::ok);
             lines.filter_map(|line| serde_json::from_str(&line).ok()).try_for_each(|news| match news {
                 // Nobody reads the beats of a node, which must not be held up by that.

@@ -114,8 +114,15 @@ pub fn run(input: &Input, options: &Options, processes: &Processes) -> Result<Ou
     let mut coordinator = Coordinator { child, timeout: pace.timeout(), progress: options.progress.clone() };
     let named = |error: Error| error.within(input.name());
     if options.settings.protocol == Protocol::Tracking {
-        let outcome =
-            if processes.unscored { coordinator.rows() } else { coordinator.slots(input, options, processes.realtime) };
+        let outcome = if processes.unscored {
+            coordinator.rows()
+        } else if processes.realtime {
+            let scorers = rayon::ThreadPoolBuilder::new().num_threads(rayon::current_num_threads());
+            let scorers = scorers.start_handler(|_| child::give_way()).build().map_err(io::Error::other)?;
+            scorers.install(|| coordinator.slots(input, options, true))
+        } else {
+            coordinator.slots(input, options, false)
+        };
         let mut outcome = outcome.map_err(named)?;
         hcran_pipeline::record_input(&mut outcome, input);
         return Ok(outcome);

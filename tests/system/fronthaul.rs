@@ -55,7 +55,7 @@ fn the_fronthaul_changes_no_number_and_its_traffic_follows_the_formulas() {
         };
         let each = [
             ("plan-request", 5),
-            ("pilot-plan", 48 + field(4 * 10)),
+            ("pilot-plan", 77 + field(5 + 2 * field(4 * 10))),
             ("pilots", 14 + field(16 * pilots * 4)),
             ("weights-request", 14),
         ];

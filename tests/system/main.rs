@@ -32,6 +32,7 @@ mod live;
 mod options;
 mod outside_data;
 mod properties;
+mod protocol;
 mod relay;
 mod report;
 mod requests;

@@ -19,7 +19,7 @@ fn code<T>(answer: Result<T, Status>) -> Code {
     answer.map_or_else(|status| status.code(), |_| Code::Ok)
 }
 
-fn cluster(desk: &Desk, flags: &str) -> ([Server; 2], String) {
+pub fn cluster(desk: &Desk, flags: &str) -> ([Server; 2], String) {
     desk.ok("split --out parts");
     let nodes = ["bbu-pool", "mbs-0"].map(|name| desk.serve(name, flags));
     let coordinator = format!("coordinator parts/network.json --bbu-pool {} --mbs {}", nodes[0].url, nodes[1].url);
@@ -183,7 +183,10 @@ async fn a_node_has_health_reflection_metrics_and_json_logs() {
         .unwrap();
     let services = format!("{:?}", answers.get_mut().message().await.unwrap());
     assert!(
-        ["ControlService", "BackhaulService", "FronthaulService", "Health"].iter().all(|name| services.contains(name))
+        ["Control", "Backhaul", "Fronthaul"].iter().all(|name| ["v1", "v2"]
+            .iter()
+            .all(|package| services.contains(&format!("hcran.{package}.{name}Service"))))
+            && services.contains("Health")
     );
 
     for kind in ["equalisers", "beams", "prices", "leaks", "news"] {

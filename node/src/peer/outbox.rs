@@ -46,7 +46,7 @@ impl Outbox {
     /// A new reader, which ends the one before.
     pub fn reader(&self) -> Reader {
         self.end(None);
-        self.0.update(|state| Reader { id: state.reader, next: 0 })
+        self.0.quietly(|state| Reader { id: state.reader, next: 0 })
     }
 
     /// Ends the reader.

@@ -131,7 +131,7 @@ impl Board {
     }
 
     pub fn is_real_time(&self) -> bool {
-        self.state.update(|state| matches!(state.time, Some(Some(_))))
+        self.state.quietly(|state| matches!(state.time, Some(Some(_))))
     }
 
     /// Waits for every peer's last news.
@@ -169,7 +169,7 @@ impl Board {
             })
             .await;
         let Some(sent) = due else { return BTreeMap::new() };
-        self.state.update(|state| {
+        self.state.quietly(|state| {
             state.taken_before = sent + 1;
             let later = state.inbox.split_off(&(sent + 1, NodeId(0)));
             std::mem::replace(&mut state.inbox, later)
@@ -178,12 +178,12 @@ impl Board {
 
     /// In real time: all that has come.
     pub(super) fn latest_news(&self) -> BTreeMap<(usize, NodeId), News> {
-        self.state.update(|state| std::mem::take(&mut state.inbox))
+        self.state.quietly(|state| std::mem::take(&mut state.inbox))
     }
 
     /// Files a slot's `report`, if it has one, and notes that the slots before `done_before` are over.
     pub(super) fn file(&self, report: Option<SlotReport>, done_before: usize) {
-        self.state.update(|state| {
+        let ends_a_call = self.state.quietly(|state| {
             state.report_bytes += report.as_ref().map_or(0, |report| report.encoded_len());
             state.reports.extend(report);
             while matches!(state.time, Some(Some(_)))
@@ -192,7 +192,11 @@ impl Board {
             {
                 state.forget_oldest();
             }
-            state.done_before = done_before;
+            std::mem::replace(&mut state.done_before, done_before) < state.asked_before
+                && state.asked_before <= done_before
         });
+        if ends_a_call {
+            self.state.update(|_| ());
+        }
     }
 }

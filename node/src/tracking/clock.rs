@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
+use super::fine_timer::FineTimer;
+
 /// The runtime's timer is up to 2 ms late, which only slots of this length can afford.
 const COARSE_SLOT: Duration = Duration::from_millis(10);
 /// A node that is further behind leaves slots out. Until then it catches up, so a hiccup costs none.
@@ -42,7 +44,7 @@ impl Clock {
         )
     }
 
-    pub async fn wait_for(&self, slot: usize) {
+    pub async fn wait_for(&self, slot: usize, timer: &mut FineTimer) {
         while let Ok(left_ns @ 1..) = u64::try_from(-self.lag_ns(slot)) {
             let left = Duration::from_nanos(left_ns);
             if self.slot >= COARSE_SLOT {
@@ -50,7 +52,7 @@ impl Clock {
             } else if left > COARSE_SLOT {
                 sleep_until(Instant::now() + left - COARSE_SLOT / 2).await;
             } else {
-                return drop(tokio::task::spawn_blocking(move || std::thread::sleep(left)).await);
+                return timer.sleep(left).await;
             }
         }
     }

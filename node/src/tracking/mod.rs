@@ -2,6 +2,7 @@
 
 mod board;
 mod clock;
+mod fine_timer;
 mod in_place;
 mod worker;
 
@@ -27,6 +28,7 @@ use tonic::Status;
 use crate::actor::{Command, Reply, answer};
 use crate::{Radio, Run};
 use clock::Clock;
+use fine_timer::FineTimer;
 use worker::Worker;
 
 /// More subcarriers make a slot heavy, however small the node.
@@ -55,7 +57,7 @@ pub(crate) async fn serve(
     let tracker = tracker.await?.map_err(invalid)?;
     let worker = Box::new(Worker::new(run.clone(), board, receiver, tracker, radio));
     let news_of = vec![None; board.contacts.len()];
-    let slots = Slots { run, board, is_heavy, news_of };
+    let slots = Slots { run, board, is_heavy, news_of, timer: FineTimer::default() };
     tokio::select! {
         biased;
         finished = obey(run, commands) => finished,
@@ -84,6 +86,7 @@ struct Slots<'a> {
     is_heavy: bool,
     /// Per peer, the slot of the news in use.
     news_of: Vec<Option<usize>>,
+    timer: FineTimer,
 }
 
 impl Slots<'_> {
@@ -134,11 +137,11 @@ impl Slots<'_> {
     }
 
     /// Waits until `slot` may begin, and gives the news for it.
-    async fn news_for(&self, slot: usize, clock: Option<Clock>) -> BTreeMap<(usize, NodeId), News> {
+    async fn news_for(&mut self, slot: usize, clock: Option<Clock>) -> BTreeMap<(usize, NodeId), News> {
         let Some(clock) = clock else {
             return self.board.due_news(slot, |peers| self.run.set_awaited(peers.into_iter().map(Party::Node))).await;
         };
-        clock.wait_for(slot).await;
+        clock.wait_for(slot, &mut self.timer).await;
         self.board.latest_news()
     }
 

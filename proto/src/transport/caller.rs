@@ -32,7 +32,7 @@ impl Caller {
 
     /// One for the wires of `dialer`. Where those lose nothing, silence is only load, and a copy would add to it.
     pub fn over(dialer: &dyn Dialer, pace: Pace) -> Self {
-        Self { copies: dialer.loses_calls(), ..Self::new(pace) }
+        Self { copies: dialer.loses_calls() && !dialer.carries_streams(), ..Self::new(pace) }
     }
 
     /// Why the last attempt failed, unless it succeeded.

@@ -46,7 +46,8 @@ pub trait Dialer: Send + Sync {
         true
     }
 
-    /// Whether its wires carry a call's messages as they come, which `hcran.v2` needs. If not, `hcran.v1` is spoken.
+    /// Whether its wires carry a call's messages as they come, and show a loss as an error, which `hcran.v2` needs.
+    /// If not, `hcran.v1` is spoken.
     fn carries_streams(&self) -> bool {
         false
     }

@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::io;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tonic::body::Body;
@@ -48,6 +49,30 @@ impl Listener {
 
     /// Serves `routes`, whose services are `names`, until `shutdown` and for at most a second more.
     pub async fn serve(self, routes: Routes, names: &[&str], shutdown: impl Future<Output = ()>) -> io::Result<()> {
+        let (stop, stopped) = oneshot::channel();
+        let stopping = async {
+            shutdown.await;
+            stop.send(()).unwrap_or_default();
+            std::future::pending().await
+        };
+        tokio::select! {
+            ended = self.boxed(routes, names, stopped) => ended,
+            never = stopping => never,
+        }
+    }
+
+    /// The box has the whole server compiled here, and not in a caller that may be less optimised.
+    #[inline(never)]
+    fn boxed<'a>(
+        self,
+        routes: Routes,
+        names: &'a [&str],
+        stop: oneshot::Receiver<()>,
+    ) -> BoxFuture<'a, io::Result<()>> {
+        Box::pin(self.serve_until(routes, names, stop))
+    }
+
+    async fn serve_until(self, routes: Routes, names: &[&str], shutdown: oneshot::Receiver<()>) -> io::Result<()> {
         let (health, health_service) = tonic_health::server::health_reporter();
         for name in names {
             health.set_service_status(name, ServingStatus::Serving).await;
@@ -73,7 +98,7 @@ impl Listener {
         let router = self.server.layer(layer_fn(standard)).add_routes(routes);
         let serving = router.serve_with_incoming_shutdown(incoming, async { stopped.await.unwrap_or_default() });
         let stopping = async {
-            shutdown.await;
+            shutdown.await.unwrap_or_default();
             tracing::info!("stopping");
             for name in names.iter().chain(&[""]) {
                 health.set_service_status(name, ServingStatus::NotServing).await;

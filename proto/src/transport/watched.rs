@@ -16,9 +16,14 @@ pub struct Watched<T> {
 impl<T> Watched<T> {
     /// Changes the value.
     pub fn update<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
-        let result = change(&mut lock(&self.value));
+        let result = self.quietly(change);
         self.changed.notify_waiters();
         result
+    }
+
+    /// Looks at it, or changes it in a way that nobody waits for.
+    pub fn quietly<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
+        change(&mut lock(&self.value))
     }
 
     /// Waits until `look` finds something.

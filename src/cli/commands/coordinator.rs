@@ -11,7 +11,7 @@ use crate::cli::flags::{self, MethodFlags, TimingFlags, TlsFlag};
 use crate::cli::output::{OutputFlags, write_log};
 use crate::cli::paths::keep_apart;
 use crate::cli::service::{block_on, keep_slots_on_a_signal, shutdown_signal};
-use crate::run::child::{News, read_network};
+use crate::run::child::{News, give_way, read_network};
 use crate::{Error, Invalid, Outcome, Progress, Protocol};
 
 #[derive(clap::Args)]
@@ -49,7 +49,8 @@ pub struct Flags {
 impl Flags {
     pub fn run(self, progress: &Progress) -> anyhow::Result<()> {
         if let Some(job) = &self.job {
-            let job = serde_json::from_str(job).map_err(Invalid::new)?;
+            let job: Job = serde_json::from_str(job).map_err(Invalid::new)?;
+            (job.realtime && !job.unscored).then(give_way);
             let news = match self.coordinate(job, progress)? {
                 Ok((outcome, log)) => News::Finished(Box::new(outcome), log),
                 Err(failure) => News::Failed(failure),

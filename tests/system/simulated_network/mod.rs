@@ -1,7 +1,8 @@
 //! The real coordinator and nodes on a seeded in-memory network that loses, repeats, delays and reorders messages.
-//! Time is virtual, so time-outs cost nothing.
+//! Time is virtual, so time-outs cost nothing. It carries the calls of `hcran.v1`, or the streams of `hcran.v2`.
 
 mod rounds;
+mod streams;
 mod tracking;
 
 use std::collections::HashMap;
@@ -17,10 +18,11 @@ use hcran_proto::{Dialer, Pace, Role, Wire};
 use http_body_util::{BodyExt, Full};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
+use tokio::sync::watch;
 use tokio::time::sleep;
 use tonic::Status;
 use tonic::body::Body;
-use tonic::codegen::http::{Request, Response};
+use tonic::codegen::http::{HeaderMap, Request, Response};
 use tonic::service::Routes;
 use tower::ServiceExt;
 
@@ -36,14 +38,18 @@ struct Weather {
     longest_delay_ms: u64,
     /// What every call takes besides.
     latency: Duration,
+    has_streams: bool,
+    /// As a proxy may.
+    strips_metadata: bool,
 }
 
 impl Weather {
-    fn drawn(rng: &mut ChaCha8Rng) -> Self {
+    fn drawn(rng: &mut ChaCha8Rng, has_streams: bool) -> Self {
         Self {
             loss: 0.5 * rng.random::<f64>().powi(2),
             repeat: 0.3 * rng.random::<f64>(),
             longest_delay_ms: rng.random_range(0..2500),
+            has_streams,
             ..Self::default()
         }
     }
@@ -55,14 +61,17 @@ struct State {
     rng: ChaCha8Rng,
     weather: Weather,
     nodes: HashMap<String, Routes>,
+    /// Dropped when the node starts afresh, which breaks its streams.
+    lives: HashMap<String, watch::Sender<()>>,
     /// Calls to this URL whose path has this text never arrive.
     cut: Option<(&'static str, &'static str)>,
     /// Answers the calls whose path has this text, in place of the node.
     impostor: Option<(&'static str, Answer)>,
 }
 
+/// With the life of the node that dials.
 #[derive(Clone)]
-struct Air(Arc<Mutex<State>>);
+struct Air(Arc<Mutex<State>>, Option<watch::Receiver<()>>);
 
 impl Air {
     fn happens(&self, chance: fn(&Weather) -> f64) -> bool {
@@ -87,7 +96,23 @@ impl Air {
         Ok(())
     }
 
-    async fn carry(self, url: String, request: Request<Body>) -> Result<Response<Body>, Status> {
+    async fn carry(self, url: String, mut request: Request<Body>) -> Result<Response<Body>, Status> {
+        let strips = self.0.lock().unwrap().weather.strips_metadata;
+        let strip = |headers: &mut HeaderMap| {
+            let is_kept = |name: &str| !strips || name.starts_with("grpc-") || ["content-type", "te"].contains(&name);
+            *headers = headers
+                .iter()
+                .filter(|(name, _)| is_kept(name.as_str()))
+                .map(|(a, b)| (a.clone(), b.clone()))
+                .collect();
+        };
+        strip(request.headers_mut());
+        let mut response = self.deliver(url, request).await?;
+        strip(response.headers_mut());
+        Ok(response)
+    }
+
+    async fn deliver(self, url: String, request: Request<Body>) -> Result<Response<Body>, Status> {
         if self.0.lock().unwrap().cut.is_some_and(|(to, path)| to == url && request.uri().path().contains(path)) {
             return std::future::pending().await;
         }
@@ -98,6 +123,9 @@ impl Air {
         }
         let latency = self.0.lock().unwrap().weather.latency;
         sleep(latency).await;
+        if ["/Control", "/Exchange"].iter().any(|stream| request.uri().path().ends_with(stream)) {
+            return self.carry_stream(&url, request).await;
+        }
         let (head, body) = request.into_parts();
         let bytes = body.collect().await?.to_bytes();
         // A copy travels on after its sender has given up, as a packet does.
@@ -122,6 +150,10 @@ impl Dialer for Air {
     fn dial(&self, url: &str, _: Role) -> Result<Wire, Invalid> {
         let (air, url) = (self.clone(), url.to_owned());
         Ok(Wire::new(tower::service_fn(move |request| air.clone().carry(url.clone(), request))))
+    }
+
+    fn carries_streams(&self) -> bool {
+        self.0.lock().unwrap().weather.has_streams
     }
 }
 
@@ -163,19 +195,26 @@ impl World {
     fn boot(&self, air: &Air, node: usize) -> Metrics {
         let (routes, metrics) =
             (if node == 0 { hcran_bbu_pool::routes } else { hcran_mbs_node::routes }, Metrics::default());
-        let routes = routes(self.nodes[node].clone(), Arc::new(air.clone()), metrics.clone()).unwrap();
+        let (life, lived) = watch::channel(());
+        let routes =
+            routes(self.nodes[node].clone(), Arc::new(Air(air.0.clone(), Some(lived))), metrics.clone()).unwrap();
+        air.0.lock().unwrap().lives.insert(NodeId(node).to_string(), life);
         air.0.lock().unwrap().nodes.insert(NodeId(node).to_string(), routes);
         metrics
     }
 
     fn air(&self, seed: u64, weather: Weather) -> (Air, [Metrics; 3]) {
-        let air = Air(Arc::new(Mutex::new(State {
-            rng: ChaCha8Rng::seed_from_u64(seed),
-            weather,
-            nodes: HashMap::new(),
-            cut: None,
-            impostor: None,
-        })));
+        let air = Air(
+            Arc::new(Mutex::new(State {
+                rng: ChaCha8Rng::seed_from_u64(seed),
+                weather,
+                nodes: HashMap::new(),
+                lives: HashMap::new(),
+                cut: None,
+                impostor: None,
+            })),
+            None,
+        );
         let metrics = [0, 1, 2].map(|node| self.boot(&air, node));
         (air, metrics)
     }

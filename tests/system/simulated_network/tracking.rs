@@ -10,6 +10,10 @@ use crate::checks::method;
 
 #[test]
 fn in_simulated_time_the_result_is_that_of_solve_or_an_error_that_names_a_node() {
+    [false, true].into_iter().for_each(in_simulated_time);
+}
+
+fn in_simulated_time(has_streams: bool) {
     let worlds: Vec<World> = (0..5).map(|seed| World::with(seed, "slots=9 speed_kmh=100")).collect();
     let (mut results, mut errors, mut retries, mut restarts) = (0, 0, 0, 0);
     for seed in 0..500 {
@@ -22,7 +26,7 @@ fn in_simulated_time_the_result_is_that_of_solve_or_an_error_that_names_a_node()
         let expected = hcran::solve(&Input::from(world.drop.clone()), &options).unwrap();
         let bounds = |outcome: &Outcome| Vec::from_iter(outcome.slots.iter().map(|slot| slot.sum_se_bound));
         in_virtual_time(async {
-            let (air, metrics) = world.air(seed, Weather::drawn(&mut rng));
+            let (air, metrics) = world.air(seed, Weather::drawn(&mut rng, has_streams));
             match world.run_with_a_reboot((&air, &job), &mut rng, 30_000).await.0 {
                 Ok(outcome) => {
                     assert_eq!((bounds(&outcome), outcome.beams()), (bounds(&expected), expected.beams()), "{seed}");
@@ -50,18 +54,19 @@ fn in_real_time_no_fault_of_the_network_or_of_a_peer_costs_a_node_a_slot() {
     const SLOTS: u64 = 100;
     let worlds: Vec<World> = (0..5).map(|seed| World::with(seed, &format!("slots={SLOTS} slot_ms=100"))).collect();
     let mut stale_news = 0;
-    for seed in 0..60 {
+    for (seed, has_streams) in (0..60).flat_map(|seed| [(seed, false), (seed, true)]) {
+        let calm = Weather { has_streams, ..Weather::default() };
         let (world, mut rng) = (&worlds[seed as usize % 5], ChaCha8Rng::seed_from_u64(!seed));
         let mut job = job(method("best+tracking+exchange-every=3"), Duration::from_millis(20));
         job.realtime = true;
         in_virtual_time(async {
-            let ((air, metrics), began) = (world.air(seed, Weather::default()), Instant::now());
+            let ((air, metrics), began) = (world.air(seed, calm), Instant::now());
             let storm = async {
                 sleep(Duration::from_secs(1)).await;
-                air.0.lock().unwrap().weather =
-                    Weather { loss: 0.1, repeat: 0.2, longest_delay_ms: 300, ..Weather::default() };
-                sleep(Duration::from_secs(6)).await;
-                air.0.lock().unwrap().weather = Weather::default();
+                air.0.lock().unwrap().weather = Weather { loss: 0.1, repeat: 0.2, longest_delay_ms: 300, ..calm };
+                // A stream can stay silent for half the time-out after its loss.
+                sleep(Duration::from_secs(6) - if has_streams { TIMEOUT / 2 } else { Duration::ZERO }).await;
+                air.0.lock().unwrap().weather = calm;
             };
             let ((ended, rebooted), ()) = tokio::join!(world.run_with_a_reboot((&air, &job), &mut rng, 7_000), storm);
             let (outcome, rebooted) = (ended.unwrap(), rebooted.unwrap());
@@ -78,7 +83,7 @@ fn in_real_time_no_fault_of_the_network_or_of_a_peer_costs_a_node_a_slot() {
             assert!(metrics.iter().all(|metrics| metrics.open_runs() == 0), "schedule {seed} left a run open");
         });
     }
-    assert!(stale_news > 50, "the storms were too mild: {stale_news}");
+    assert!(stale_news > 100, "the storms were too mild: {stale_news}");
 }
 
 #[test]
