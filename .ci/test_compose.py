@@ -11,6 +11,7 @@ import pytest
 PROJECT = Path(__file__).resolve().parent.parent
 V2 = subprocess.run(["docker", "compose", "version"], capture_output=True).returncode == 0
 NETWORK = "hcran-ci_backhaul"
+DESCRIPTION_BYTES = 96
 METHOD = "--rho 0 --max-iterations 25"
 
 
@@ -55,6 +56,8 @@ def assert_right(coordinator, expected):
     result = json.loads(run("docker", "logs", coordinator).stdout)
     assert result["trace"] == expected["trace"]
     assert [user["beam"] for user in result["users"]] == [user["beam"] for user in expected["users"]]
+    # A description has this length only in hcran.v2.
+    assert {row["bytes"] for row in result["messages"] if row["kind"] == "description"} == {DESCRIPTION_BYTES}
     return result
 
 
