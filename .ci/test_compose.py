@@ -11,7 +11,7 @@ import pytest
 PROJECT = Path(__file__).resolve().parent.parent
 V2 = subprocess.run(["docker", "compose", "version"], capture_output=True).returncode == 0
 NETWORK = "hcran-ci_backhaul"
-DESCRIPTION_BYTES = 96
+DESCRIPTION_BYTES = 97
 METHOD = "--rho 0 --max-iterations 25"
 
 

@@ -111,6 +111,11 @@ impl Radio for Fronthaul {
                 "perfect or known CSI makes no sense over the fronthaul, which carries noisy pilots",
             ));
         }
+        if run.settings.replan_every.is_some() {
+            return Err(Status::invalid_argument(
+                "‹replan_every› makes no sense over the fronthaul, which carries no measurement",
+            ));
+        }
         convert::check_size(&self.file, &run.plan).map_err(invalid)?;
         self.exchanges.send_modify(|exchanges| {
             exchanges.retain(|exchange| exchange.run.strong_count() > 0 && exchange.run_id != run.id);

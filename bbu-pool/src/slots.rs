@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex, Weak};
 
 use hcran_common::network::Timeline;
+use hcran_common::replanning::Stage;
 use hcran_common::{C64, Invalid};
 use hcran_files::NodeFile;
 use hcran_node::{Run, SlotRadio};
@@ -108,7 +109,7 @@ impl SlotRadio for Feed {
     }
 
     /// An RRH whose pilots did not come has received nothing, and so gets no weights.
-    fn observed(&mut self, _slot: usize, subcarrier: usize) -> Result<&[Vec<C64>], Invalid> {
+    fn observed(&mut self, _stage: &Stage, _slot: usize, subcarrier: usize) -> Result<&[Vec<C64>], Invalid> {
         for (observed, pilots) in self.observed.iter_mut().zip(&self.pilots) {
             match pilots {
                 Some(pilots) => observed.copy_from_slice(&pilots[subcarrier]),

@@ -7,6 +7,7 @@ mod support;
 mod clarabel;
 mod clusters;
 mod grpc;
+mod moving;
 mod scale;
 mod slots;
 
@@ -16,7 +17,7 @@ use hcran_common::network::Scenario;
 use hcran_common::rounds::{self, Design};
 use hcran_common::{Key, Settings, pilots};
 
-const PARTS: [(&str, fn()); 10] = [
+const PARTS: [(&str, fn()); 11] = [
     ("clarabel", clarabel::compare),
     ("covariances", clarabel::with_covariances),
     ("clusters", clusters::growth),
@@ -27,6 +28,7 @@ const PARTS: [(&str, fn()); 10] = [
     ("delay", grpc::delay),
     ("slot", slots::work),
     ("realtime", slots::real_time),
+    ("moving", moving::kept),
 ];
 
 fn main() {

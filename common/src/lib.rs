@@ -22,6 +22,8 @@ pub mod pilots;
 pub mod quantise;
 mod random;
 pub mod rates;
+#[doc(hidden)]
+pub mod replanning;
 pub mod rounds;
 mod settings;
 mod spans;

@@ -22,6 +22,7 @@ pub(crate) enum Purpose {
     Drop = 9,
     SiteKey = 10,
     Paths = 11,
+    Heading = 12,
 }
 
 pub(crate) fn stream(seed: u64, purpose: Purpose, index: u64) -> Stream {

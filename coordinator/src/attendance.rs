@@ -65,7 +65,9 @@ impl Attendance {
             node.slots += 1;
             node.late_slots += usize::from(*late);
             node.slot_us.add((*work_us).into());
-            for (news, &age) in node.news.iter_mut().zip(news_age).filter(|(news, _)| news.peer != node.node) {
+            for (news, &age) in
+                node.news.iter_mut().zip(news_age).filter(|(news, age)| news.peer != node.node && **age >= -1)
+            {
                 let age = usize::try_from(age).ok();
                 age.iter().for_each(|&age| news.age_slots.add(age as f64));
                 news.overdue_slots += usize::from(age.unwrap_or(node.slots + node.missed_slots) > self.oldest_news);

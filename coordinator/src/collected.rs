@@ -1,10 +1,12 @@
 //! The nodes' reports of their slots, joined into a result.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 
-use hcran_common::network::Network;
+use hcran_common::network::{Network, NodeId};
 use hcran_common::pilots::Plan;
 use hcran_common::rates::Bound;
+use hcran_common::replanning::{Decision, Epoch};
 use hcran_common::rounds::Ending;
 use hcran_common::rounds::tracking::Cadence;
 use hcran_common::{C64, Invalid};
@@ -31,6 +33,8 @@ pub struct SlotBeams {
 pub enum Update<'a> {
     /// The result of Stage I, and where to count the slots.
     Scheduled(&'a Outcome, &'a Attendance),
+    /// A later plan, before the slot in which its pilots are first sent.
+    Plan(Decision),
     /// Each slot once, in order.
     Slot(SlotBeams),
     /// One that does not follow from the slots.
@@ -38,14 +42,15 @@ pub enum Update<'a> {
 }
 
 /// The numbers of a report's beams, signals and leaks.
-fn lengths(View { network, node, .. }: &View<'_>) -> [usize; 3] {
-    let [signals, leaks] = Bound::lengths(network, *node);
-    [2 * network.node_beam_length(*node), signals, leaks].map(|length| length * network.timeline().subcarriers)
+fn lengths(network: &Network, node: NodeId) -> [usize; 3] {
+    let [signals, leaks] = Bound::lengths(network, node);
+    [2 * network.node_beam_length(node), signals, leaks].map(|length| length * network.timeline().subcarriers)
 }
 
 /// The most bytes of the node's report of one slot.
 pub(crate) fn report_bytes(view: &View<'_>) -> usize {
-    size_of::<f64>() * (lengths(view).iter().sum::<usize>() + view.network.roster().nodes().len()) + 64
+    size_of::<f64>() * (lengths(&view.network, view.node).iter().sum::<usize>() + view.network.roster().nodes().len())
+        + 64
 }
 
 /// Refuses a node whose report of one slot does not fit a reply. Its weights for any one RRH are fewer.
@@ -81,19 +86,7 @@ pub(crate) fn checked(
     {
         return Err(Invalid::field("slots", format_args!("{:?}", Vec::from_iter(slots())), format_args!("{batch:?}")));
     }
-    // The matrices of users with several antennas have entries of either sign.
-    let (lengths, least) =
-        (if job.unscored { [0; 3] } else { lengths(view) }, if view.network.has_streams() { f64::MIN } else { 0.0 });
     for report in &reports {
-        let lists = [
-            ("beams_sqrt_w", &report.beams_sqrt_w, f64::MIN),
-            ("signals", &report.signals, least),
-            ("leaks_w", &report.leaks_w, least),
-        ];
-        for ((field, values, least), length) in lists.into_iter().zip(lengths) {
-            Invalid::unless_length(field, values.len(), length, "entry of each subcarrier")?;
-            values.iter().try_for_each(|&value| Invalid::unless_within(field, value, least..=f64::MAX))?;
-        }
         Invalid::unless_length(
             "news_age_slots",
             report.news_age_slots.len(),
@@ -105,11 +98,48 @@ pub(crate) fn checked(
     Ok(reports)
 }
 
+/// What one node reports under a plan.
+struct Part {
+    node: NodeId,
+    lengths: [usize; 3],
+    /// Where each of its leaks stands in the whole network.
+    places: Vec<usize>,
+}
+
+impl Part {
+    fn of_all(whole: &Network) -> Result<Vec<Self>, Invalid> {
+        let rows = whole.matrix_rows();
+        let of_node = |node| {
+            whole.seen_by(node).map(|view| Self {
+                node,
+                lengths: lengths(&view, node),
+                places: rows.of_view(whole, &view),
+            })
+        };
+        whole.roster().nodes().map(of_node).collect()
+    }
+
+    fn check(&self, report: &SlotReport, has_streams: bool) -> Result<(), Invalid> {
+        // The matrices of users with several antennas have entries of either sign.
+        let least = if has_streams { f64::MIN } else { 0.0 };
+        let lists = [
+            ("beams_sqrt_w", &report.beams_sqrt_w, f64::MIN),
+            ("signals", &report.signals, least),
+            ("leaks_w", &report.leaks_w, least),
+        ];
+        lists.into_iter().zip(self.lengths).try_for_each(|((field, values, least), length)| {
+            Invalid::unless_length(field, values.len(), length, "entry of each subcarrier")?;
+            values.iter().try_for_each(|&value| Invalid::unless_within(field, value, least..=f64::MAX))
+        })
+    }
+}
+
 /// The slots so far.
 pub(crate) struct Collected<'a> {
-    network: &'a Network,
-    views: &'a [View<'a>],
-    plan: &'a Plan,
+    /// That of the last slot, with its nodes' parts once they are needed; and those that are to come.
+    epoch: Epoch,
+    parts: Vec<Part>,
+    coming: VecDeque<Epoch>,
     job: &'a Job,
     tell: &'a (dyn Fn(Update<'_>) + Sync),
     tally: Tally,
@@ -119,15 +149,32 @@ pub(crate) struct Collected<'a> {
 
 impl<'a> Collected<'a> {
     pub fn new(
-        network: &'a Network,
-        views: &'a [View<'a>],
-        plan: &'a Plan,
+        network: &Network,
+        views: &[View<'_>],
+        plan: &Plan,
         job: &'a Job,
         tell: &'a (dyn Fn(Update<'_>) + Sync),
-    ) -> Self {
-        let (tally, attendance) = (Tally::new(network, false), Attendance::new(network, views, job));
-        let tally = if job.unscored { Tally::unscored() } else { tally };
-        Self { network, views, plan, job, tell, tally, attendance, warnings: Vec::new() }
+    ) -> Result<Self, Invalid> {
+        let (epoch, attendance) = (Epoch::first(network, plan, &job.settings)?, Attendance::new(network, views, job));
+        let tally = if job.unscored { Tally::unscored(&epoch) } else { Tally::new(&epoch, false) };
+        Ok(Self {
+            epoch,
+            parts: Vec::new(),
+            coming: VecDeque::new(),
+            job,
+            tell,
+            tally,
+            attendance,
+            warnings: Vec::new(),
+        })
+    }
+
+    /// Takes a later plan. An attempt that starts afresh repeats plans, which are left out.
+    pub fn expect(&mut self, (decision, epoch): (Decision, Epoch)) {
+        if epoch.number > self.coming.back().unwrap_or(&self.epoch).number {
+            self.coming.push_back(epoch);
+            (!self.job.unscored).then(|| (self.tell)(Update::Plan(decision)));
+        }
     }
 
     pub fn warn(&mut self, warning: String) {
@@ -142,7 +189,7 @@ impl<'a> Collected<'a> {
     }
 
     /// Adds each node's checked `reports` of `batch`. An attempt that starts afresh repeats slots, which are left out.
-    pub fn add(&mut self, batch: Range<usize>, reports: Vec<Vec<SlotReport>>) -> Result<(), Invalid> {
+    pub fn add(&mut self, batch: Range<usize>, reports: Vec<Vec<SlotReport>>) -> Result<(), Failure> {
         let mut reports: Vec<_> = reports.iter().map(|reports| reports.iter().peekable()).collect();
         for slot in batch {
             let of_slot: Vec<_> =
@@ -155,8 +202,12 @@ impl<'a> Collected<'a> {
     }
 
     /// A node without a report was silent.
-    fn add_slot(&mut self, reports: &[Option<&SlotReport>]) -> Result<(), Invalid> {
-        let (network, subcarriers) = (self.network, self.network.timeline().subcarriers);
+    fn add_slot(&mut self, reports: &[Option<&SlotReport>]) -> Result<(), Failure> {
+        let due = self.coming.partition_point(|epoch| epoch.first_slot <= self.tally.slots());
+        if let Some(epoch) = self.coming.drain(..due).next_back() {
+            (self.epoch, self.parts) = (epoch, Vec::new());
+        }
+        let (network, subcarriers) = (&*self.epoch.network, self.epoch.network.timeline().subcarriers);
         let fared = |report: &SlotReport| NodeSlot {
             late: report.late,
             work_us: report.work_us,
@@ -171,13 +222,21 @@ impl<'a> Collected<'a> {
             self.tally.add_design(if bundle < inaccurate { Ending::Inaccurate } else { Ending::Converged });
         }
         if self.job.unscored {
-            return self.tally.add_slot(network, row, scored);
+            return Ok(self.tally.add_slot(&self.epoch, row, scored)?);
+        }
+        if self.parts.is_empty() {
+            self.parts = Part::of_all(network)?;
+        }
+        for (part, report) in self.parts.iter().zip(reports).filter_map(|(part, report)| Some((part, (*report)?))) {
+            let (node, round) = (|| part.node.to_string(), report.slot + 1);
+            let blame = |error: Invalid| Failure::Node { node: node(), round, cause: error.to_string() };
+            part.check(report, network.has_streams()).map_err(blame)?;
         }
         for subcarrier in 0..subcarriers {
             let part =
                 |list: &'_ [f64]| list[list.len() / subcarriers * subcarrier..][..list.len() / subcarriers].to_vec();
             let (mut bound, mut weights) = (Bound::new(network), Vec::new());
-            for (&View { node, ref places, .. }, report) in self.views.iter().zip(reports) {
+            for (&Part { node, ref places, .. }, report) in self.parts.iter().zip(reports) {
                 match report {
                     Some(report) => {
                         let leaks_w = places.iter().copied().zip(part(&report.leaks_w));
@@ -188,19 +247,19 @@ impl<'a> Collected<'a> {
                 }
             }
             let by_user = network.beams_by_user(weights.iter().map(|&[re, im]| C64::new(re, im)));
-            scored.push(Scored { beams: by_user, bound: bound.se(network, self.plan), ..Scored::default() });
+            scored.push(Scored { beams: by_user, bound: bound.se(network, &self.epoch.plan), ..Scored::default() });
             beams.subcarriers.push((subcarrier < inaccurate, weights));
         }
         (self.tell)(Update::Slot(beams));
-        self.tally.add_slot(network, row, scored)
+        Ok(self.tally.add_slot(&self.epoch, row, scored)?)
     }
 
     /// Puts the slots into `outcome`.
     pub fn write(self, outcome: &mut Outcome) -> Result<(), Failure> {
-        let (network, job) = (self.network, self.job);
+        let (network, job) = (&self.epoch.network, self.job);
         outcome.iterations = Some(Cadence::new(network, &job.settings, job.pace.delay()).exchanges(self.tally.slots()));
         outcome.warnings.extend(self.warnings);
         self.attendance.write(outcome);
-        Ok(self.tally.write(outcome, network, job.pace.delay(), job.realtime, &job.progress)?)
+        Ok(self.tally.write(outcome, job.pace.delay(), job.realtime, &job.progress)?)
     }
 }

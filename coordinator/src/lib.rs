@@ -125,7 +125,7 @@ async fn attempts(
 
     job.progress.advance("nodes started", 0, views.len() as u64);
     let (mut deadline, mut attempts, mut collected) =
-        (None, 0, Collected::new(&file.network, &views, &plan, job, tell));
+        (None, 0, Collected::new(&file.network, &views, &plan, job, tell)?);
     if tracks && !job.unscored {
         tell(Update::Scheduled(&outcome, &collected.attendance));
     }

@@ -140,10 +140,14 @@ impl<'a> Link<'a> {
         bytes: usize,
         send: impl Fn(bool) -> F,
     ) -> Result<A, Fault> {
-        self.pending.store(true, Ordering::Relaxed);
+        // Those two run beside the call that the watchdog looks at.
+        let mark = |is_pending| {
+            (![Kind::Measure, Kind::Replan].contains(&kind)).then(|| self.pending.store(is_pending, Ordering::Relaxed))
+        };
+        mark(true);
         let send = async |_, retry| send(retry).await.map(Response::new);
         let answer = self.caller.persist_sized((), bytes, &send).await;
-        self.pending.store(false, Ordering::Relaxed);
+        mark(false);
         answer.map_err(|status| match status.code() {
             Code::NotFound | Code::FailedPrecondition => Fault::Lost(self.failure(round, describe_status(&status))),
             Code::InvalidArgument | Code::Unimplemented if kind == Kind::Start => {

@@ -127,6 +127,7 @@ pub(crate) async fn call(
             let outcome = client.finish(counted(recode::<v1::FinishRequest>(&finish), count)).await?.into_inner();
             (outcome.encoded_len(), Reply::Outcome(recode(&outcome)))
         }
+        Call::Measure(_) | Call::Replan(_) => return Err(Status::unimplemented("hcran.v1 has one plan")),
         Call::Abandon(abandon) => {
             client.abandon(counted(recode::<v1::AbandonRequest>(&abandon), count)).await?;
             (0, v2::Abandoned {}.into())

@@ -12,18 +12,15 @@ pub(crate) struct View<'a> {
     pub network: Cow<'a, Network>,
     pub fingerprint: Fingerprint,
     pub digest: String,
-    /// Where each of its leaks stands in the whole network.
-    pub places: Vec<usize>,
 }
 
 impl<'a> View<'a> {
     /// In node order.
     pub fn of_all(file: &'a NetworkFile) -> Result<Vec<Self>, Invalid> {
-        let rows = file.network.matrix_rows();
         let of_node = |node: NodeId| {
             let network = file.network.seen_by(node)?;
-            let (fingerprint, places) = (file.fingerprint.of_view(&network), rows.of_view(&file.network, &network));
-            Ok(Self { node, digest: fingerprint.digest(&network), network, fingerprint, places })
+            let fingerprint = file.fingerprint.of_view(&network);
+            Ok(Self { node, digest: fingerprint.digest(&network), network, fingerprint })
         };
         file.network.roster().nodes().map(of_node).collect()
     }

@@ -108,17 +108,21 @@ impl Input {
         Ok(Self { file: self.file.clone(), set: [&self.set[..], &overrides.words].concat(), ..changed })
     }
 
-    /// This input with the clusters and the links that `settings` ask for.
+    /// This input with the clusters and the links that `settings` ask for. If they plan anew, it keeps every link, and a series
+    /// gives it the gains of its first slots.
     pub fn clustered(&self, settings: &Settings) -> Result<Cow<'_, Self>, Invalid> {
-        let (network, named) = (self.drop.network(), |error: Invalid| error.within(self.name()));
+        let named = |error: Invalid| error.within(self.name());
         if let (None, Ok(overrides)) = (self.scenario, Overrides::parse(&self.set)) {
             overrides.check_used_on_drop(settings).map_err(named)?;
         }
-        if let Some(network) = network.reclustered(settings).map_err(named)? {
-            let (drop, file, set) = (self.drop.under(network), self.file.clone(), self.set.clone());
-            return Ok(Cow::Owned(Self { drop, scenario: self.scenario, file, set }));
-        }
-        Ok(Cow::Borrowed(self))
+        let clustered =
+            |drop: &NetworkDrop| Ok(drop.network().reclustered(settings)?.map(|network| drop.under(network)));
+        let drop = clustered(&self.drop).and_then(|as_it_is| {
+            let first = settings.replan_every.map(|slots| self.drop.with_first_gains(slots as usize)).transpose()?;
+            first.flatten().map_or(Ok(as_it_is), |first| Ok(clustered(&first)?.or(Some(first))))
+        });
+        let Some(drop) = drop.map_err(named)? else { return Ok(Cow::Borrowed(self)) };
+        Ok(Cow::Owned(Self { drop, scenario: self.scenario, file: self.file.clone(), set: self.set.clone() }))
     }
 
     /// The text of a drop that has `network` and no channels.

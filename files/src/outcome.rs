@@ -89,6 +89,13 @@ pub struct Outcome {
     /// In real time: the slots that some node finished late, or missed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub late_slots: Option<usize>,
+    /// If it planned anew: how often a user's serving sites changed, and how often its pilot. The users' sites and pilots,
+    /// and all of Stage I, are then those of the last slot.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub handovers: Option<usize>,
+    /// See `handovers`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pilot_changes: Option<usize>,
     /// How each node of a tracking run over gRPC kept up.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub nodes: Vec<NodeOutcome>,
@@ -108,8 +115,8 @@ pub struct Outcome {
     /// not have them.
     #[serde(skip)]
     pub quantised_weights: Vec<BlockFloat>,
-    /// Each user's beam, subcarrier after subcarrier and slot after slot, if they were asked for. The file does not
-    /// have them.
+    /// Each user's beam, subcarrier after subcarrier and slot after slot, if they were asked for. If it planned anew, a beam
+    /// runs over all sites. The file does not have them.
     #[serde(skip)]
     pub slot_beams: Vec<Vec<Vec<C64>>>,
 }
@@ -171,6 +178,12 @@ pub struct UserOutcome {
     /// As in the input.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub position_m: Option<[f64; 2]>,
+    /// If it travels: where it was at even times from the first slot to the end.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub route_m: Vec<[f64; 2]>,
+    /// The slots in which its serving sites changed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub handover_slots: Vec<usize>,
 }
 
 impl UserOutcome {
@@ -287,6 +300,14 @@ impl Outcome {
             sites: sites.collect(),
             ..Self::default()
         }
+    }
+
+    /// Takes the Stage I fields of a later `plan`.
+    #[doc(hidden)]
+    pub fn replan(&mut self, network: &Network, plan: &Plan) {
+        let later = Self::new(network, &self.method(), plan);
+        (self.min_pilots, self.pilots, self.sum_mse) = (later.min_pilots, later.pilots, later.sum_mse);
+        (self.fronthaul_links, self.links, self.users) = (later.fronthaul_links, later.links, later.users);
     }
 
     /// Adds the Stage II fields.

@@ -47,7 +47,7 @@ impl Overrides {
     /// Refuses a key that a drop takes only for new clusters, where `settings` ask for none.
     #[doc(hidden)]
     pub fn check_used_on_drop(&self, settings: &Settings) -> Result<(), Invalid> {
-        if self.has("users_per_rrh") && settings.clusters != Clusters::Strongest {
+        if self.has("users_per_rrh") && settings.clusters != Clusters::Strongest && settings.replan_every.is_none() {
             return Err(Invalid::new("‹set› users_per_rrh has no effect on a drop without ‹clusters› strongest"));
         }
         Ok(())

@@ -125,7 +125,10 @@ impl Export {
         let mut weights = vec![C64::ZERO; designs.len() * antennas * columns.len()];
         for (m, user) in outcome.users.iter().enumerate() {
             let rows_of = |&k: &usize| rows.partition_point(|row| row.0 < k)..rows.partition_point(|row| row.0 <= k);
-            let own: Vec<usize> = user.serving.iter().flat_map(rows_of).take(antennas + 1).collect();
+            let own: Vec<usize> = match outcome.handovers.and(extent) {
+                Some(_) => (0..antennas).collect(),
+                None => user.serving.iter().flat_map(rows_of).take(antennas + 1).collect(),
+            };
             let streams = columns.partition_point(|&other| other < m)..columns.partition_point(|&other| other <= m);
             let places = Vec::from_iter(streams.flat_map(|column| own.iter().map(move |row| column * antennas + row)));
             for (index, beam) in designs.iter().map(|beams| beams.get(m).map_or(&[][..], Vec::as_slice)).enumerate() {

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::io;
 use std::time::Duration;
 
-use hcran_common::Invalid;
 use hcran_common::network::{Network, SiteKind, Timeline};
 use hcran_common::quantise::{self, BITS, BlockFloat};
+use hcran_common::{Invalid, Settings};
 use hcran_files::Outcome;
 use pcap_file::pcap::{PcapPacket, PcapWriter};
 
@@ -33,8 +33,13 @@ impl Capture {
 
     /// Refuses a network whose weights do not fit into frames, at `bits` or else at 16.
     #[doc(hidden)]
-    pub fn check(network: &Network, bits: Option<u32>, bundle: usize) -> Result<(), Invalid> {
-        let subcarriers = network.timeline().subcarriers;
+    pub fn check(network: &Network, bits: Option<u32>, settings: &Settings) -> Result<(), Invalid> {
+        let (subcarriers, bundle) = (network.timeline().subcarriers, settings.bundle as usize);
+        if settings.replan_every.is_some() {
+            return Err(Invalid::new(
+                "a capture gives each RRH the same layers in every slot, and ‹replan_every› changes them",
+            ));
+        }
         if bundle > 1 {
             Invalid::unless_within("subcarriers, each a resource block", subcarriers, 1..=RESOURCE_BLOCKS)?;
             Invalid::unless_within("‹bundle›", bundle.min(subcarriers), 1..=SECTION_BLOCKS)?;
@@ -54,7 +59,7 @@ impl Capture {
     /// The weights of a result of `network`, in every slot that it has kept. Exact ones are quantised to 16 bits.
     pub fn of(outcome: &Outcome, network: &Network) -> Result<Self, Invalid> {
         let (method, bundle) = (outcome.method(), outcome.method().bundle as usize);
-        Self::check(network, outcome.quantisation.map(|quantisation| quantisation.bits), bundle)?;
+        Self::check(network, outcome.quantisation.map(|quantisation| quantisation.bits), &method)?;
         let (last, widest, users) = ([outcome.beams()], *BITS.end(), network.users().len());
         let designs = if outcome.slot_beams.is_empty() { &last } else { &outcome.slot_beams[..] };
         if let Some(quantisation) = outcome.quantisation {

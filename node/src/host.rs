@@ -168,6 +168,23 @@ impl Host {
         Ok(v2::SlotReports { slots: board.reports(&collect).await? })
     }
 
+    pub async fn measure(&self, measure: v2::Measure, bytes: usize) -> Result<v2::Measurements, Status> {
+        let run = self.controlled(measure.run_id)?.run;
+        let plans = tracking::plans_of(&run)?;
+        if plans.ask(measure.plan as usize).map_err(invalid)? == Arrival::First {
+            run.ledger.received(Kind::Measure, Party::Coordinator, bytes);
+        }
+        Ok(v2::Measurements { gains_tenth_db: plans.measured(measure.plan as usize).await? })
+    }
+
+    pub async fn replan(&self, replan: v2::Replan, bytes: usize) -> Result<v2::Replanned, Status> {
+        let run = self.controlled(replan.run_id)?.run;
+        if tracking::prepare(&run, replan).await? == Arrival::First {
+            run.ledger.received(Kind::Replan, Party::Coordinator, bytes);
+        }
+        Ok(v2::Replanned {})
+    }
+
     pub fn probe(&self, run_id: u64) -> Result<v2::Standing, Status> {
         Ok(self.controlled(run_id)?.run.standing())
     }

@@ -105,11 +105,14 @@ impl Metrics {
         self.0.slots.get().saturating_sub(self.0.late_slots.get())
     }
 
-    /// Counts a slot that was designed, after `missed` that were not.
-    pub(crate) fn count_slot(&self, report: &v2::SlotReport, nodes: impl Iterator<Item = NodeId>, missed: usize) {
+    pub(crate) fn count_missed(&self, slots: usize) {
+        self.0.missed_slots.inc_by(slots as u64);
+    }
+
+    /// Counts a slot that was designed.
+    pub(crate) fn count_slot(&self, report: &v2::SlotReport, nodes: impl Iterator<Item = NodeId>) {
         self.0.slots.inc();
         self.0.late_slots.inc_by(report.late.into());
-        self.0.missed_slots.inc_by(missed as u64);
         self.0.slot_seconds.0.observe(f64::from(report.work_us) / 1e6);
         for (peer, &age) in nodes.zip(&report.news_age_slots).filter(|(_, age)| **age >= 0) {
             self.0.news_age.get_or_create(&[("peer", peer.to_string())]).set(age.into());
@@ -143,7 +146,11 @@ impl Metrics {
         registry.register("backhaul_retries", "Further sends to peers", counts.retries.clone());
         registry.register("slots", "Slots designed", counts.slots.clone());
         registry.register("late_slots", "Slots finished after their end", counts.late_slots.clone());
-        registry.register("missed_slots", "Slots left out to catch up with the clock", counts.missed_slots.clone());
+        registry.register(
+            "missed_slots",
+            "Slots left out to catch up with the clock, or for want of a plan",
+            counts.missed_slots.clone(),
+        );
         registry.register("missed_pilots", "Slots designed without an RRH's pilots", counts.missed_pilots.clone());
         registry.register(
             "undelivered_weights",

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hcran_common::network::Air;
+use hcran_common::replanning::{Meter, Stage};
 use hcran_common::{C64, Invalid};
 use hcran_files::NodeFile;
 use hcran_proto::convert::invalid;
@@ -45,8 +46,11 @@ pub trait SlotRadio: Send {
     /// Waits for the slot's pilots, in real time no longer than `until`.
     async fn open(&mut self, _slot: usize, _until: Option<Instant>) {}
 
-    /// What each active site received.
-    fn observed(&mut self, slot: usize, subcarrier: usize) -> Result<&[Vec<C64>], Invalid>;
+    /// What each active site of the `stage` received.
+    fn observed(&mut self, stage: &Stage, slot: usize, subcarrier: usize) -> Result<&[Vec<C64>], Invalid>;
+
+    /// If the run plans anew: gives the slot's channels at all the node's sites to the `meter`.
+    fn measure(&mut self, _slot: usize, _meter: &mut Meter) {}
 
     fn transmit(&mut self, _beams: &[C64]) -> Result<(), Invalid> {
         Ok(())
@@ -70,22 +74,28 @@ impl Radio for OwnAntennas {
 
     async fn slots(&self, run: &Arc<Run>) -> Result<Box<dyn SlotRadio>, Status> {
         let sites = self.0.network.roster().sites_of(self.0.node()).len();
-        let mut air = self.0.air(0..sites).map_err(invalid)?;
-        air.listen(&self.0.network, &run.plan, run.settings.csi).map_err(invalid)?;
-        Ok(Box::new(OwnAir { air, file: self.0.clone(), run: run.clone() }))
+        let air = if run.settings.replan_every.is_some() { self.0.whole_air() } else { self.0.air(0..sites) };
+        // A file with too little pilot noise is refused at the start.
+        self.receive(run).await?;
+        Ok(Box::new(OwnAir { air: air.map_err(invalid)?, file: self.0.clone() }))
     }
 }
 
 struct OwnAir {
     air: Air,
     file: Arc<NodeFile>,
-    run: Arc<Run>,
 }
 
 impl SlotRadio for OwnAir {
-    fn observed(&mut self, slot: usize, subcarrier: usize) -> Result<&[Vec<C64>], Invalid> {
+    fn observed(&mut self, stage: &Stage, slot: usize, subcarrier: usize) -> Result<&[Vec<C64>], Invalid> {
         self.air.tune(&self.file.network, slot, subcarrier);
-        self.air.listen(&self.file.network, &self.run.plan, self.run.settings.csi)?;
-        Ok(self.air.observed())
+        stage.listen(&mut self.air)
+    }
+
+    fn measure(&mut self, slot: usize, meter: &mut Meter) {
+        for subcarrier in 0..self.file.network.timeline().subcarriers {
+            self.air.tune(&self.file.network, slot, subcarrier);
+            meter.add(&self.file.network, &self.air, subcarrier, |_, _| 0.0);
+        }
     }
 }

@@ -68,7 +68,8 @@ impl Run {
         if !tracks && start.unscored {
             return Err(Invalid::field("protocol", settings.protocol, "tracking, since the run is unscored"));
         }
-        if settings.neighbour_db.is_some_and(|db| network.neighbour_db() != Some(db)) {
+        if settings.replan_every.is_none() && settings.neighbour_db.is_some_and(|db| network.neighbour_db() != Some(db))
+        {
             return Err(Invalid::new("its file was not split with this ‹neighbour_db›"));
         }
         let weight_bits = Some(start.weight_bits).filter(|&bits| bits > 0);
@@ -91,7 +92,7 @@ impl Run {
             last_heard: Mutex::new(Instant::now()),
             abandoned: Notify::new(),
             failure: Watched::default(),
-            board: tracks.then(|| Board::new(network.clone(), node, &settings, terms.delay(), !start.unscored)),
+            board: tracks.then(|| Board::new(network.clone(), node, &settings, terms.delay(), start)),
             settings,
             weight_bits,
             node,

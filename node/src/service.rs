@@ -61,6 +61,8 @@ async fn answer(host: Arc<Host>, call: Call) -> Result<Reply, Status> {
         Call::Start(start) => host.start(start, bytes).await?.into(),
         Call::Round(round) => host.round(round, bytes).await?.into(),
         Call::Collect(collect) => host.collect(collect, bytes).await?.into(),
+        Call::Measure(measure) => host.measure(measure, bytes).await?.into(),
+        Call::Replan(replan) => host.replan(replan, bytes).await?.into(),
         Call::Probe(probe) => host.probe(probe.run_id)?.into(),
         Call::Finish(finish) => host.finish(finish, bytes).await?.into(),
         Call::Abandon(abandon) => host.abandon(abandon.run_id).into(),

@@ -48,6 +48,9 @@ impl NodeService {
             || [Objective::AlphaFair, Objective::MaxMin].contains(&of_method.objective);
         let settings = settings.or((!is_partial).then_some(of_method)).ok_or_else(|| Invalid::new(DROPPED))?;
         let mut settings = settings.in_units_of(network);
+        if settings.replan_every.is_some() {
+            return Err(Invalid::new("hcran.v1 cannot carry ‹replan_every›"));
+        }
         settings.estimator.get_or_insert(Estimator::Latest);
         let node = |(node, url): (NodeId, String)| v2::Node { node: Some(node.into()), url, only_v1: true };
         Ok(v2::Start {
@@ -62,6 +65,7 @@ impl NodeService {
             trace: request.trace,
             weight_bits: request.weight_bits,
             unscored: false,
+            plan_lead_slots: 0,
         })
     }
 
@@ -167,7 +171,8 @@ impl TrackingService for NodeService {
     async fn news(&self, request: Request<v1::NewsRequest>) -> Answer<v1::NewsResponse> {
         let (header, bytes) = (required("header", request.get_ref().header), request.get_ref().encoded_len());
         let header = header.map_err(invalid)?;
-        let content = |news: v1::NewsRequest| Content::News(News { prices: news.prices, leaks_w: news.leaks });
+        let content =
+            |news: v1::NewsRequest| Content::News(News { prices: news.prices, leaks_w: news.leaks, users: None });
         self.deliver(request.map(|news| (header, content(news))), bytes).await
     }
 

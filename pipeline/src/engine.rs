@@ -2,11 +2,13 @@
 
 use hcran_common::network::{Air, Network, NetworkDrop, limits};
 use hcran_common::pilots::Plan;
+use hcran_common::replanning::{Epoch, Stages};
 use hcran_common::rounds::{Designer, Ending};
-use hcran_common::training::{Doubt, Heard, Receiver};
+use hcran_common::training::{Doubt, Heard};
 use hcran_common::{C64, Csi, Invalid, Key, Protocol, Settings, Watcher, quantise};
 use hcran_files::Input;
 
+use crate::slots::{Renewal, sites_in_the_air, stage_of};
 use crate::{Error, Options, stage1_of};
 
 /// The largest SNR of one antenna's channel at full power: the drops' limit, and room for fading.
@@ -35,11 +37,12 @@ pub enum Observation<'a> {
 /// Make it from a network and a method, then call [`step`](Self::step) once per slot. On a drop's own channels it gives
 /// the weights of [`solve`](crate::solve), bit for bit.
 pub struct Engine {
+    /// With every link, if it plans anew.
     network: Network,
-    plan: Plan,
     options: Options,
     air: Air,
-    receiver: Receiver,
+    stages: Stages,
+    renewal: Option<Renewal>,
     designer: Designer,
     /// The first row of each site, and the entry of each column of the weights.
     first_rows: Vec<usize>,
@@ -47,11 +50,15 @@ pub struct Engine {
     slot: usize,
     /// While the caller's own estimates are in use: their plan, and they as `[subcarrier][active site]`.
     own: Option<(Plan, Vec<Vec<Heard>>)>,
+    /// For the next plan: those estimates and their error as they were given, and the users' weights.
+    given: (Vec<C64>, Vec<f64>),
+    weights: Option<Vec<f64>>,
     ending: Option<Ending>,
 }
 
 impl Engine {
-    /// Schedules the pilots of the network of `input`. Its seed gives the pilot noise, and its channels are not used.
+    /// Schedules the pilots of the network of `input`. Its seed gives the pilot noise, and its channels are not used,
+    /// but for the gains of a first plan.
     pub fn new(input: &Input, options: &Options) -> Result<Self, Error> {
         let (settings, delay) = (&options.settings, options.backhaul_delay);
         if options.deadline.is_some() || (!delay.is_zero() && settings.protocol != Protocol::Tracking) {
@@ -63,10 +70,11 @@ impl Engine {
         let (drop, plan): (&NetworkDrop, _) = (&input.drop, stage1_of(input, options)?.0);
         let network = drop.network();
         crate::check_bundle(network, settings)?;
+        let first = Epoch::first(network, &plan, settings)?;
         Ok(Self {
-            air: Air::still(drop, &plan),
-            receiver: Receiver::new(network, &plan, settings, network.roster().sites())?,
-            designer: Designer::new(network, &plan, settings, Key::new(drop.seed()), delay, usize::MAX)?,
+            air: Air::still(drop, &plan, &sites_in_the_air(network, settings)),
+            renewal: Renewal::new(network, &first, settings, delay, true),
+            designer: Designer::new(&first.network, &plan, settings, Key::new(drop.seed()), delay, usize::MAX)?,
             network: network.clone(),
             options: options.clone(),
             first_rows: network
@@ -77,8 +85,10 @@ impl Engine {
             streams: network.streams(settings),
             slot: 0,
             own: None,
+            given: Default::default(),
+            weights: None,
             ending: None,
-            plan,
+            stages: Stages::new(stage_of(first, settings)?),
         })
     }
 
@@ -98,9 +108,14 @@ impl Engine {
         self.slot
     }
 
+    /// The sites that served `user` in the last step, ascending.
+    pub fn serving(&self, user: usize) -> &[usize] {
+        self.stages.now.epoch.network.layout().users.get(user).map_or(&[], |user| &user.serving)
+    }
+
     /// The share of the symbols that its pilots leave for data.
     pub fn pre_log(&self) -> f64 {
-        self.plan.pre_log(&self.network)
+        self.stages.now.epoch.plan.pre_log(&self.network)
     }
 
     /// Why the last step's design ended: `Converged`, or the first other reason among its subcarriers.
@@ -110,19 +125,33 @@ impl Engine {
 
     /// The weights of the next slot in √W, as `[subcarrier, site antenna, stream]`. They are 0 until something is known.
     ///
-    /// `weight` gives each user's weight in the objective, from this slot until it is given again. Input that is refused
+    /// `weight` gives each user's weight in the objective, from this slot until it is given again. If the engine plans anew, a
+    /// user of weight 0 has no site and no pilot from the next plan on. Input that is refused
     /// changes nothing.
     pub fn step(&mut self, observation: Observation<'_>, weight: Option<&[f64]>) -> Result<Vec<C64>, Error> {
-        let reweighed = weight.map(|weight| self.network.reweighed(weight)).transpose()?;
+        let reweighed = weight.map(|weight| self.stages.now.epoch.network.reweighed(weight)).transpose()?;
         match observation {
-            Observation::Channel(channel) => self.check("‹channel›", channel).and_then(|()| self.sound(channel))?,
+            Observation::Channel(channel) => self.check("‹channel›", channel)?,
             Observation::Estimate { channel, error_variance } => {
-                self.check("‹estimate›", channel).and_then(|()| self.take_estimate(channel, error_variance))?;
+                self.check("‹estimate›", channel).and_then(|()| self.check_error(error_variance))?;
             }
             Observation::Nothing => {}
         }
         reweighed.into_iter().for_each(|network| self.designer.reweigh(network));
-        let known = self.own.as_ref().map_or_else(|| &self.receiver.known(self.slot).expected, |(_, known)| known);
+        self.renew(weight)?;
+        match observation {
+            Observation::Channel(channel) => self.sound(channel)?,
+            Observation::Estimate { channel, error_variance } => {
+                if self.renewal.is_some() {
+                    self.given = (channel.to_vec(), error_variance.to_vec());
+                    self.pass_through(channel, false, error_variance)?;
+                }
+                self.take_estimate(channel, error_variance)?;
+            }
+            Observation::Nothing => {}
+        }
+        let known =
+            self.own.as_ref().map_or_else(|| &self.stages.now.receiver.known(self.slot).expected, |(_, known)| known);
         let design = self.designer.design(&[known], &self.options.progress)?.remove(0);
         self.slot += 1;
         if self.options.progress.is_stopped() {
@@ -147,38 +176,66 @@ impl Engine {
         })
     }
 
-    fn sound(&mut self, channel: &[C64]) -> Result<(), Invalid> {
-        if self.own.is_some() {
-            self.designer.replan(&self.plan, &self.options.settings)?;
-            self.own = None;
+    fn check_error(&self, error_variance: &[f64]) -> Result<(), Invalid> {
+        let [sites, users, antennas] = [self.first_rows.len(), self.network.layout().users.len(), self.shape()[2]];
+        if ![1, sites * antennas].contains(&error_variance.len()) {
+            Invalid::unless_length("‹error_variance›", error_variance.len(), sites * users, "site and user")?;
         }
-        let ([_, rows, users], first_rows) = (self.shape(), &self.first_rows);
-        let matrices = channel.chunks_exact((rows * users).max(1)).enumerate();
-        for (subcarrier, matrix) in matrices.filter(|_| self.network.timeline().is_sounded(self.slot)) {
-            self.air.set(&self.network, [self.slot, subcarrier], |k, m, n| matrix[(first_rows[k] + n) * users + m]);
-            self.air.listen(&self.network, &self.plan, self.options.settings.csi)?;
-            self.receiver.hear(self.slot, self.air.observed());
+        let largest = 10_f64.powf(limits::GAIN_DB.end() / 10.0);
+        error_variance
+            .iter()
+            .try_for_each(|&variance| Invalid::unless_within("‹error_variance›", variance, 0.0..=largest))
+    }
+
+    /// Plans anew if that is due, and enters the plan of this slot.
+    fn renew(&mut self, weights: Option<&[f64]>) -> Result<(), Invalid> {
+        let Some(renewal) = &mut self.renewal else { return Ok(()) };
+        if let Some(weights) = weights {
+            renewal.planner.reweigh(weights)?;
+            self.weights = Some(weights.to_vec());
+        }
+        renewal.plan(&self.network, self.slot, &self.options.settings, &mut self.stages)?;
+        if !self.stages.enter(self.slot) {
+            return Ok(());
+        }
+        let epoch = &self.stages.now.epoch;
+        self.designer.enter(epoch, &self.options.settings)?;
+        if let Some(weights) = &self.weights {
+            self.designer.reweigh(epoch.network.reweighed(weights)?);
+        }
+        let Some((channel, error_variance)) = self.own.take().map(|_| self.given.clone()) else { return Ok(()) };
+        self.take_estimate(&channel, &error_variance)
+    }
+
+    fn sound(&mut self, channel: &[C64]) -> Result<(), Invalid> {
+        if self.own.take().is_some() {
+            self.designer.replan(&self.stages.now.epoch.plan, &self.options.settings)?;
+        }
+        let is_sounded = self.network.timeline().is_sounded(self.slot);
+        if is_sounded || self.renewal.is_some() { self.pass_through(channel, is_sounded, &[0.0]) } else { Ok(()) }
+    }
+
+    /// Puts `channel` into the air, to be measured and perhaps sounded.
+    fn pass_through(&mut self, channel: &[C64], is_sounded: bool, error_variance: &[f64]) -> Result<(), Invalid> {
+        let ([_, rows, users], first_rows, network) = (self.shape(), &self.first_rows, &self.network);
+        for (subcarrier, matrix) in channel.chunks_exact((rows * users).max(1)).enumerate() {
+            self.air.set(network, [self.slot, subcarrier], |k, m, n| matrix[(first_rows[k] + n) * users + m]);
+            if let Some(renewal) = &mut self.renewal {
+                renewal.meter.add(network, &self.air, subcarrier, |k, m| error_of(network, error_variance, k, m));
+            }
+            if is_sounded {
+                let stage = self.stages.sounded(self.slot);
+                let observed = stage.listen(&mut self.air)?;
+                stage.receiver.hear(self.slot, observed);
+            }
         }
         Ok(())
     }
 
     /// To the design these are known channels with a doubt, each on a pilot of its own.
     fn take_estimate(&mut self, channel: &[C64], error_variance: &[f64]) -> Result<(), Invalid> {
-        let ([subcarriers, rows, users], first_rows, network) = (self.shape(), &self.first_rows, &self.network);
-        let (by_user, is_by_antenna) = (network.layout().users.len(), error_variance.len() == first_rows.len() * users);
-        if error_variance.len() != 1 && !is_by_antenna {
-            Invalid::unless_length(
-                "‹error_variance›",
-                error_variance.len(),
-                first_rows.len() * by_user,
-                "site and user",
-            )?;
-        }
-        let link = |k: usize, m: usize| if is_by_antenna { k * users + m } else { k * by_user + network.owner_of(m).0 };
-        let largest = 10_f64.powf(limits::GAIN_DB.end() / 10.0);
-        error_variance
-            .iter()
-            .try_for_each(|&variance| Invalid::unless_within("‹error_variance›", variance, 0.0..=largest))?;
+        let ([subcarriers, rows, users], first_rows, network) =
+            (self.shape(), &self.first_rows, &*self.stages.now.epoch.network);
         let plan = match self.own.take() {
             Some((plan, _)) => plan,
             None => {
@@ -196,7 +253,7 @@ impl Engine {
             for (m, pilot) in network.linked(k).filter_map(|m| Some((m, plan.of_user()[m]?))) {
                 let estimate = channel[(subcarrier * rows + first_rows[k]) * users + m..].iter().step_by(users);
                 known.rows[pilot * antennas..][..antennas].iter_mut().zip(estimate).for_each(|(row, h)| *row = *h);
-                known.doubts[pilot].error_w = error_variance[link(k, m) % error_variance.len()];
+                known.doubts[pilot].error_w = error_of(network, error_variance, k, m);
             }
             known
         };
@@ -209,11 +266,11 @@ impl Engine {
 
     fn as_array(&self, beams: Vec<Vec<Vec<C64>>>) -> Result<Vec<C64>, Error> {
         let ([subcarriers, rows, _], columns) = (self.shape(), self.streams.len());
-        let mut weights = vec![C64::ZERO; subcarriers * rows * columns];
+        let (network, mut weights) = (&*self.stages.now.epoch.network, vec![C64::ZERO; subcarriers * rows * columns]);
         for (subcarrier, mut beams) in beams.into_iter().enumerate() {
-            self.options.weight_bits.map(|bits| quantise::beams(&self.network, &mut beams, bits)).transpose()?;
+            self.options.weight_bits.map(|bits| quantise::beams(network, &mut beams, bits)).transpose()?;
             for (column, &m) in self.streams.iter().enumerate() {
-                for (k, span) in self.network.beam_spans(m) {
+                for (k, span) in network.beam_spans(m) {
                     let entries = weights[(subcarrier * rows + self.first_rows[k]) * columns + column..].iter_mut();
                     entries.step_by(columns).zip(&beams[m][span]).for_each(|(entry, weight)| *entry = *weight);
                 }
@@ -221,4 +278,12 @@ impl Engine {
         }
         Ok(weights)
     }
+}
+
+/// The entry of a checked `error_variance` for a `site` and a user antenna.
+fn error_of(network: &Network, error_variance: &[f64], site: usize, entry: usize) -> f64 {
+    let (users, antennas) = (network.layout().users.len(), network.users().len());
+    let is_by_antenna = error_variance.len() == network.sites().len() * antennas;
+    let link = if is_by_antenna { site * antennas + entry } else { site * users + network.owner_of(entry).0 };
+    error_variance[link % error_variance.len()]
 }

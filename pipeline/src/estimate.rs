@@ -14,7 +14,7 @@ use crate::{Error, Options, prepare, stage1_of};
 /// Stage I and training: what every site, idle ones too, then knows of every user.
 pub fn estimate(input: &Input, options: &Options) -> Result<Estimates, Error> {
     let input = &*prepare(input, options)?;
-    check_estimates(&input.drop, options.settings.csi).map_err(|error| error.within(input.name()))?;
+    check_estimates(&input.drop, &options.settings).map_err(|error| error.within(input.name()))?;
     let (plan, _) = stage1_of(input, options)?;
     let estimates = estimates_of(&input.drop, &plan, &options.settings, input.drop.network().timeline().slots);
     Ok(estimates.map_err(|error| error.within(input.name()))?)
@@ -22,8 +22,13 @@ pub fn estimate(input: &Input, options: &Options) -> Result<Estimates, Error> {
 
 /// Refuses a drop whose estimates are too many to keep.
 #[doc(hidden)]
-pub fn check_estimates(drop: &NetworkDrop, csi: Csi) -> Result<(), Invalid> {
-    let network = drop.network();
+pub fn check_estimates(drop: &NetworkDrop, settings: &Settings) -> Result<(), Invalid> {
+    let (network, csi) = (drop.network(), settings.csi);
+    if settings.replan_every.is_some() {
+        return Err(Invalid::new(
+            "estimates come with one error and one set of clusters, which ‹replan_every› would change",
+        ));
+    }
     check_kept_entries(network)?;
     Air::check_size(drop, 0..network.sites().len())?;
     let antennas = || network.sites().iter().map(|site| site.antennas);
@@ -41,7 +46,7 @@ fn has_error_covariances(network: &Network, csi: Csi) -> bool {
 pub fn estimates_of(drop: &NetworkDrop, plan: &Plan, settings: &Settings, slots: usize) -> Result<Estimates, Invalid> {
     let (network, csi, mut estimates) = (drop.network(), settings.csi, Estimates::default());
     let (users, subcarriers) = (network.users().len(), network.timeline().subcarriers);
-    check_estimates(drop, csi)?;
+    check_estimates(drop, settings)?;
     let sites: Vec<usize> = (0..network.sites().len()).collect();
     let links = || sites.iter().flat_map(|&k| (0..users).map(move |m| (k, m)));
     let (mut sounder, mut estimators, mut doubts) =

@@ -22,6 +22,12 @@ const RESIDUE_SNR: f64 = 1e-8;
 /// outside the clusters is scored as serving it. Unless the weights say whose each column is, their number says how many
 /// streams the users have.
 pub fn evaluate(input: &Input, weights: &Weights, options: &Options) -> Result<Outcome, Error> {
+    if options.settings.replan_every.is_some() {
+        return Err(Invalid::new(
+            "‹replan_every› makes no sense for weights that are only scored: they follow no plan of ours",
+        )
+        .into());
+    }
     let input = &*prepare(input, options)?;
     if options.weight_bits.is_some() || options.deadline.is_some() || !options.backhaul_delay.is_zero() {
         let cause = "‹weight_bits›, ‹deadline› and ‹backhaul_delay› make no sense for weights that are only scored";
@@ -76,7 +82,7 @@ fn score(
     let mut scorer = Scorer::new(drop, plan, options)?;
     for slot in 0..timeline.slots {
         options.progress.advance("slots", slot as u64, timeline.slots as u64);
-        scorer.add(SlotOutcome::default(), beams_in(slot).collect())?;
+        scorer.add(SlotOutcome::default(), |_| beams_in(slot).collect())?;
     }
     scorer.write(outcome, false)?;
     (outcome.status, outcome.ending, outcome.trace) = (None, None, None);

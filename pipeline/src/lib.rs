@@ -66,7 +66,7 @@ pub fn solve(input: &Input, options: &Options) -> Result<Outcome, Error> {
 /// Stage I on gains alone: the plan, and a result with its fields.
 #[doc(hidden)]
 pub fn stage1(network: &Network, settings: &Settings, key: Key, progress: &Progress) -> Result<(Plan, Outcome), Error> {
-    let began = Instant::now();
+    let (began, network) = (Instant::now(), &*network.linked_for(settings)?);
     let plan = pilots::schedule_watched(network, settings, key, progress)?;
     progress.check()?;
     let seconds = began.elapsed().as_secs_f64();
@@ -103,6 +103,11 @@ pub fn check_timeline(network: &Network, settings: &Settings) -> Result<(), Inva
         let expected = format_args!("less than the {slots} slots, or no pilot is ever used");
         return Err(Invalid::field("csi_delay", csi_delay, expected));
     }
+    if settings.replan_every.is_some() && slots == 1 {
+        return Err(Invalid::new(
+            "‹replan_every› makes no sense on one slot; set slots, or import with ‹realisation› all",
+        ));
+    }
     check_bundle(network, settings)
 }
 
@@ -126,6 +131,9 @@ pub fn record_input(outcome: &mut Outcome, input: &Input) {
     outcome.seed = Some(input.drop.seed());
     let (timeline, usual) = (input.drop.network().timeline(), Timeline::default());
     let fades = (0..input.drop.network().sites().len()).any(|site| input.drop.series(site).is_none());
+    if timeline.slots == 1 && input.drop.network().layout().motion.is_some() {
+        outcome.warnings.push("moving has no effect on one slot".to_owned());
+    }
     let is_idle = timeline.slots == 1 || !fades && timeline.is_always_fresh();
     if is_idle && (timeline.speed_kmh, timeline.carrier_ghz) != (usual.speed_kmh, usual.carrier_ghz) {
         let reason = if timeline.slots == 1 { "on one slot" } else { "on given channels, unless the pilots age" };

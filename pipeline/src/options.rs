@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hcran_common::network::limits;
-use hcran_common::{Invalid, Settings, quantise};
+use hcran_common::{Invalid, Protocol, Settings, quantise};
 
 use crate::Progress;
 
@@ -59,6 +59,15 @@ impl Options {
         self.settings.check()?;
         Invalid::unless_within("‹draws›", self.draws, limits::DRAWS)?;
         Invalid::unless_within("‹backhaul_delay›", self.backhaul_delay, Duration::ZERO..=Duration::from_secs(60))?;
+        let waits = self.settings.protocol != Protocol::Tracking
+            && !self.settings.is_baseline()
+            && !self.backhaul_delay.is_zero();
+        if waits && self.settings.replan_every.is_some() {
+            return Err(Invalid::new(
+                "‹replan_every› makes no sense with a ‹backhaul_delay› in rounds, whose beams would be ready under another \
+                 plan; use ‹protocol› tracking",
+            ));
+        }
         self.weight_bits.map_or(Ok(()), |bits| Invalid::unless_within("‹weight_bits›", bits, quantise::BITS))
     }
 }

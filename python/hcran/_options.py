@@ -110,6 +110,7 @@ class Method(Knowledge, total=False):
     restarts: int
     exchange_every: int
     bundle: int
+    replan_every: int
 
 
 class _Axes(TypedDict, total=False):

@@ -28,6 +28,7 @@ impl Outcome {
         let mut warnings = Vec::from_iter(outcome.warnings.iter().map(|warning| spelt(warning)));
         let users = || input.drop.network().layout().users.iter().zip(&outcome.users);
         let is_moved = outcome.violations.is_none()
+            && outcome.handovers.is_none()
             && users().any(|(given, now)| given.pilot.is_some() && given.serving != now.serving);
         if is_moved && options.settings.scheduler.is_none() {
             warnings.push("the drop's pilots belong to its own clusters, and are scheduled anew".to_owned());
@@ -143,7 +144,12 @@ impl Outcome {
     #[staticmethod]
     fn restore(json: &str, log: &str, beams: Complex<'_>) -> Result<Self> {
         let mut outcome = hcran::Outcome::parse(json)?;
-        let (lengths, (_, weights)) = (Vec::from_iter(outcome.beams().iter().map(Vec::len)), entries(&beams)?);
+        let (mut lengths, (_, weights)) = (Vec::from_iter(outcome.beams().iter().map(Vec::len)), entries(&beams)?);
+        if outcome.handovers.is_some() {
+            let antennas: usize = outcome.sites.iter().map(|site| site.antennas).sum();
+            lengths.fill(0);
+            outcome.user_of_stream().into_iter().for_each(|user| lengths[user] += antennas);
+        }
         let of_design = |design: &[hcran::C64]| {
             let mut weights = design.iter().copied();
             lengths.iter().map(|&length| weights.by_ref().take(length).collect()).collect()

@@ -93,6 +93,13 @@ pub struct NeighbourFlag {
     pub neighbour_db: Option<f64>,
 }
 
+#[derive(Args)]
+pub struct ReplanFlag {
+    /// Measure the gains anew after every N slots, and let the clusters and the pilots follow [default: never]
+    #[arg(long, value_name = "N")]
+    pub replan_every: Option<u32>,
+}
+
 /// The flags on which the pilots and the rates of given beams depend.
 #[derive(Args)]
 #[command(next_help_heading = "Method")]
@@ -167,6 +174,8 @@ pub struct MethodFlags {
     /// So many neighbouring subcarriers share their weights
     #[arg(long, value_name = "N", default_value_t = Settings::default().bundle)]
     bundle: u32,
+    #[command(flatten)]
+    replan: ReplanFlag,
 }
 
 impl MethodFlags {
@@ -180,6 +189,7 @@ impl MethodFlags {
         (settings.max_iterations, settings.restarts) = (self.max_iterations, self.restarts);
         self.rho.map_or(Ok(()), |rho| settings.set("rho", &rho.to_string()))?;
         (settings.exchange_every, settings.beams, settings.bundle) = (self.exchange_every, self.beams, self.bundle);
+        settings.replan_every = self.replan.replan_every;
         Ok(settings)
     }
 }

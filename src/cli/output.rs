@@ -136,10 +136,10 @@ impl Wanted {
             fits.and_then(|()| of_slots()).map_err(|error| error.within("‹export›"))?;
         }
         if self.estimates {
-            check_estimates(&input.drop, options.settings.csi).map_err(|error| error.within("‹estimates›"))?;
+            check_estimates(&input.drop, &options.settings).map_err(|error| error.within("‹estimates›"))?;
         }
         if self.pcap {
-            Capture::check(network, options.weight_bits, options.settings.bundle as usize)
+            Capture::check(network, options.weight_bits, &options.settings)
                 .and_then(|()| of_slots())
                 .map_err(|error| error.within("‹pcap›"))?;
         }

@@ -151,6 +151,14 @@ impl Summary<'_> {
         {
             write!(f, "; {estimator} estimator; subcarriers to a bundle: {bundle}")?;
         }
+        if let Some((handovers, pilot_changes)) = outcome.handovers.zip(outcome.pilot_changes) {
+            let user_seconds = (outcome.users.len() * outcome.slots.len()) as f64 * timeline.slot_ms / 1e3;
+            let rate = handovers as f64 / user_seconds;
+            write!(
+                f,
+                "\nPlans     {handovers} handovers ({rate:.2} per user and second) and {pilot_changes} changes of pilot"
+            )?;
+        }
         for node in outcome.nodes.iter().take(MOST_NODES) {
             let (name, NodeOutcome { slots, late_slots, missed_slots, slot_us, .. }) = (&node.node, node);
             write!(f, "\n{name:<9} {slots} slots at {:.0} µs each (at most {:.0})", slot_us.mean, slot_us.max)?;

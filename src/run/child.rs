@@ -11,6 +11,7 @@ use std::thread;
 use std::time::Duration;
 
 use hcran_common::Watcher;
+use hcran_common::replanning::Decision;
 use hcran_coordinator::{Attendance, Failure, SlotBeams};
 use hcran_files::{LoggedMessage, NetworkFile};
 use serde::{Deserialize, Serialize};
@@ -27,8 +28,9 @@ pub enum News {
     Progress(Option<Step>),
     /// At this URL.
     Listening(String),
-    /// In a tracking run: the result of Stage I, then each slot.
+    /// In a tracking run: the result of Stage I, then each later plan and each slot.
     Scheduled(Box<Outcome>, Attendance),
+    Plan(Decision),
     Slot(SlotBeams),
     Warning(String),
     Finished(Box<Outcome>, Vec<LoggedMessage>),

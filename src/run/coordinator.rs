@@ -3,6 +3,7 @@
 use std::io;
 use std::time::Duration;
 
+use hcran_common::network::Network;
 use hcran_common::rounds::tracking::Cadence;
 use hcran_pipeline::slots::{Scorer, plan_of};
 
@@ -53,11 +54,14 @@ impl Coordinator {
                 Ok(News::Slot(_)) if is_closing => {}
                 Ok(News::Slot(beams)) => {
                     let (inaccurate, weights): (Vec<_>, Vec<_>) = beams.subcarriers.into_iter().unzip();
-                    let by_user = |weights: Vec<[f64; 2]>| {
-                        network.beams_by_user(weights.into_iter().map(|[re, im]| C64::new(re, im)))
+                    let by_user = |network: &Network| {
+                        let of_subcarrier = |weights: Vec<[f64; 2]>| {
+                            network.beams_by_user(weights.into_iter().map(|[re, im]| C64::new(re, im)))
+                        };
+                        weights.into_iter().map(of_subcarrier).collect()
                     };
                     let mut counted = attendance.clone();
-                    match scorer.add(counted.add(&beams.nodes), weights.into_iter().map(by_user).collect()) {
+                    match scorer.add(counted.add(&beams.nodes), by_user) {
                         Err(Error::Interrupted) => continue,
                         added => attendance = added.map(|()| counted)?,
                     }
@@ -68,6 +72,7 @@ impl Coordinator {
                         scorer.tally.add_design(if is_inaccurate { Ending::Inaccurate } else { Ending::Converged });
                     }
                 }
+                Ok(News::Plan(decision)) => scorer.expect(&decision)?,
                 Ok(News::Warning(warning)) => outcome.warnings.push(warning),
                 Ok(News::Finished(finished, log)) => {
                     (outcome.messages, outcome.attempts, outcome.log) = (finished.messages, finished.attempts, log);

@@ -85,9 +85,9 @@ pub fn run(input: &Input, options: &Options, processes: &Processes) -> Result<Ou
         .into());
     }
     let (nodes, pools) = (input.drop.network().roster().nodes(), input.drop.network().roster().pools());
-    let most = if options.settings.neighbour_db.is_some() { MOST_SPARSE_NODES } else { MOST_NODES };
+    let most = if input.drop.network().is_sparse() { MOST_SPARSE_NODES } else { MOST_NODES };
     Invalid::unless_within("nodes on one machine (`solve` has no such limit)", nodes.len(), 1..=most)?;
-    let split = Split::new(&input.drop, Key::new(input.drop.seed()), processes.fronthaul);
+    let split = Split::new(&input.drop, Key::new(input.drop.seed()), processes.fronthaul).under(&options.settings)?;
 
     let start_node = |node: NodeId| {
         let command = if node.pool().is_some() { "bbu-pool" } else { "mbs-node" };

@@ -56,13 +56,16 @@ pub(crate) fn measure(study: &Study, input: &Input, options: &Options) -> Result
     let network = input.drop.network();
     let per_user = |se: fn(&UserOutcome) -> Option<f64>| outcome.users.iter().map(se).collect::<Option<Vec<f64>>>();
     let (bound, sampled) = (per_user(|user| user.se_bound), per_user(|user| user.se_sampled));
+    // With several plans, a user's kind and the length of a message change.
+    let has_one_plan = outcome.handovers.is_none();
     let sum_of = |kind: SiteKind, se: &Option<Vec<f64>>| {
-        let se = se.as_ref()?;
+        let se = se.as_ref().filter(|_| has_one_plan)?;
         Some((0..se.len()).filter(|&m| network.by_user().tier(m) == Some(kind)).fold(0.0, |sum, m| sum + se[m]))
     };
     let user_se = sampled.as_ref().or(bound.as_ref());
     let starved_share = |se: &Vec<f64>| se.iter().filter(|&&se| se < STARVED_SE).count() as f64 / se.len() as f64;
     let bytes = |rounds: usize| (rounds * backhaul_bytes_per_round(network, &options.settings)) as f64;
+    let exchanges = outcome.iterations.filter(|_| has_one_plan);
     let settled: Vec<f64> = match outcome.timeline {
         Some(_) => outcome.slots[outcome.slots.len() / 2..].iter().filter_map(|slot| slot.sum_se_realised).collect(),
         None => outcome.sum_se_realised.filter(|_| study.varies("slots")).into_iter().collect(),
@@ -74,7 +77,7 @@ pub(crate) fn measure(study: &Study, input: &Input, options: &Options) -> Result
         ("sum_mse_db", (outcome.sum_mse > 0.0).then(|| 10.0 * outcome.sum_mse.log10())),
         ("iterations", outcome.iterations.map(|rounds| rounds as f64)),
         ("converged", outcome.status.map(|status| f64::from(status == Status::Converged))),
-        ("backhaul_bytes", outcome.iterations.map(bytes)),
+        ("backhaul_bytes", exchanges.map(bytes)),
         ("sum_se_bound", outcome.sum_se_bound),
         ("sum_se_sampled", outcome.sum_se_sampled),
         ("sum_se_realised", outcome.sum_se_realised),
@@ -85,7 +88,7 @@ pub(crate) fn measure(study: &Study, input: &Input, options: &Options) -> Result
         ("settled_se_realised", (!settled.is_empty()).then(|| settled.iter().sum::<f64>() / settled.len() as f64)),
         (
             "backhaul_bytes_per_slot",
-            outcome.timeline.and(outcome.iterations).map(|sent| bytes(sent) / outcome.slots.len() as f64),
+            outcome.timeline.and(exchanges).map(|sent| bytes(sent) / outcome.slots.len() as f64),
         ),
         ("fronthaul_links", outcome.fronthaul_links.map(|links| links as f64)),
         ("serving_links", Some(outcome.users.iter().map(|user| user.serving.len()).sum::<usize>() as f64)),

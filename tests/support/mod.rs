@@ -1,5 +1,6 @@
 //! What the tests and the benchmarks share.
 
+pub mod afresh;
 pub mod conic;
 pub mod dense;
 pub mod processes;

@@ -47,7 +47,7 @@ fn counts_and_bytes_follow_the_documented_formulas() {
         for (kind, bytes) in [("round", 26 * rounds), ("report", 36 * rounds), ("finish", 14), ("describe", 0)] {
             assert_eq!(total(&result, kind, "bytes"), nodes * bytes, "{kind}");
         }
-        assert_eq!(total(&result, "description", "bytes"), 96 * nodes);
+        assert_eq!(total(&result, "description", "bytes"), 97 * nodes);
         for row in result["messages"]
             .as_array()
             .unwrap()

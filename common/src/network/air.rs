@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use super::fading::{Fading, PATHS};
+use super::motion::Travel;
+use super::neighbours::pick;
 use super::{Network, NetworkDrop, SiteChannels, limits};
 use crate::pilots::Plan;
 use crate::random::{Purpose, complex_normal};
@@ -29,6 +31,7 @@ pub struct Air {
     observed: Vec<Vec<C64>>,
     /// The slot and the subcarrier.
     tuned_to: (usize, usize),
+    travel: Option<Travel>,
 }
 
 #[derive(Clone, Debug)]
@@ -55,7 +58,9 @@ impl Air {
             Ok(SiteAir { site, source, fading, channel, pilot_noise: Vec::new() })
         };
         let sites: Vec<SiteAir> = sites.iter().zip(sources).map(site_air).collect::<Result<_, Invalid>>()?;
-        Ok(Self { observed: vec![Vec::new(); sites.len()], sites, tuned_to: (0, 0) })
+        let fades = sites.iter().any(|site| site.fading.is_some());
+        let travel = Travel::new(network, sites.iter().map(|air| (air.site, air.source.key))).filter(|_| fades);
+        Ok(Self { observed: vec![Vec::new(); sites.len()], sites, tuned_to: (0, 0), travel })
     }
 
     /// Refuses what [`new`](Self::new) would for these `sites` of `drop`, and draws nothing.
@@ -71,14 +76,14 @@ impl Air {
         Self::new(drop.network(), sites, sites.iter().map(|&site| drop.source(site, plan.pilots())))
     }
 
-    /// Those sites with no channels of their own but the first, for a caller who will [`set`](Self::set) them.
-    pub fn still(drop: &NetworkDrop, plan: &Plan) -> Self {
+    /// Some `sites` with no channels of their own but the first, for a caller who will [`set`](Self::set) them.
+    pub fn still(drop: &NetworkDrop, plan: &Plan, sites: &[usize]) -> Self {
         let site_air = |&site: &usize| {
             let source = SiteSource { series: None, ..drop.source(site, plan.pilots()) };
             SiteAir { site, channel: source.first.channel.to_vec(), source, fading: None, pilot_noise: Vec::new() }
         };
-        let sites: Vec<SiteAir> = drop.network().roster().sites().iter().map(site_air).collect();
-        Self { observed: vec![Vec::new(); sites.len()], sites, tuned_to: (0, 0) }
+        let sites: Vec<SiteAir> = sites.iter().map(site_air).collect();
+        Self { observed: vec![Vec::new(); sites.len()], sites, tuned_to: (0, 0), travel: None }
     }
 
     /// Moves to any slot and subcarrier, where `entry` gives h of a site, a user and an antenna.
@@ -99,7 +104,8 @@ impl Air {
     /// Moves to a slot that it [`reaches`](Self::reaches).
     pub fn tune(&mut self, network: &Network, slot: usize, subcarrier: usize) {
         let (last_slot, _) = std::mem::replace(&mut self.tuned_to, (slot, subcarrier));
-        for SiteAir { source, fading, channel, .. } in &mut self.sites {
+        self.travel.iter_mut().for_each(|travel| travel.go_to(network, slot));
+        for (place, SiteAir { site, source, fading, channel, .. }) in self.sites.iter_mut().enumerate() {
             let length = channel.len();
             match (&source.series, fading) {
                 (Some(series), _) => {
@@ -107,7 +113,14 @@ impl Air {
                     channel.copy_from_slice(&series[first..][..length]);
                 }
                 _ if slot == last_slot => {}
-                (None, Some(fading)) if slot > 0 => fading.write(slot, channel),
+                (None, Some(fading)) if slot > 0 => {
+                    fading.write(slot, channel);
+                    let Some(travel) = &self.travel else { continue };
+                    for (entry, link) in channel.chunks_exact_mut(network.sites()[*site].antennas).enumerate() {
+                        let root = travel.root(place, network.owner_of(entry).0);
+                        link.iter_mut().for_each(|h| *h *= root);
+                    }
+                }
                 (None, _) => channel.copy_from_slice(&source.first.channel),
             }
         }
@@ -131,22 +144,33 @@ impl Air {
         })
     }
 
+    /// By how much the travel so far has changed the gain from the site at `place` to a `user`.
+    pub fn drift_db(&self, place: usize, user: usize) -> f64 {
+        self.travel.as_ref().map_or(0.0, |travel| 20.0 * travel.root(place, user).log10())
+    }
+
     /// Receives the pilots of this slot and subcarrier, each of which has noise of its own.
     pub fn listen(&mut self, network: &Network, plan: &Plan, csi: Csi) -> Result<(), Invalid> {
         let index = (self.tuned_to.0 * network.timeline().subcarriers + self.tuned_to.1) as u64;
         for (air, observed) in self.sites.iter_mut().zip(&mut self.observed) {
-            observed.resize(plan.pilots() * network.sites()[air.site].antennas, C64::ZERO);
-            air.pilot_noise.resize(observed.len(), C64::ZERO);
-            let pilot_noise = if index == 0 {
-                &*air.source.first.pilot_noise
-            } else {
-                let (mut rng, deviation) =
-                    (air.source.key.stream(Purpose::PilotNoise, index), network.noise_w().sqrt());
-                air.pilot_noise.fill_with(|| complex_normal(&mut rng, deviation));
-                &air.pilot_noise
-            };
-            let channels = SiteChannels { channel: air.channel[..].into(), pilot_noise: pilot_noise.into() };
-            training::observe_into(network, plan, csi, air.site, &channels, observed)?;
+            air.listen(network, plan, csi, (air.site, index), None, observed)?;
+        }
+        Ok(())
+    }
+
+    /// [`listen`](Self::listen) at some of the sites alone, which are ascending and have every link here. They are the
+    /// `sites` of a `view` of the network, which may have other gains and fewer links.
+    pub fn listen_at(&mut self, view: &Network, sites: &[usize], plan: &Plan, csi: Csi) -> Result<(), Invalid> {
+        let index = (self.tuned_to.0 * view.timeline().subcarriers + self.tuned_to.1) as u64;
+        self.observed.resize(sites.len(), Vec::new());
+        for (&site, observed) in sites.iter().zip(&mut self.observed) {
+            let place = self.sites.binary_search_by_key(&view.site_index(site), |air| Some(air.site));
+            let air =
+                &mut self.sites[place.map_err(|_| Invalid::field("site", site, "one whose channels are here"))?];
+            let links = view.linked(site).map(|m| view.user_index(m));
+            let channel = view.is_sparse().then(|| pick(&air.channel, view.sites()[site].antennas, links));
+            observed.clear();
+            air.listen(view, plan, csi, (site, index), channel.as_deref(), observed)?;
         }
         Ok(())
     }
@@ -154,6 +178,31 @@ impl Air {
     /// What each site received when it last listened.
     pub fn observed(&self) -> &[Vec<C64>] {
         &self.observed
+    }
+}
+
+impl SiteAir {
+    /// As `site` of `network`, at the slot and subcarrier of this `index`, on the channel of some `links` or of all.
+    fn listen(
+        &mut self,
+        network: &Network,
+        plan: &Plan,
+        csi: Csi,
+        (site, index): (usize, u64),
+        links: Option<&[C64]>,
+        observed: &mut Vec<C64>,
+    ) -> Result<(), Invalid> {
+        observed.resize(plan.pilots() * network.sites()[site].antennas, C64::ZERO);
+        self.pilot_noise.resize(observed.len(), C64::ZERO);
+        let pilot_noise = if index == 0 {
+            &*self.source.first.pilot_noise
+        } else {
+            let (mut rng, deviation) = (self.source.key.stream(Purpose::PilotNoise, index), network.noise_w().sqrt());
+            self.pilot_noise.fill_with(|| complex_normal(&mut rng, deviation));
+            &self.pilot_noise
+        };
+        let channels = SiteChannels { channel: links.unwrap_or(&self.channel).into(), pilot_noise: pilot_noise.into() };
+        training::observe_into(network, plan, csi, site, &channels, observed)
     }
 }
 

@@ -100,6 +100,15 @@ impl Network {
         self.by_user().user_index(self.owner_of(entry).0)
     }
 
+    /// The entries of the user with that `id`; none if it is not here.
+    pub(crate) fn entries_of_id(&self, id: usize) -> Range<usize> {
+        let user = match self.layout().excerpt() {
+            Some(excerpt) => excerpt.users.binary_search(&id).ok(),
+            None => (id < self.layout().users.len()).then_some(id),
+        };
+        user.map_or(0..0, |user| self.antennas_of(user))
+    }
+
     /// Whether some user has several antennas, here or in the network that this is an excerpt of.
     #[doc(hidden)]
     pub fn has_streams(&self) -> bool {

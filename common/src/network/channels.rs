@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::neighbours::pick;
 use super::{Network, SiteSource, User, from_db, limits};
+use crate::beamforming::energy;
 use crate::random::{Purpose, Stream, complex_normal, stream};
 use crate::{C64, Invalid, Key};
 
@@ -138,6 +139,24 @@ impl NetworkDrop {
     #[must_use]
     pub fn under(&self, network: Network) -> Self {
         Self { network, given: self.given.clone(), series: self.series.clone(), seed: self.seed }
+    }
+
+    /// This drop with the mean gains of its first `slots` at the sites that have a series, unless none has.
+    #[doc(hidden)]
+    pub fn with_first_gains(&self, slots: usize) -> Result<Option<Self>, Invalid> {
+        let (network, mut layout) = (&self.network, self.network.layout().clone());
+        let designs = slots.min(layout.timeline.slots) * layout.timeline.subcarriers;
+        for (k, series) in self.series.iter().enumerate().filter_map(|(k, series)| Some((k, series.as_ref()?))) {
+            let (antennas, ceiling_db) = (layout.sites[k].antennas, layout.gain_ceiling_db(&layout.sites[k]));
+            for (m, db) in layout.sites[k].gain_db.iter_mut().enumerate() {
+                let own = antennas * network.antennas_of(m).start..antennas * network.antennas_of(m).end;
+                let channels = series.chunks_exact(network.users().len() * antennas).take(designs);
+                let mean =
+                    channels.map(|channel| energy(&channel[own.clone()])).sum::<f64>() / (designs * own.len()) as f64;
+                *db = limits::gain_db(10.0 * mean.log10(), ceiling_db);
+            }
+        }
+        (layout != *network.layout()).then(|| Ok(self.under(Network::new(layout)?))).transpose()
     }
 
     /// The series of `site`, if it was given one.

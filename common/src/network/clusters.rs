@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::{Layout, Network, SiteKind};
+use super::{Layout, Network, SiteKind, User};
 use crate::{Clusters, Invalid, Settings};
 
 /// A link is live if its pilot arrives at this SNR or more.
@@ -25,6 +25,18 @@ impl Layout {
     #[doc(hidden)]
     pub fn all_clusters(&self, usable: impl Fn(usize, usize) -> bool) -> Vec<Vec<usize>> {
         self.strongest_of(|k| self.sites[k].gain_db[..].into(), NO_BOUNDS, |k, m, _| usable(k, m))
+    }
+
+    fn is_live(&self, site: usize, gain_db: f64) -> bool {
+        let pilot_dbm = if self.sites[site].kind == SiteKind::Rrh { self.rue_pilot_dbm } else { self.bue_pilot_dbm };
+        gain_db + pilot_dbm - self.noise_dbm >= LIVE_SNR_DB
+    }
+
+    /// Given clusters cannot follow the gains, so `settings` that plan anew take the rule that is most like them.
+    fn with_rule(&self, settings: &Settings) -> Settings {
+        let rule = if self.shared_pilots { Clusters::All } else { Clusters::Strongest };
+        let is_replaced = settings.clusters == Clusters::Given && settings.replan_every.is_some();
+        Settings { clusters: if is_replaced { rule } else { settings.clusters }, ..*settings }
     }
 
     /// `row_of` gives a site's gains to every user, which may have to be drawn. `usable` is also told the link's.
@@ -89,6 +101,7 @@ impl Network {
     }
 
     fn reclustered_by_user(&self, settings: &Settings) -> Result<Option<Self>, Invalid> {
+        let settings = &self.layout().with_rule(settings);
         let cluster_db = (settings.clusters == Clusters::Strongest).then_some(settings.cluster_db);
         if let Some(neighbours) = self.neighbours().filter(|_| self.neighbour_db().is_some()) {
             let is_alike = cluster_db.is_none_or(|db| neighbours.cluster_db == Some(db))
@@ -97,25 +110,97 @@ impl Network {
                 || split_otherwise().within(format_args!("its links are from {} dB", neighbours.threshold_db));
             return if is_alike && settings.neighbour_db == self.neighbour_db() { Ok(None) } else { Err(refusal()) };
         }
-        let Some(threshold_db) = settings.neighbour_db else {
+        if settings.replan_every.is_some() {
+            self.check_renewable()?;
+        }
+        let Some(threshold_db) = settings.neighbour_db.filter(|_| settings.replan_every.is_none()) else {
             return self.check_stored().and_then(|()| self.with_clusters(settings));
         };
+        if self.layout().motion.is_some() {
+            return Err(Invalid::new(
+                "moving users soon leave the links of ‹neighbour_db›; renew those with ‹replan_every›",
+            ));
+        }
         self.with_clusters(settings)?.as_ref().unwrap_or(self).trimmed(threshold_db, cluster_db).map(Some)
+    }
+
+    fn check_renewable(&self) -> Result<(), Invalid> {
+        let cause = if self.is_sparse() {
+            "it measures every link, and this network is too large for that"
+        } else if self.sites().iter().any(|site| site.covariance.is_some()) {
+            "it measures gains alone, and this network's covariances would not follow them"
+        } else {
+            return Ok(());
+        };
+        Err(Invalid::new(format_args!("‹replan_every› makes no sense here: {cause}")))
+    }
+
+    /// This network of every link with other gains in dB as `[site][user]`, other `serving` sites and no fixed pilots. It
+    /// has the links that `settings` ask for.
+    pub(crate) fn renewed(
+        &self,
+        gain_db: Vec<Vec<f64>>,
+        serving: &[Vec<usize>],
+        settings: &Settings,
+    ) -> Result<Self, Invalid> {
+        let given = self.layout();
+        Invalid::unless_length("gains", gain_db.len(), given.sites.len(), "site")?;
+        Invalid::unless_length("clusters", serving.len(), given.users.len(), "user")?;
+        let sites = given.sites.iter().zip(gain_db).map(|(site, gain_db)| site.with_links(gain_db, None)).collect();
+        let user = |(user, serving): (&User, &Vec<usize>)| User { serving: serving.clone(), pilot: None, ..*user };
+        let users = given.users.iter().zip(serving).map(user).collect();
+        let network = Self::of_users(Layout { sites, users, neighbours: None, ..*given })?;
+        network.linked_by_user(settings)?.unwrap_or(network).by_antenna()
+    }
+
+    /// This network with the links that `settings` ask for. Only one that is planned anew keeps all the others until here.
+    #[doc(hidden)]
+    pub fn linked_for(&self, settings: &Settings) -> Result<Cow<'_, Self>, Invalid> {
+        let linked = self.by_user().linked_by_user(settings)?.map(Self::by_antenna).transpose()?;
+        Ok(linked.map_or(Cow::Borrowed(self), Cow::Owned))
+    }
+
+    fn linked_by_user(&self, settings: &Settings) -> Result<Option<Self>, Invalid> {
+        let cluster_db =
+            (self.layout().with_rule(settings).clusters == Clusters::Strongest).then_some(settings.cluster_db);
+        let threshold_db = settings.neighbour_db.filter(|_| settings.replan_every.is_some() && !self.is_sparse());
+        threshold_db.map(|threshold_db| self.trimmed(threshold_db, cluster_db)).transpose()
+    }
+
+    /// The clusters that follow from `gain_db` as `[site][user]`, where a link that is `serving` counts `margin_db` more.
+    /// So a user stays until another site is better by that, and a window is as wide to either side.
+    pub(crate) fn next_clusters(
+        &self,
+        gain_db: &[Vec<f64>],
+        serving: &[Vec<usize>],
+        margin_db: f64,
+        settings: &Settings,
+    ) -> Vec<Vec<usize>> {
+        let (layout, mut favoured) = (self.layout(), gain_db.to_vec());
+        for (m, sites) in serving.iter().enumerate() {
+            sites.iter().for_each(|&k| favoured[k][m] += margin_db);
+        }
+        let (row_of, is_present) = (|k: usize| favoured[k][..].into(), |m: usize| layout.users[m].weight > 0.0);
+        if layout.with_rule(settings).clusters == Clusters::All {
+            return layout.strongest_of(row_of, NO_BOUNDS, |k, m, db| is_present(m) && layout.is_live(k, db));
+        }
+        layout.strongest_of(row_of, (settings.cluster_db + margin_db / 2.0, layout.users_per_rrh), |_, m, _| {
+            is_present(m)
+        })
     }
 
     fn with_clusters(&self, settings: &Settings) -> Result<Option<Self>, Invalid> {
         let (given, row_of) = (self.layout(), |k: usize| self.whole_gain_db(k));
+        let is_present = |m: usize| settings.replan_every.is_none() || given.users[m].weight > 0.0;
         // An import may have kept weaker links on purpose.
         let is_live = |k: usize, m: usize, db: f64| {
-            let pilot_dbm =
-                if given.sites[k].kind == SiteKind::Rrh { given.rue_pilot_dbm } else { given.bue_pilot_dbm };
-            db + pilot_dbm - given.noise_dbm >= LIVE_SNR_DB
-                || (given.shared_pilots && given.users[m].serving.binary_search(&k).is_ok())
+            let is_kept = given.shared_pilots && given.users[m].serving.binary_search(&k).is_ok();
+            is_present(m) && (given.is_live(k, db) || is_kept)
         };
         let clusters = match settings.clusters {
             Clusters::Given => return Ok(None),
             Clusters::Strongest => {
-                given.strongest_of(row_of, (settings.cluster_db, given.users_per_rrh), |_, _, _| true)
+                given.strongest_of(row_of, (settings.cluster_db, given.users_per_rrh), |_, m, _| is_present(m))
             }
             Clusters::All => given.strongest_of(row_of, NO_BOUNDS, is_live),
         };

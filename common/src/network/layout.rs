@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Neighbours, Timeline, limits};
+use super::{Motion, Neighbours, Timeline, limits};
 use crate::{C64, Invalid};
 
 /// The two tiers of the network.
@@ -56,12 +56,15 @@ pub struct User {
     pub position_m: Option<[f64; 2]>,
     /// Each sends a pilot of its own, and has its own row in every channel. All have the user's gains and covariances.
     pub antennas: usize,
+    /// Where the users travel: the way that it sets out, anticlockwise from the x axis.
+    #[doc(hidden)]
+    pub heading_deg: Option<f64>,
 }
 
 impl User {
     /// A user of weight 1, with one antenna, no fixed pilot and no position.
     pub fn new(serving: Vec<usize>) -> Self {
-        Self { serving, pilot: None, weight: 1.0, position_m: None, antennas: 1 }
+        Self { serving, pilot: None, weight: 1.0, position_m: None, antennas: 1, heading_deg: None }
     }
 }
 
@@ -92,6 +95,9 @@ pub struct Layout {
     /// Only a sparse network has it.
     #[doc(hidden)]
     pub neighbours: Option<Neighbours>,
+    /// Only if the users travel. The gains and the positions are then those of slot 0.
+    #[doc(hidden)]
+    pub motion: Option<Motion>,
 }
 
 impl Layout {
@@ -126,6 +132,7 @@ impl Layout {
             self.check_user(m, user)?;
         }
         self.neighbours.as_ref().map_or(Ok(()), |neighbours| neighbours.check(self))?;
+        self.motion.map_or(Ok(()), |motion| motion.check(self))?;
         self.check_links()
     }
 
@@ -148,7 +155,7 @@ impl Layout {
     }
 
     /// The largest power gain, in dB, that `site` may have to a user.
-    pub(super) fn gain_ceiling_db(&self, site: &Site) -> f64 {
+    pub(crate) fn gain_ceiling_db(&self, site: &Site) -> f64 {
         limits::SNR_DB + self.noise_dbm - site.max_power_dbm.max(self.rue_pilot_dbm).max(self.bue_pilot_dbm)
     }
 

@@ -74,3 +74,8 @@ pub fn check_counts(users: usize, pilots: usize, sites: usize) -> Result<(), Inv
     Invalid::unless_within("number of sites", sites, SITES)?;
     Invalid::unless_within("pilots", pilots, PILOTS)
 }
+
+/// A measured gain within the limits, where its site has this `ceiling_db`. Below them it is no path.
+pub(crate) fn gain_db(measured_db: f64, ceiling_db: f64) -> f64 {
+    if measured_db >= *GAIN_DB.start() { measured_db.min(ceiling_db).min(*GAIN_DB.end()) } else { f64::NEG_INFINITY }
+}

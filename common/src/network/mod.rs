@@ -9,6 +9,7 @@ mod excerpt;
 mod fading;
 mod layout;
 pub mod limits;
+mod motion;
 mod neighbours;
 mod placement;
 mod pools;
@@ -25,6 +26,8 @@ pub use channels::{GivenChannels, NetworkDrop, SiteChannels};
 #[doc(hidden)]
 pub use excerpt::Contact;
 pub use layout::{Layout, Site, SiteKind, User};
+#[doc(hidden)]
+pub use motion::Motion;
 #[doc(hidden)]
 pub use neighbours::Neighbours;
 pub use roster::{NodeId, Roster};

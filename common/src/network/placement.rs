@@ -1,14 +1,12 @@
 //! Where sites and users stand, the gains between them, and who serves whom.
 
-use std::f64::consts::LN_10;
-
 use rand::RngExt;
 use rand_distr::{Distribution, StandardNormal, UnitCircle};
 
-use super::{Scattering, Scenario, Site, SiteKind, User, from_db, limits, pools};
+use super::{Motion, Scattering, Scenario, Site, SiteKind, User, from_db, limits, pools};
 use crate::random::{Purpose, Stream, stream};
 
-type Point = [f64; 2];
+pub(super) type Point = [f64; 2];
 
 const SQRT_3: f64 = 1.732_050_807_568_877_2;
 
@@ -72,6 +70,10 @@ impl Terrain {
             .iter()
             .map(|&at| User { position_m: Some(at), antennas: scenario.user_antennas, ..User::new(vec![]) })
             .collect();
+        if scenario.moving > 0 {
+            let mut rng = stream(self.seed, Purpose::Heading, 0);
+            users.iter_mut().for_each(|user| user.heading_deg = Some(rng.random_range(0.0..360.0)));
+        }
         self.cover(&sites[..rrhs_at.len()], &mut users);
         let mut strongest = vec![(f64::NEG_INFINITY, 0); users.len()];
         for (k, site) in sites.iter().enumerate().skip(rrhs_at.len()) {
@@ -129,10 +131,9 @@ fn correlate(sites: &mut [Site], sites_at: &[Point], users_at: &[Point], spread_
     }
 }
 
-/// α = −(L₁ + 10·n·log₁₀ max(d, d_min)) + σ·x in dB, with x standard normal.
+/// α = σ·x less the path loss, in dB, with x standard normal.
 fn gain_db(scenario: &Scenario, squared_distance_m2: f64, rng: &mut Stream) -> f64 {
-    let log_distance = squared_distance_m2.max(scenario.min_distance_m.powi(2)).ln();
-    let loss_db = scenario.loss_at_1m_db + scenario.loss_exponent * (5.0 / LN_10) * log_distance;
+    let loss_db = Motion::of(scenario).loss_db(squared_distance_m2);
     let gain_db = scenario.shadowing_db * rng.sample::<f64, _>(StandardNormal) - loss_db;
     if gain_db < *limits::GAIN_DB.start() { f64::NEG_INFINITY } else { gain_db }
 }
@@ -144,10 +145,15 @@ fn scatter(scenario: &Scenario, centre: Point, inner_m: f64, rng: &mut Stream) -
         let radius_m = (inner_m.powi(2) + rng.random::<f64>() * (outer_m.powi(2) - inner_m.powi(2))).sqrt();
         let direction: Point = UnitCircle.sample(rng);
         let [x, y] = direction.map(|component| component * radius_m);
-        if scenario.cells == 1 || (2.0 * x.abs()).max(x.abs() + SQRT_3 * y.abs()) <= SQRT_3 * outer_m {
+        if scenario.cells == 1 || is_in_hexagon([x, y], outer_m) {
             return [centre[0] + x, centre[1] + y];
         }
     }
+}
+
+/// For a point that is measured from the centre.
+pub(super) fn is_in_hexagon([x, y]: Point, radius_m: f64) -> bool {
+    (2.0 * x.abs()).max(x.abs() + SQRT_3 * y.abs()) <= SQRT_3 * radius_m
 }
 
 /// The centres of `cells` hexagons, √3·radius apart: the origin, then ring after ring, anticlockwise.
@@ -163,6 +169,6 @@ pub(super) fn spiral(cells: usize, radius_m: f64) -> Vec<Point> {
         .collect()
 }
 
-fn squared_distance(a: Point, b: Point) -> f64 {
+pub(super) fn squared_distance(a: Point, b: Point) -> f64 {
     (a[0] - b[0]).powi(2) + (a[1] - b[1]).powi(2)
 }

@@ -117,6 +117,12 @@ impl Roster {
         self.nodes.binary_search_by_key(&node.rank(), |other| other.rank()).ok()
     }
 
+    /// The sites of `node`, ascending, with the idle ones.
+    #[doc(hidden)]
+    pub fn all_sites_of(&self, node: NodeId) -> Vec<usize> {
+        (0..self.node_of_site.len()).filter(|&site| self.node_of(site) == node).collect()
+    }
+
     /// The node that holds `site`.
     pub fn node_of(&self, site: usize) -> NodeId {
         self.node_of_site[site]

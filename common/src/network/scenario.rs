@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::neighbours::Whole;
 use super::placement::Terrain;
-use super::{Layout, Neighbours, Network, NetworkDrop, Site, Timeline, User, limits};
+use super::{Layout, Motion, Neighbours, Network, NetworkDrop, Site, Timeline, User, limits};
 use crate::Invalid;
 
 /// A scenario value that can be set from a number in a file or on the command line.
@@ -116,7 +116,7 @@ scenario! {
     slots: usize = 1, limits::SLOTS;
     /// The length of a slot.
     slot_ms: f64 = 0.5, limits::SLOT_MS;
-    /// The users' speed. It sets how fast their channels fade; they do not move.
+    /// The users' speed. It sets how fast their channels fade, and with `moving` how fast they travel.
     speed_kmh: f64 = 3.0, limits::SPEED_KMH;
     /// The carrier frequency. It sets how fast the channels fade, and not the path loss.
     carrier_ghz: f64 = 3.5, limits::CARRIER_GHZ;
@@ -131,6 +131,8 @@ scenario! {
     csi_delay: usize = 0, limits::CSI_DELAY;
     /// The antennas of each user. They fade independently.
     user_antennas: usize = 1, limits::USER_ANTENNAS;
+    /// With 1 the users travel at `speed_kmh`, and their gains follow.
+    moving: usize = 0, 0..=1;
 }
 
 impl Scenario {
@@ -151,6 +153,9 @@ impl Scenario {
                 return Err(too_large);
             }
         }
+        if self.moving > 0 {
+            self.check_stored().map_err(|error| error.within("moving, which needs every link"))?;
+        }
         let entries = self.rrhs * self.rrh_antennas.pow(2) + self.mbs_antennas.pow(2);
         let entries = if self.angular_spread_deg > 0.0 { self.cells * users * entries } else { 0 };
         Invalid::unless_within(
@@ -160,11 +165,12 @@ impl Scenario {
         )
     }
 
-    /// The keys as a result or a study records them: all but `user_antennas` while it is 1, so that such files can still
-    /// be read by a release that lacks it.
+    /// The keys as a result or a study records them: all but the newest while they have their defaults, so that such files
+    /// can still be read by a release that lacks them.
     #[doc(hidden)]
     pub fn recorded(&self) -> BTreeMap<String, f64> {
-        let entries = self.entries().into_iter().filter(|&entry| entry != ("user_antennas", 1.0));
+        let entries =
+            self.entries().into_iter().filter(|entry| ![("user_antennas", 1.0), ("moving", 0.0)].contains(entry));
         entries.map(|(key, value)| (key.to_owned(), value)).collect()
     }
 
@@ -187,7 +193,8 @@ impl Scenario {
         let terrain = Terrain::new(self, seed);
         let (sites, users) = terrain.place(is_stored);
         let neighbours = (!is_stored).then(|| Neighbours::unchosen(sites.len(), users.len()));
-        let network = Network::of_users(Layout { neighbours, ..self.layout(sites, users) })?;
+        let motion = (self.moving > 0).then(|| Motion::of(self));
+        let network = Network::of_users(Layout { neighbours, motion, ..self.layout(sites, users) })?;
         Network { whole: (!is_stored).then(|| Whole::Drawn(terrain).into()), ..network }.by_antenna()
     }
 
@@ -207,6 +214,7 @@ impl Scenario {
             users_per_rrh,
             shared_pilots: false,
             neighbours,
+            motion: None,
         }
     }
 

@@ -43,7 +43,7 @@ impl<'a> Assignment<'a> {
         let (mut user, mut unimproved) = (0, 0);
         while unimproved < users && self.steps < budget && !watcher.is_stopped() {
             watcher.advance("steps of the pilot search", self.steps, budget);
-            unimproved = if self.improve(user) { 0 } else { unimproved + 1 };
+            unimproved = if self.improve(user, [0.0; 2]) { 0 } else { unimproved + 1 };
             user = (user + 1) % users;
         }
     }
@@ -58,8 +58,9 @@ impl<'a> Assignment<'a> {
         }
     }
 
-    /// Makes the best move or swap of `user`, if one lowers the cost.
-    fn improve(&mut self, user: usize) -> bool {
+    /// Makes the best move or swap of `user`, if one lowers the cost. A move must save the first of the `margins`, and a swap
+    /// the second, as a share of what the movers now add to the cost.
+    pub fn improve(&mut self, user: usize, margins: [f64; 2]) -> bool {
         /// On a more crowded pilot only the neighbour in the way is tried as a partner.
         const MOST_PARTNERS: usize = 8;
         let home = self.pilot_of[user];
@@ -77,7 +78,11 @@ impl<'a> Assignment<'a> {
             });
             let plain = (blockers == 0).then(|| (relief + self.change(pilot, None, Some(user)), None));
             for (change, partner) in plain.into_iter().chain(swaps) {
-                if change < best.0 {
+                let needed = |partner: Option<usize>| match partner {
+                    Some(other) if margins[1] > 0.0 => margins[1] * (relief + self.change(pilot, Some(other), None)),
+                    _ => margins[0] * relief,
+                };
+                if change < best.0 && (margins == [0.0; 2] || change < needed(partner)) {
                     best = (change, Some((pilot, partner)));
                 }
             }

@@ -8,12 +8,14 @@ mod branch_and_bound;
 mod conflicts;
 mod contamination;
 mod descent;
+mod live;
 mod neighbourhood;
 mod plan;
 mod psa;
 mod refined;
 mod tabu;
 
+pub(crate) use live::renew;
 pub use plan::Plan;
 
 use crate::beamforming::objectives;

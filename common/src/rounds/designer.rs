@@ -9,6 +9,7 @@ use super::tracking::{Cadence, Trackers};
 use super::{Ending, Ensemble, Referee};
 use crate::network::Network;
 use crate::pilots::Plan;
+use crate::replanning::Epoch;
 use crate::training::{Band, Heard};
 use crate::{C64, Invalid, Key, Protocol, Settings, Watcher};
 
@@ -58,6 +59,13 @@ impl Designer {
     pub fn replan(&mut self, plan: &Plan, settings: &Settings) -> Result<(), Invalid> {
         self.trackers.iter_mut().try_for_each(|trackers| trackers.replan(plan, settings))?;
         (self.plan, self.settings) = (Arc::new(plan.clone()), *settings);
+        Ok(())
+    }
+
+    /// From now on the network and the plan are those of `epoch`, under these `settings`. What tracking has learnt stays.
+    pub fn enter(&mut self, Epoch { network, plan, .. }: &Epoch, settings: &Settings) -> Result<(), Invalid> {
+        self.trackers.iter_mut().try_for_each(|trackers| trackers.enter(network, plan, settings))?;
+        (self.network, self.plan, self.settings) = (network.clone(), plan.clone(), *settings);
         Ok(())
     }
 

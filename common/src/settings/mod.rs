@@ -140,6 +140,9 @@ settings! {
     /// The most streams of a user. `None` allows one per antenna.
     #[serde(skip_serializing_if = "is_usual::streams")]
     streams: Option<u32> = None;
+    /// After every so many slots the gains are measured anew, and the clusters and the pilots follow. `None` is never.
+    #[serde(skip_serializing_if = "is_usual::replan_every")]
+    replan_every: Option<u32> = None;
 }
 
 impl Settings {
@@ -264,6 +267,7 @@ impl Settings {
         self.neighbour_db.map_or(Ok(()), |db| Invalid::unless_within("‹neighbour_db›", db, -1_000.0..=1_000.0))?;
         Invalid::unless_within("‹bundle›", self.bundle as usize, limits::SUBCARRIERS)?;
         Invalid::unless_within("‹streams›", self.streams.unwrap_or(1) as usize, limits::USER_ANTENNAS)?;
+        Invalid::unless_within("‹replan_every›", self.replan_every.unwrap_or(1) as usize, limits::SLOTS)?;
         if self.objective == Objective::MaxMin && self.bundle > 1 {
             return Err(Invalid::new(
                 "max-min makes no sense with a ‹bundle›: a mean of rates is not convex in the beams, so it has no ceiling; \

@@ -45,8 +45,9 @@ struct Pilot {
     /// The filter over slots that is in use, and those that were made since the last lesson, by their age.
     filter: Filter,
     filters: Vec<Option<(usize, Filter)>>,
-    /// The soundings that they span.
+    /// The soundings that they span, and those in which it has had its present users.
     length: usize,
+    heard: usize,
 }
 
 impl Predictor {
@@ -55,11 +56,30 @@ impl Predictor {
         let pilot = |&power_w: &f64| {
             let spectrum = |is_of_use: bool| (is_of_use && power_w > 0.0).then(|| Box::new(Spectrum::new(power_w)));
             let (over_slots, over_subcarriers) = (spectrum(true), spectrum(subcarriers > 1 && noise_w > 0.0));
-            Pilot { over_slots, over_subcarriers, noise_w, filter: Filter::default(), filters: Vec::new(), length: 1 }
+            Pilot {
+                over_slots,
+                over_subcarriers,
+                noise_w,
+                filter: Filter::default(),
+                filters: Vec::new(),
+                length: 1,
+                heard: 0,
+            }
         };
         let (pilots, lesson_every) =
             (powers_w.iter().map(pilot).collect(), LESSON_SLOTS.div_ceil(sound_every).max(LESSON_SOUNDINGS));
         Self { sound_every, antennas, subcarriers, noise_w, pilots, soundings: 0, lesson_every, windows: Vec::new() }
+    }
+
+    /// Goes on from an `earlier` plan's, with what it has learnt of the pilot that each of these has `continued`.
+    pub fn inherit(&mut self, earlier: Self, continued: &[Option<usize>]) {
+        let mut learnt = Vec::from_iter(earlier.pilots.into_iter().map(Some));
+        for (pilot, continued) in self.pilots.iter_mut().zip(continued) {
+            if let Some(learnt) = continued.and_then(|before| learnt[before].take()) {
+                *pilot = Pilot { noise_w: learnt.noise_w * (self.noise_w / earlier.noise_w).min(f64::MAX), ..learnt };
+            }
+        }
+        self.soundings = earlier.soundings;
     }
 
     /// Whether it does better than to take each sounding alone.
@@ -76,21 +96,25 @@ impl Predictor {
         for index in 0..self.pilots.len() {
             // The pilots take turns, so that all slots cost alike.
             let is_due = (self.soundings + index).is_multiple_of(self.lesson_every);
-            let is_early = history.len() > self.pilots[index].length && EARLY_LENGTHS.contains(&history.len());
-            let passes = if is_early { 2 } else { usize::from(is_due && history.len() == WINDOW) * late_passes };
-            self.smooth(index, &mut history[0], if self.soundings == 0 { FIRST_PASSES } else { passes });
+            self.pilots[index].heard += 1;
+            let (heard, usable) = (self.pilots[index].heard, self.pilots[index].heard.min(history.len()));
+            let is_early = usable > self.pilots[index].length && EARLY_LENGTHS.contains(&usable);
+            let passes = if is_early { 2 } else { usize::from(is_due && usable == WINDOW) * late_passes };
+            self.smooth(index, &mut history[0], if heard == 1 { FIRST_PASSES } else { passes });
             let Pilot { over_slots: Some(spectrum), noise_w, filters, length, .. } = &mut self.pilots[index] else {
                 continue;
             };
-            if passes > 0 || history.len() == 1 {
+            if passes > 0 || usable == 1 {
                 filters.clear();
-                *length = history.len();
+                *length = usable;
             }
             if passes > 0 {
                 let first = lesson % self.subcarriers * stride + index * self.antennas;
                 self.windows.clear();
-                self.windows.extend((first..first + self.antennas).flat_map(|at| history.iter().map(move |z| z[at])));
-                spectrum.learn(&self.windows, history.len(), *noise_w, passes);
+                self.windows.extend(
+                    (first..first + self.antennas).flat_map(|at| history.iter().take(usable).map(move |z| z[at])),
+                );
+                spectrum.learn(&self.windows, usable, *noise_w, passes);
             }
         }
         self.soundings += 1;

@@ -84,6 +84,33 @@ impl Receiver {
         })
     }
 
+    /// Goes on from the receiver of an `earlier` plan. `heirs` says of each site where it stood there, if it did, and which
+    /// pilot of that plan each of its own continues.
+    pub(crate) fn inherit(&mut self, earlier: Self, heirs: impl Iterator<Item = Option<(usize, Vec<Option<usize>>)>>) {
+        let (subcarriers, mut before) =
+            (self.timeline.subcarriers, Vec::from_iter(earlier.sites.into_iter().map(Some)));
+        for (site, heir) in self.sites.iter_mut().zip(heirs) {
+            let Some((Some(old), continued)) = heir.map(|(place, pilots)| (before[place].take(), pilots)) else {
+                continue;
+            };
+            let moved = |sounding: &Sounding| {
+                let (mut rows, antennas) = (Vec::new(), sounding.len() / subcarriers / old.powers_w.len());
+                for (of_subcarrier, pilot) in sounding
+                    .chunks(sounding.len() / subcarriers)
+                    .flat_map(|z| continued.iter().map(move |pilot| (z, pilot)))
+                {
+                    rows.extend(
+                        (0..antennas).map(|n| pilot.map_or(C64::ZERO, |pilot| of_subcarrier[pilot * antennas + n])),
+                    );
+                }
+                rows
+            };
+            site.history = old.history.iter().map(moved).collect();
+            site.predictor.iter_mut().zip(old.predictor).for_each(|(new, old)| new.inherit(old, &continued));
+        }
+        self.newest = earlier.newest;
+    }
+
     /// The first slot whose pilots still matter in `slot`.
     pub fn horizon(&self, slot: usize) -> usize {
         slot.saturating_sub(self.timeline.csi_delay + WINDOW * self.timeline.sound_every)

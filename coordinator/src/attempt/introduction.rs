@@ -94,8 +94,10 @@ impl Attempt<'_> {
         if let Some(features) = features {
             return Feature::require(&self.features(link.view), features).map_err(|status| refuse(status.message()));
         }
-        if self.job.unscored {
-            return Err(refuse("it speaks only hcran.v1, which cannot carry ‹unscored›; upgrade it"));
+        if let Some(option) =
+            self.job.unscored.then_some("‹unscored›").or(self.settings.replan_every.map(|_| "‹replan_every›"))
+        {
+            return Err(refuse(&format!("it speaks only hcran.v1, which cannot carry {option}; upgrade it")));
         }
         let Some(setting) = v1::beyond_method(&self.settings) else { return Ok(()) };
         if link.persist(STEP, 0, |_| v1::hears_metadata(&link.wire)).await? {

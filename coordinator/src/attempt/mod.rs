@@ -1,6 +1,7 @@
 //! One run under one id, from Describe to Finish.
 
 mod introduction;
+mod replanning;
 mod rounds;
 mod tracking;
 
@@ -162,6 +163,7 @@ impl<'a> Attempt<'a> {
             trace: self.job.trace,
             weight_bits: self.job.weight_bits.unwrap_or(0),
             unscored: self.job.unscored,
+            plan_lead_slots: self.calendar().map_or(0, |calendar| calendar.lead as u32),
         };
         link.call(&self.ledger, (Kind::Start, 0), 0, || start.clone()).await.map(|(v2::Started {}, _)| ())
     }

@@ -8,10 +8,11 @@ use hcran_common::Watcher;
 use hcran_common::rounds::is_heavy;
 use hcran_files::Outcome;
 use hcran_proto::v2::SlotReport;
-use hcran_proto::{Kind, Party, v2};
+use hcran_proto::{Kind, Party, Watched, v2};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Attempt;
+use super::replanning::Made;
 use crate::collected::{self, Collected};
 use crate::failure::{Failure, Fault};
 use crate::link::Link;
@@ -51,27 +52,12 @@ impl Attempt<'_> {
         collected: &mut Collected<'_>,
         outcome: &mut Outcome,
     ) -> Result<Vec<v2::Outcome>, Fault> {
-        let (slots, began) = (self.file.network.timeline().slots, Instant::now());
-        let watcher = self.job.progress.until(|| deadline.is_some_and(|deadline| Instant::now() >= deadline));
-        let mut presence = vec![Presence::default(); self.links.len()];
-        let (mut last_answer, size) = (self.stopwatch.now(), self.batch_size());
-        for batch in (0..slots).step_by(size).map(|from| from..slots.min(from + size)) {
-            watcher.advance("slots", batch.start as u64, slots as u64);
-            if watcher.is_stopped() && (batch.start > 0 || self.job.progress.is_stopped()) {
-                break;
-            }
-            let reports = tokio::select! {
-                biased;
-                reports = self.collect_from_all(&mut presence, batch.clone(), began + LEAD) => reports?,
-                () = self.until_stopped() => break,
-            };
-            if presence.iter().any(|node| !node.is_away) {
-                last_answer = self.stopwatch.now();
-            } else if self.stopwatch.now() - last_answer > self.job.pace.timeout() {
-                let cause = format!("no node has answered for {:?}", self.job.pace.timeout());
-                return Err(Fault::Fatal(self.links[0].failure(batch.start as u32 + 1, cause)));
-            }
-            collected.add(batch, reports)?;
+        let (began, made, mut presence) =
+            (Instant::now(), Watched::default(), vec![Presence::default(); self.links.len()]);
+        tokio::select! {
+            biased;
+            Err(fault) = self.replan(began + LEAD, &made) => return Err(fault),
+            ended = self.collect_slots((began + LEAD, deadline), &made, &mut presence, collected) => ended?,
         }
         outcome.seconds.rounds = Some(began.elapsed().as_secs_f64());
 
@@ -96,6 +82,41 @@ impl Attempt<'_> {
             collected.warn(format!("{} did not close the run, so the ledger and the trace lack its part", link.node));
         }
         Ok(responses.into_iter().flatten().collect())
+    }
+
+    /// Batch after batch, until the last or the `deadline`. In real time, slot 0 begins at `origin`.
+    async fn collect_slots(
+        &self,
+        (origin, deadline): (Instant, Option<Instant>),
+        made: &Watched<Made>,
+        presence: &mut [Presence],
+        collected: &mut Collected<'_>,
+    ) -> Result<(), Fault> {
+        let slots = self.file.network.timeline().slots;
+        let watcher = self.job.progress.until(|| deadline.is_some_and(|deadline| Instant::now() >= deadline));
+        let (mut last_answer, size) = (self.stopwatch.now(), self.batch_size());
+        for batch in (0..slots).step_by(size).map(|from| from..slots.min(from + size)) {
+            watcher.advance("slots", batch.start as u64, slots as u64);
+            if watcher.is_stopped() && (batch.start > 0 || self.job.progress.is_stopped()) {
+                break;
+            }
+            let reports = tokio::select! {
+                biased;
+                reports = self.collect_from_all(presence, batch.clone(), origin) => reports?,
+                () = self.until_stopped() => break,
+            };
+            if presence.iter().any(|node| !node.is_away) {
+                last_answer = self.stopwatch.now();
+            } else if self.stopwatch.now() - last_answer > self.job.pace.timeout() {
+                let cause = format!("no node has answered for {:?}", self.job.pace.timeout());
+                return Err(Fault::Fatal(self.links[0].failure(batch.start as u32 + 1, cause)));
+            }
+            let needed = self.calendar().map_or(0, |calendar| calendar.sounded(batch.end - 1).min(calendar.last()));
+            made.wait(|made| (made.last >= needed).then_some(())).await;
+            made.quietly(|made| std::mem::take(&mut made.plans)).into_iter().for_each(|plan| collected.expect(plan));
+            collected.add(batch, reports).map_err(Fault::Fatal)?;
+        }
+        Ok(())
     }
 
     async fn until_stopped(&self) {

@@ -52,7 +52,7 @@ const TIMELINE_KEYS: [&str; 7] =
 /// The layout and what is given of each site. The top level may also have the keys `more`.
 pub(crate) fn read(object: Object<'_>, more: &[&str]) -> Result<(Layout, Vec<SiteContent>), Invalid> {
     let own = ["format", "coherence", "pilots", "noise_dbm", "pilot_power_dbm", "sites", "users", "users_per_rrh"];
-    let object = object.only(&[&own, &TIMELINE_KEYS[..], &["shared_pilots"], more].concat())?;
+    let object = object.only(&[&own, &TIMELINE_KEYS[..], &["shared_pilots", "motion"], more].concat())?;
     let mut layout = Scenario::default().layout(Vec::new(), Vec::new());
     layout.coherence = object.required("coherence")?.whole()?;
     layout.pilots = object.required("pilots")?.whole()?;
@@ -63,6 +63,10 @@ pub(crate) fn read(object: Object<'_>, more: &[&str]) -> Result<(Layout, Vec<Sit
     layout.timeline = read_timeline(&object)?;
     let flag = |field: Field<'_>| field.parse().ok_or_else(|| field.refuse("true or false"));
     layout.shared_pilots = object.optional("shared_pilots").map_or(Ok(false), flag)?;
+    let motion = |field: Field<'_>| {
+        field.parse().ok_or_else(|| field.refuse("the keys that `hcran drop` writes for moving users"))
+    };
+    layout.motion = object.optional("motion").map(motion).transpose()?;
 
     let users = object.required("users")?.list_or_one(*limits::USERS.end())?;
     let sites = object.required("sites")?.list_or_one(*limits::SITES.end())?;
@@ -103,12 +107,13 @@ pub(crate) fn timeline_values(timeline: &Timeline) -> [f64; 7] {
 }
 
 fn read_user(field: &Field<'_>) -> Result<User, Invalid> {
-    let object = field.object()?.only(&["serving", "pilot", "weight", "position_m", "antennas"])?;
+    let object = field.object()?.only(&["serving", "pilot", "weight", "position_m", "antennas", "heading_deg"])?;
     let serving = object.required("serving")?.list_or_one(*limits::SITES.end())?;
     let mut user = User::new(serving.iter().map(Field::whole).collect::<Result<_, _>>()?);
     user.pilot = object.optional("pilot").map(|pilot| pilot.whole()).transpose()?;
     user.weight = object.optional("weight").map_or(Ok(user.weight), |weight| weight.number())?;
     user.position_m = read_position(&object)?;
+    user.heading_deg = object.optional("heading_deg").map(|heading| heading.number()).transpose()?;
     user.antennas = object.optional("antennas").map_or(Ok(1), |antennas| antennas.whole())?;
     Invalid::unless_within(format_args!("{}.antennas", field.path()), user.antennas, limits::USER_ANTENNAS)?;
     Ok(user)

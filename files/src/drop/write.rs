@@ -81,6 +81,9 @@ pub(crate) fn write(
     if network.layout().shared_pilots {
         writeln!(out, r#""shared_pilots": true,"#)?;
     }
+    if let Some(motion) = &network.layout().motion {
+        writeln!(out, r#""motion": {},"#, serde_json::to_string(motion)?)?;
+    }
     if let Some(neighbours) = &network.layout().neighbours {
         writeln!(out, r#""{NEIGHBOURS}": {},"#, serde_json::to_string(neighbours)?)?;
     }
@@ -111,6 +114,7 @@ pub(crate) fn write(
         weight: Some(user.weight).filter(|&weight| weight != 1.0),
         position_m: user.position_m,
         antennas: Some(user.antennas).filter(|&antennas| antennas > 1),
+        heading_deg: user.heading_deg,
     });
     write_list(out, "users", users)?;
     writeln!(out, "\n}}")
@@ -166,4 +170,6 @@ struct UserLine<'a> {
     position_m: Option<[f64; 2]>,
     #[serde(skip_serializing_if = "Option::is_none")]
     antennas: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    heading_deg: Option<f64>,
 }

@@ -3,7 +3,7 @@
 use std::borrow::Borrow;
 use std::collections::BTreeMap;
 
-use hcran_common::network::{Network, NetworkDrop, SiteSource, Timeline};
+use hcran_common::network::{Layout, Network, NetworkDrop, SiteSource, Timeline};
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
@@ -44,6 +44,7 @@ impl Fingerprint {
 /// Covers the network and the channels of its active sites.
 pub(super) fn drop_id(drop: &NetworkDrop) -> String {
     let (mut hash, pilots) = (Sha256::new_with_prefix(network_hash(drop.network())), drop.most_pilots());
+    feed_motion(&mut hash, drop.network());
     for &site in drop.network().roster().sites() {
         feed_source(&mut hash, drop.network(), &drop.source(site, pilots), |part| part);
     }
@@ -102,8 +103,17 @@ pub(super) fn checksum(
     sources: impl Iterator<Item = impl Borrow<SiteSource>>,
 ) -> String {
     let mut hash = Sha256::new_with_prefix(drop_id);
+    feed_motion(&mut hash, network);
     sources.for_each(|source| feed_source(&mut hash, network, source.borrow(), |part| part + 0.0));
     hex(hash)
+}
+
+/// Where users travel, their channels follow from the positions too.
+fn feed_motion(hash: &mut Sha256, network: &Network) {
+    let Layout { motion: Some(motion), sites, users, .. } = network.layout() else { return };
+    let places = sites.iter().map(|site| site.position_m).chain(users.iter().map(|user| user.position_m));
+    let numbers = places.flatten().flatten().chain(users.iter().filter_map(|user| user.heading_deg));
+    feed(hash, numbers.chain(motion.entries().map(|(_, value)| value)).map(|number| number + 0.0));
 }
 
 fn feed_source(hash: &mut Sha256, network: &Network, source: &SiteSource, tidy: fn(f64) -> f64) {

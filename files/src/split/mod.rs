@@ -11,7 +11,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use hcran_common::network::{NetworkDrop, NodeId};
-use hcran_common::{Invalid, Key};
+use hcran_common::{Invalid, Key, Settings};
 
 use crate::drop::{self, NETWORK, NODE};
 use crate::{atomic, text};
@@ -23,13 +23,29 @@ pub struct Split<'a> {
     drop_id: String,
     key: Key,
     fronthaul: bool,
+    has_idle_sites: bool,
     pilots: usize,
 }
 
 impl<'a> Split<'a> {
     /// With `fronthaul`, the RRHs' channels go to [`Holder::Rrhs`] instead of their BBU pool.
     pub fn new(drop: &'a NetworkDrop, key: Key, fronthaul: bool) -> Self {
-        Self { drop, drop_id: drop_id(drop), key, fronthaul, pilots: drop.most_pilots() }
+        Self { drop, drop_id: drop_id(drop), key, fronthaul, has_idle_sites: false, pilots: drop.most_pilots() }
+    }
+
+    /// For a run with these `settings`. If they plan anew, a node holds the channels of its idle sites too.
+    pub fn under(self, settings: &Settings) -> Result<Self, Invalid> {
+        let (has_idle_sites, roster) = (settings.replan_every.is_some(), self.drop.network().roster());
+        if has_idle_sites && self.fronthaul {
+            return Err(Invalid::new(
+                "‹replan_every› makes no sense with ‹fronthaul›, which carries only the pilots of RRHs that serve, and no measurement",
+            ));
+        }
+        for node in roster.nodes().filter(|_| has_idle_sites) {
+            drop::check_text_entries(self.drop, roster.all_sites_of(node).into_iter())
+                .map_err(|error| error.within(node))?;
+        }
+        Ok(Self { has_idle_sites, ..self })
     }
 
     /// One for each file besides `network.json`, but for the RRHs of further pools, which
@@ -74,7 +90,8 @@ impl<'a> Split<'a> {
 
     fn write(&self, node: NodeId, name: &str, has_channels: bool, out: &mut dyn Write) -> io::Result<()> {
         let view = self.drop.network().seen_by(node).map_err(io::Error::other)?;
-        let own = if has_channels { view.roster().sites_of(node) } else { &[] };
+        let all = self.has_idle_sites.then(|| view.roster().all_sites_of(node));
+        let own = if has_channels { all.as_deref().unwrap_or(view.roster().sites_of(node)) } else { &[] };
         let air = |site: usize| {
             let index = own.binary_search(&site).ok().and_then(|_| view.site_index(site));
             index.map(|index| self.drop.source(index, self.pilots))

@@ -85,6 +85,8 @@ pub struct NodeFile {
     node: NodeId,
     /// In the order of the roster. `None` for a BBU pool that is fed over its fronthaul.
     channels: Option<Vec<SiteSource>>,
+    /// Those of all its sites, ascending, if it has the idle ones' too.
+    every_site: Option<Vec<SiteSource>>,
 }
 
 impl NodeFile {
@@ -113,14 +115,26 @@ impl NodeFile {
             && node.pool().is_some()
             && !own.is_empty()
             && given.iter().all(|given| given.first.channel.is_none() && given.series.is_none());
+        let all = roster.all_sites_of(node);
+        let has_all = !bare && !network.is_sparse() && all.iter().all(|&site| given[site] != SiteContent::default());
+        let mut every_site: Option<Vec<SiteSource>> =
+            all.iter().map(|&site| has_all.then(|| source(&network, site, given[site].clone()).ok())?).collect();
         let take = |&site: &usize| source(&network, site, std::mem::take(&mut given[site]));
         let channels: Option<Vec<_>> = if bare { None } else { Some(own.iter().map(take).collect::<Result<_, _>>()?) };
-        if stated.is_some_and(|hash| hash != checksum(&fingerprint.drop_id, &network, channels.iter().flatten())) {
+        let is_stated = |sources: &Option<Vec<SiteSource>>| {
+            stated
+                .as_ref()
+                .is_none_or(|hash| *hash == checksum(&fingerprint.drop_id, &network, sources.iter().flatten()))
+        };
+        if !is_stated(&every_site) {
+            every_site = None;
+        }
+        if every_site.is_none() && !is_stated(&channels) {
             return Err(Invalid::new(format_args!(
                 "its channels or pilot noise do not match its {CHECKSUM}, so it was edited; edit the drop and split it again"
             )));
         }
-        Ok(Self { network: network.into(), fingerprint, holder, node, channels })
+        Ok(Self { network: network.into(), fingerprint, holder, node, channels, every_site })
     }
 
     /// The node whose sites it holds.
@@ -151,6 +165,14 @@ impl NodeFile {
             Some((&site, source)) => training::observe(&self.network, plan, csi, site, &source.first),
             None => Err(Invalid::new(format_args!("the file of {} holds no channel for that site", self.name()))),
         }
+    }
+
+    /// All the node's sites, slot after slot, for a run that plans anew.
+    #[doc(hidden)]
+    pub fn whole_air(&self) -> Result<Air, Invalid> {
+        let refusal = || Invalid::new("its file lacks the channels of some sites; split the drop with ‹replan_every›");
+        let sources = self.every_site.as_ref().filter(|_| !self.network.is_sparse()).ok_or_else(refusal)?;
+        Air::new(&self.network, &self.network.roster().all_sites_of(self.node), sources.iter().cloned())
     }
 
     /// The node's active sites with these `indices`, slot after slot.

@@ -8,6 +8,7 @@ mod channels;
 mod clusters;
 mod covariances;
 mod doubts;
+mod drift;
 mod gains;
 mod joined;
 mod paths;
@@ -128,7 +129,7 @@ fn assemble(request: &Request, mut scenario: Scenario, found: &mut Found) -> Res
             .and_then(|cap| summary::unused_links(network.by_user(), cap, &scenario, min_snr_db)),
     );
     let drop = drop_of(network, channels, found.extent.is_some_and(|extent| extent != [1, 1]), request.seed)?;
-    found.warnings.extend(doubts.into_iter().chain(unused));
+    found.warnings.extend(doubts.into_iter().chain(drift::doubt(&drop)).chain(unused));
     Ok(drop)
 }
 

@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use hcran_common::Invalid;
 use hcran_common::network::NodeId;
-use hcran_common::{Invalid, Objective};
 use hcran_proto::convert::{invalid, required};
 use hcran_proto::v2::backhaul_service_client::BackhaulServiceClient;
 use hcran_proto::v2::exchange_request::Kind;
@@ -81,7 +81,7 @@ impl Peer {
             };
             let Some(run) = weak.upgrade() else { return Ok(None) };
             let (kind, round) = (letter.content.kind(), letter.round);
-            let signal = v2::Signal::new(letter, run.settings.objective == Objective::MaxMin);
+            let signal = v2::Signal::new(letter, &run.settings);
             run.count(kind, to, round, signal.bytes(), retry);
             Ok(Some((signal, (outbox, reader, weak))))
         })
@@ -124,7 +124,7 @@ impl Peer {
         let (run, mut signals) = (&handle.run, std::pin::pin!(signals));
         let deliver = async |signal: Option<v2::Signal>| {
             let signal = required("signal", signal).map_err(invalid)?;
-            let (bytes, letter) = (signal.bytes(), signal.read(run.settings.objective == Objective::MaxMin));
+            let (bytes, letter) = (signal.bytes(), signal.read(&run.settings));
             let letter = letter.map_err(invalid)?;
             if (letter.run_id, letter.sender) != (run.id, self.id) {
                 return Err(invalid(Invalid::field("header", "another run or sender", "those of its stream")));

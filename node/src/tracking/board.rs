@@ -5,16 +5,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hcran_common::network::{Contact, Network, NodeId};
+use hcran_common::replanning::Calendar;
 use hcran_common::rounds::Arrival;
 use hcran_common::rounds::tracking::{Cadence, News};
 use hcran_common::{Invalid, Settings};
 use hcran_proto::Watched;
 use hcran_proto::convert::invalid;
-use hcran_proto::v2::{Collect, SlotReport};
+use hcran_proto::v2::{Collect, SlotReport, Start};
 use prost::Message;
 use tonic::Status;
 
 use super::clock::Clock;
+use super::plans::Plans;
 
 /// The reports that wait for the coordinator. Beyond this, simulated time pauses and real time forgets the oldest.
 const MOST_REPORT_BYTES: usize = 16 << 20;
@@ -26,6 +28,8 @@ pub(crate) struct Board {
     pub(super) contacts: Vec<Contact>,
     /// Whether the reports have what the coordinator needs to rate the slots.
     pub(super) is_scored: bool,
+    /// Only if the run plans anew.
+    pub(super) plans: Option<Plans>,
     state: Watched<State>,
 }
 
@@ -59,17 +63,12 @@ impl Board {
         node: NodeId,
         settings: &Settings,
         backhaul_delay: Duration,
-        is_scored: bool,
+        start: &Start,
     ) -> Self {
         let cadence = Cadence::new(&network, settings, backhaul_delay);
-        Self {
-            contacts: network.contacts(node),
-            network,
-            cadence,
-            backhaul_delay,
-            is_scored,
-            state: Watched::default(),
-        }
+        let plans = Calendar::new(network.timeline(), settings, start.plan_lead_slots as usize).map(Plans::new);
+        let (contacts, is_scored) = (network.contacts(node), !start.unscored);
+        Self { contacts, network, cadence, backhaul_delay, is_scored, plans, state: Watched::default() }
     }
 
     /// Takes a peer's news of the slot that is `round` when counted from 1.
@@ -81,7 +80,7 @@ impl Board {
             if slot < state.taken_before || state.inbox.contains_key(&(slot, from)) {
                 return Ok(Arrival::Repeat);
             }
-            let is_too_early = slot > state.done_before.saturating_add(self.cadence.longest_lead());
+            let is_too_early = slot > state.done_before.saturating_add(self.longest_lead());
             match state.time {
                 Some(Some(_)) => state.inbox.retain(|&(earlier, peer), _| peer != from || earlier > slot),
                 _ if is_too_early => return Err(Status::failed_precondition(format!("slot {slot} is out of turn"))),
@@ -127,25 +126,30 @@ impl Board {
 
     /// The most news that a peer can lack: it may be as far behind as it may be ahead.
     pub fn most_unheard(&self) -> usize {
-        self.cadence.exchanges(self.cadence.longest_lead().saturating_mul(2)).saturating_add(2)
+        self.cadence.exchanges(self.longest_lead().saturating_mul(2)).saturating_add(2)
+    }
+
+    /// A peer that has not always been a neighbour was held back by the plans alone.
+    fn longest_lead(&self) -> usize {
+        self.cadence.longest_lead().saturating_add(self.plans.as_ref().map_or(0, |plans| plans.calendar.longest_lead()))
     }
 
     pub fn is_real_time(&self) -> bool {
         self.state.quietly(|state| matches!(state.time, Some(Some(_))))
     }
 
-    /// Waits for every peer's last news.
-    pub(super) async fn last_news(&self) {
-        let exchanges = |slot: usize| self.cadence.exchanges(slot + 1);
-        let last = exchanges(self.network.timeline().slots - 1);
-        let has_all = |state: &State| {
-            state.latest.values().filter(|&&slot| exchanges(slot) == last).count() == self.contacts.len()
-        };
-        self.state.wait(|state| has_all(state).then_some(())).await;
+    /// Waits for the last news of these `peers`.
+    pub(super) async fn last_news(&self, peers: &[NodeId]) {
+        let exchanges = |slot: &usize| self.cadence.exchanges(slot + 1);
+        let last = Some(exchanges(&(self.network.timeline().slots - 1)));
+        self.state
+            .wait(|state| peers.iter().all(|peer| state.latest.get(peer).map(exchanges) == last).then_some(()))
+            .await;
     }
 
     /// Answers the waiting calls, and all later ones, with `status`.
     pub fn close(&self, status: Status) {
+        self.plans.iter().for_each(|plans| plans.close(status.clone()));
         self.state.update(|state| _ = state.closed.get_or_insert(status));
     }
 
@@ -154,14 +158,19 @@ impl Board {
         self.state.wait(|state| state.time).await
     }
 
-    /// In simulated time: waits for room for a report, and for the news that is due in `slot`. `awaited` is told who
-    /// holds that up.
-    pub(super) async fn due_news(&self, slot: usize, awaited: impl Fn(Vec<NodeId>)) -> BTreeMap<(usize, NodeId), News> {
+    /// In simulated time: waits for room for a report, and for the news of `peers` that is due in `slot`. `awaited` is
+    /// told who holds that up.
+    pub(super) async fn due_news(
+        &self,
+        slot: usize,
+        peers: &[NodeId],
+        awaited: impl Fn(Vec<NodeId>),
+    ) -> BTreeMap<(usize, NodeId), News> {
         let due = self.cadence.due_in(slot);
         self.state
             .wait(|state| {
                 let is_missing = |&peer: &NodeId| due.is_some_and(|sent| !state.inbox.contains_key(&(sent, peer)));
-                let missing: Vec<NodeId> = self.contacts.iter().map(|peer| peer.node).filter(is_missing).collect();
+                let missing: Vec<NodeId> = peers.iter().copied().filter(is_missing).collect();
                 let has_room = state.report_bytes < MOST_REPORT_BYTES || slot < state.asked_before;
                 let is_ready = missing.is_empty() && has_room;
                 awaited(missing);

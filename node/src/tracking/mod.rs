@@ -2,8 +2,10 @@
 
 mod board;
 mod clock;
+mod dealings;
 mod fine_timer;
 mod in_place;
+mod plans;
 mod worker;
 
 pub(crate) use board::Board;
@@ -14,10 +16,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use hcran_common::network::{Contact, NodeId};
-use hcran_common::rounds::is_heavy;
-use hcran_common::rounds::tracking::{News, Tracker};
-use hcran_common::training::Receiver;
+use hcran_common::Invalid;
+use hcran_common::network::NodeId;
+use hcran_common::replanning::Epoch;
+use hcran_common::rounds::tracking::News;
+use hcran_common::rounds::{Arrival, is_heavy};
 use hcran_proto::convert::invalid;
 use hcran_proto::v2::Content;
 use hcran_proto::{Kind, Party, v2};
@@ -28,7 +31,9 @@ use tonic::Status;
 use crate::actor::{Command, Reply, answer};
 use crate::{Radio, Run};
 use clock::Clock;
+use dealings::Dealings;
 use fine_timer::FineTimer;
+use plans::{Plans, Prepared};
 use worker::Worker;
 
 /// More subcarriers make a slot heavy, however small the node.
@@ -42,6 +47,26 @@ pub(crate) fn board_of(run: &Run) -> Result<&Board, Status> {
     run.board.as_ref().ok_or_else(|| Status::failed_precondition(format!("run {:016x} does not track", run.id)))
 }
 
+pub(crate) fn plans_of(run: &Run) -> Result<&Plans, Status> {
+    board_of(run)?
+        .plans
+        .as_ref()
+        .ok_or_else(|| Status::failed_precondition(format!("run {:016x} has one plan", run.id)))
+}
+
+/// Builds what a later plan needs. In real time that is on another thread, so that no slot waits for it.
+pub(crate) async fn prepare(run: &Arc<Run>, replan: v2::Replan) -> Result<Arrival, Status> {
+    let (board, plans) = (board_of(run)?, plans_of(run)?);
+    let decision = replan.read(&board.network).map_err(invalid)?;
+    plans.check(decision.number).map_err(invalid)?;
+    let first_slot = plans.calendar.first_slot(decision.number);
+    Invalid::unless_within("first_slot", decision.first_slot, first_slot..=first_slot).map_err(invalid)?;
+    let (network, settings, node) = (board.network.clone(), run.settings, run.node);
+    let build = move || Prepared::new(&decision.epoch(&network, &settings)?, &settings, node);
+    let prepared = run.computation.run(board.is_real_time() || is_heavy(&board.network, node), build).await?;
+    Ok(plans.post(prepared.map_err(invalid)?))
+}
+
 /// Serves the run. Returns its outcome and the call that asked for it, unless the run fails.
 pub(crate) async fn serve(
     run: &Arc<Run>,
@@ -51,13 +76,11 @@ pub(crate) async fn serve(
 ) -> Result<(v2::Outcome, Reply<v2::Outcome>), Status> {
     let (radio, network, own) = (radio.slots(run).await?, board.network.clone(), run.clone());
     let is_heavy = is_heavy(&network, run.node) || network.timeline().subcarriers > LIGHT_SUBCARRIERS;
-    let receiver =
-        Receiver::new(&network, &run.plan, &run.settings, network.roster().sites_of(run.node)).map_err(invalid)?;
-    let tracker = run.computation.run(is_heavy, move || Tracker::new(network, &own.plan, &own.settings, own.node));
-    let tracker = tracker.await?.map_err(invalid)?;
-    let worker = Box::new(Worker::new(run.clone(), board, receiver, tracker, radio));
-    let news_of = vec![None; board.contacts.len()];
-    let slots = Slots { run, board, is_heavy, news_of, timer: FineTimer::default() };
+    let first = move || Prepared::new(&Epoch::first(&network, &own.plan, &own.settings)?, &own.settings, own.node);
+    let worker =
+        Box::new(Worker::new(run.clone(), board, run.computation.run(is_heavy, first).await?.map_err(invalid)?, radio));
+    let mut slots = Slots { run, board, is_heavy, dealings: Dealings::default(), timer: FineTimer::default() };
+    slots.dealings.enter(0, worker.tracker.contacts());
     tokio::select! {
         biased;
         finished = obey(run, commands) => finished,
@@ -84,8 +107,7 @@ struct Slots<'a> {
     run: &'a Arc<Run>,
     board: &'a Board,
     is_heavy: bool,
-    /// Per peer, the slot of the news in use.
-    news_of: Vec<Option<usize>>,
+    dealings: Dealings,
     timer: FineTimer,
 }
 
@@ -100,7 +122,14 @@ impl Slots<'_> {
             Some(clock.map_or(next, |clock| clock.catch_up(next))).filter(|&slot| slot < timeline.slots)
         {
             for ((made, from), news) in self.news_for(slot, clock).await {
-                self.hear(&mut worker.tracker, from, made, &news);
+                if self.dealings.is_new(from, made) {
+                    worker.tracker.hear(from, &news);
+                }
+            }
+            if let Some(plans) = &board.plans
+                && worker.enter(slot, plans.take(slot, clock.is_none()).await)
+            {
+                self.dealings.enter(slot, worker.tracker.contacts());
             }
             worker.radio.open(slot, clock.map(|_| Instant::now() + timeline.slot().max(PILOT_PATIENCE))).await;
             let (designed, mut report);
@@ -111,45 +140,49 @@ impl Slots<'_> {
             tokio::task::yield_now().await;
 
             // Counted, so that news whose slot was missed goes out after the next one.
-            if std::mem::replace(&mut exchanges, board.cadence.exchanges(slot + 1)) < exchanges {
-                for peer in &board.contacts {
+            if designed.is_some() && std::mem::replace(&mut exchanges, board.cadence.exchanges(slot + 1)) < exchanges {
+                for peer in worker.tracker.contacts() {
                     let mut news = News::default();
                     worker.tracker.tell(peer, &mut news);
                     run.send(peer.node, slot as u32 + 1, Content::News(news), clock.map(|_| board.backhaul_delay));
                 }
             }
-            let is_heavy = self.is_heavy && board.is_scored;
-            (report, worker) = run.computation.run(is_heavy, move || (worker.report(designed), worker)).await?;
-            let age = |made: &Option<usize>| made.map_or(-1, |made| slot.saturating_sub(made) as i32);
-            report.news_age_slots.extend(self.news_of.iter().map(age));
-            report.news_age_slots.insert(roster.index_of(run.node).unwrap_or_default(), -1);
-            run.metrics.count_slot(&report, roster.nodes(), slot - std::mem::replace(&mut next, slot + 1));
+            let afterwards = move || {
+                worker.measure(slot);
+                (designed.map(|designed| worker.report(designed)), worker)
+            };
+            (report, worker) =
+                run.computation.run(self.is_heavy && (board.is_scored || board.plans.is_some()), afterwards).await?;
+            if let Some(report) = &mut report {
+                let age = |node| if node == run.node { -1 } else { self.dealings.age(node, slot) };
+                report.news_age_slots = roster.nodes().map(age).collect();
+                run.metrics.count_slot(report, roster.nodes());
+            }
+            run.metrics.count_missed(slot - std::mem::replace(&mut next, slot + 1) + usize::from(report.is_none()));
             run.computation.advance();
             // The last slot is over only once the last news has arrived, so that the ledgers agree.
-            board.file(Some(report), next.min(timeline.slots - 1));
+            board.file(report, next.min(timeline.slots - 1));
         }
         worker.radio.close(timeline.slots - 1);
         let patience = if clock.is_some() { LAST_NEWS } else { run.pace.patience() };
         let flushed = join_all(run.peers.values().map(|peer| peer.flushed()));
-        drop(timeout(patience, async { tokio::join!(flushed, board.last_news()) }).await);
+        let last = (0..timeline.slots).rfind(|&slot| board.cadence.sends_after(slot)).unwrap_or(0);
+        drop(timeout(patience, async { tokio::join!(flushed, board.last_news(self.dealings.senders(last))) }).await);
         board.file(None, timeline.slots);
         std::future::pending().await
     }
 
     /// Waits until `slot` may begin, and gives the news for it.
     async fn news_for(&mut self, slot: usize, clock: Option<Clock>) -> BTreeMap<(usize, NodeId), News> {
+        let (run, due) = (self.run, self.board.cadence.due_in(slot));
+        let senders = due.map_or(&[][..], |sent| self.dealings.senders(sent));
         let Some(clock) = clock else {
-            return self.board.due_news(slot, |peers| self.run.set_awaited(peers.into_iter().map(Party::Node))).await;
+            return self
+                .board
+                .due_news(slot, senders, |peers| run.set_awaited(peers.into_iter().map(Party::Node)))
+                .await;
         };
         clock.wait_for(slot, &mut self.timer).await;
         self.board.latest_news()
-    }
-
-    fn hear(&mut self, tracker: &mut Tracker, from: NodeId, made: usize, news: &News) {
-        let peer = Contact::find(&self.board.contacts, from).ok();
-        if let Some(peer) = peer.filter(|&peer| self.news_of[peer] < Some(made)) {
-            self.news_of[peer] = Some(made);
-            tracker.hear(peer, news);
-        }
     }
 }

@@ -1,19 +1,21 @@
 //! A slot's computation: first the weights, and once those have left, the report.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use hcran_common::network::Network;
+use hcran_common::replanning::{Meter, Stage, Stages};
 use hcran_common::rounds::tracking::Tracker;
-use hcran_common::training::{Band, Receiver};
+use hcran_common::training::Band;
 use hcran_common::{C64, Invalid};
 use hcran_proto::convert::pack;
 use hcran_proto::metadata::SilentRrhs;
-use hcran_proto::v2::SlotReport;
+use hcran_proto::v2::{SlotReport, pack_gains};
 use tokio::time::Instant;
 
 use super::Board;
 use super::clock::Clock;
 use super::in_place::{InPlace, silence};
+use super::plans::Prepared;
 use crate::Run;
 use crate::radio::SlotRadio;
 
@@ -22,9 +24,12 @@ pub(super) struct Worker {
     pub tracker: Tracker,
     pub radio: Box<dyn SlotRadio>,
     run: Arc<Run>,
-    network: Arc<Network>,
     is_scored: bool,
-    receiver: Receiver,
+    stages: Stages,
+    /// Those of the stages that are to come, by their plans' numbers.
+    trackers: BTreeMap<usize, Tracker>,
+    /// Only if the run plans anew: the meter of all the node's sites, and the windows that it has ended.
+    meter: Option<(Meter, usize)>,
     in_place: InPlace,
 }
 
@@ -38,18 +43,47 @@ pub(super) struct Designed {
 }
 
 impl Worker {
-    pub fn new(run: Arc<Run>, board: &Board, receiver: Receiver, tracker: Tracker, radio: Box<dyn SlotRadio>) -> Self {
-        let (network, is_scored) = (board.network.clone(), board.is_scored);
-        Self { tracker, radio, run, network, is_scored, receiver, in_place: InPlace::default() }
+    pub fn new(run: Arc<Run>, board: &Board, Prepared { stage, tracker }: Prepared, radio: Box<dyn SlotRadio>) -> Self {
+        let meter = board
+            .plans
+            .as_ref()
+            .map(|_| (Meter::new(&board.network, &board.network.roster().all_sites_of(run.node)), 0));
+        let (stages, (trackers, in_place)) = (Stages::new(stage), Default::default());
+        Self { tracker, radio, run, is_scored: board.is_scored, stages, trackers, meter, in_place }
     }
 
-    pub fn design(&mut self, slot: usize, clock: Option<Clock>) -> Result<Designed, Invalid> {
-        let (began, mut report) = (Instant::now(), SlotReport { slot: slot as u32, ..SlotReport::default() });
-        let timeline = self.network.timeline();
-        for subcarrier in (0..timeline.subcarriers).filter(|_| timeline.is_sounded(slot)) {
-            self.receiver.hear(slot, self.radio.observed(slot, subcarrier)?);
+    /// Takes the `plans` that have come, and goes on to the last whose time it is. Returns whether that is another.
+    pub fn enter(&mut self, slot: usize, plans: impl Iterator<Item = Prepared>) -> bool {
+        for Prepared { stage, tracker } in plans {
+            self.trackers.insert(stage.epoch.number, tracker);
+            self.stages.push(stage);
         }
-        let (known, tracker, width) = (self.receiver.known(slot), &mut self.tracker, self.run.settings.bundle as usize);
+        let Some(number) = self.stages.enter(slot).then_some(self.stages.now.epoch.number) else { return false };
+        if let Some(mut next) = self.trackers.remove(&number) {
+            next.inherit(&self.tracker);
+            // No weight of the last plan may stay in place, since its user may now be another node's.
+            (self.tracker, self.in_place) = (next, InPlace::default());
+        }
+        self.trackers.retain(|&later, _| later > number);
+        true
+    }
+
+    /// `None` if it lacks the plan of this slot, and so must be silent.
+    pub fn design(&mut self, slot: usize, clock: Option<Clock>) -> Result<Option<Designed>, Invalid> {
+        let (began, mut report) = (Instant::now(), SlotReport { slot: slot as u32, ..SlotReport::default() });
+        let calendar = self.run.board.as_ref().and_then(|board| Some(board.plans.as_ref()?.calendar));
+        let [sounded, in_force] = calendar.map_or([0; 2], |of| [of.sounded(slot).min(of.last()), of.in_force(slot)]);
+        let (timeline, stage) = (*self.stages.now.epoch.network.timeline(), self.stages.sounded(slot));
+        let hears = timeline.is_sounded(slot) && stage.epoch.number == sounded;
+        for subcarrier in (0..timeline.subcarriers).filter(|_| hears) {
+            let observed = self.radio.observed(stage, slot, subcarrier)?;
+            stage.receiver.hear(slot, observed);
+        }
+        let Stage { epoch, receiver, .. } = &mut self.stages.now;
+        let (known, tracker, width) = (receiver.known(slot), &mut self.tracker, self.run.settings.bundle as usize);
+        if epoch.number != in_force {
+            return Ok(None);
+        }
         for bundle in known.expected.chunks(width) {
             tracker.design(Band::new(bundle), &self.run.computation);
             self.radio.transmit(tracker.beams())?;
@@ -62,13 +96,27 @@ impl Worker {
         let (silent, ready) = (self.radio.close(slot), clock.map(|clock| clock.present(slot)));
         tracker.end_slot();
         (report.late, report.work_us) = (ready > Some(slot), 1e6 * began.elapsed().as_secs_f32());
-        Ok(Designed { report, silent, ready })
+        Ok(Some(Designed { report, silent, ready }))
+    }
+
+    /// If the run plans anew, measures the slot, and at a window's end files the gains.
+    pub fn measure(&mut self, slot: usize) {
+        let (Some((meter, ended)), Some(Board { plans: Some(plans), network, .. })) =
+            (&mut self.meter, &self.run.board)
+        else {
+            return;
+        };
+        self.radio.measure(slot, meter);
+        let windows = (slot + 1) / plans.calendar.every;
+        if std::mem::replace(ended, windows) < windows {
+            plans.file(windows, pack_gains(&meter.report(network)));
+        }
     }
 
     /// Reports the weights that were in place in the slot, and what they do on what is known.
     pub fn report(&mut self, Designed { mut report, silent, ready }: Designed) -> SlotReport {
         report.set_silent_rrhs(&silent);
-        let (slot, network, node) = (report.slot as usize, &self.network, self.run.node);
+        let (slot, network, node) = (report.slot as usize, &self.stages.now.epoch.network, self.run.node);
         if let Some(ready) = ready.filter(|_| self.is_scored) {
             let mut delivered = report.beams_sqrt_w.clone();
             silence(network, node, &silent.no_weights, &mut delivered);
@@ -83,7 +131,7 @@ impl Worker {
         if self.is_scored && report.leaks_w.is_empty() {
             let beams = Vec::from_iter(report.beams_sqrt_w.as_chunks().0.iter().map(|&[re, im]| C64::new(re, im)));
             let length = network.node_beam_length(node);
-            for (subcarrier, known) in self.receiver.last_known().vouched().iter().enumerate() {
+            for (subcarrier, known) in self.stages.now.receiver.last_known().vouched().iter().enumerate() {
                 self.tracker.assess(known, &beams[subcarrier * length..][..length]);
                 add_effects(&self.tracker, &mut report);
             }

@@ -1,10 +1,13 @@
 //! Stage II on a drop with slots and subcarriers.
 
+mod renewal;
 mod scorer;
 mod simulation;
 mod sounder;
 mod tally;
 
+pub use renewal::calendar;
+pub(crate) use renewal::{Renewal, sites_in_the_air, stage_of};
 pub(crate) use scorer::MOST_KEPT_ENTRIES;
 pub use scorer::{Scorer, check_kept_entries};
 pub(crate) use simulation::solve;

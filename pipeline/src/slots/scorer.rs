@@ -3,11 +3,12 @@
 use hcran_common::network::{Network, NetworkDrop};
 use hcran_common::pilots::Plan;
 use hcran_common::rates::Sampling;
+use hcran_common::replanning::{Decision, Epoch};
 use hcran_common::{C64, Invalid, quantise};
 use hcran_files::{Outcome, SlotOutcome};
 use rayon::prelude::*;
 
-use super::{Frame, Scored, Sounder, Tally};
+use super::{Frame, Scored, Sounder, Tally, sites_in_the_air, stage_of};
 use crate::score::Moment;
 use crate::{Error, Options};
 
@@ -23,43 +24,49 @@ pub fn check_kept_entries(network: &Network) -> Result<(), Invalid> {
     Invalid::unless_within("slots × subcarriers × antennas × users to write", entries, 0..=MOST_KEPT_ENTRIES)
 }
 
-/// The air of every active site, and the means so far.
+/// The air of every site that may serve, and the means so far.
 pub struct Scorer<'a> {
     drop: &'a NetworkDrop,
-    plan: Plan,
     options: &'a Options,
     pub(super) sounder: Sounder<'a>,
-    /// The place of each active site in a frame.
+    /// The place of each of those in a frame.
     places: Vec<usize>,
     pub tally: Tally,
 }
 
 impl<'a> Scorer<'a> {
     pub fn new(drop: &'a NetworkDrop, plan: &Plan, options: &'a Options) -> Result<Self, Invalid> {
-        let (network, sites) = (drop.network(), drop.network().roster().sites());
+        let (network, sites) = (drop.network(), &sites_in_the_air(drop.network(), &options.settings));
         if options.keep_slot_beams {
             check_kept_entries(network)?;
         }
         let mut places = vec![0; network.sites().len()];
         sites.iter().enumerate().for_each(|(place, &site)| places[site] = place);
-        let (sounder, tally) =
-            (Sounder::new(drop, plan, &options.settings, sites)?, Tally::new(network, options.keep_slot_beams));
-        Ok(Self { drop, plan: plan.clone(), options, sounder, places, tally })
+        let sounder = Sounder::new(drop, plan, &options.settings, sites)?;
+        let tally = Tally::new(&sounder.stages.now.epoch, options.keep_slot_beams);
+        Ok(Self { drop, options, sounder, places, tally })
     }
 
-    /// Adds the next slot, with its `beams` per subcarrier and user, unless the work is stopped first.
-    pub fn add(&mut self, row: SlotOutcome, beams: Vec<Vec<Vec<C64>>>) -> Result<(), Error> {
+    /// Takes the next plan, before the first slot in which its pilots are sent.
+    pub fn expect(&mut self, decision: &Decision) -> Result<(), Invalid> {
+        let settings = &self.options.settings;
+        stage_of(decision.epoch(self.drop.network(), settings)?, settings).map(|stage| self.sounder.stages.push(stage))
+    }
+
+    /// Adds the next slot, unless the work is stopped first. `beams` gives them per subcarrier and user of its network.
+    pub fn add(&mut self, row: SlotOutcome, beams: impl FnOnce(&Network) -> Vec<Vec<Vec<C64>>>) -> Result<(), Error> {
         let frame = self.sounder.frame(self.tally.slots())?;
-        let scored = self.score(Some(&frame), beams)?;
+        let scored = self.score(Some(&frame), beams(&frame.epoch.network))?;
         self.options.progress.check()?;
-        Ok(self.tally.add_slot(self.drop.network(), row, scored)?)
+        Ok(self.tally.add_slot(&frame.epoch, row, scored)?)
     }
 
     /// The rates of `beams` in a `frame`. Without one they get none. They mean nothing once the work is stopped.
     pub(super) fn score(&self, frame: Option<&Frame>, beams: Vec<Vec<Vec<C64>>>) -> Result<Vec<Scored>, Invalid> {
-        let (network, timeline) = (self.drop.network(), self.drop.network().timeline());
+        let Epoch { network, plan, .. } = frame.map_or(&self.sounder.stages.now.epoch, |frame| &frame.epoch);
+        let timeline = network.timeline();
         let on = |(subcarrier, mut beams): (usize, Vec<Vec<C64>>)| {
-            let Some(Frame { slot, known, channels }) = frame else {
+            let Some(Frame { slot, known, channels, .. }) = frame else {
                 let blocks = self
                     .options
                     .weight_bits
@@ -75,7 +82,7 @@ impl<'a> Scorer<'a> {
             let channel_of = |site: usize| {
                 self.drop.channel_around(site, [*slot, subcarrier], &channels[subcarrier][self.places[site]])
             };
-            let moment = Moment { network, plan: &self.plan, known: &known.vouched()[subcarrier], channel_of };
+            let moment = Moment { network, plan, known: &known.vouched()[subcarrier], channel_of };
             moment.score(beams, None, self.options, sampling, &self.options.progress.subtask())
         };
         beams.into_par_iter().enumerate().map(on).collect()
@@ -84,6 +91,6 @@ impl<'a> Scorer<'a> {
     /// Puts the slots so far into `outcome`.
     pub fn write(self, outcome: &mut Outcome, realtime: bool) -> Result<(), Error> {
         outcome.settings.iter_mut().for_each(|recorded| recorded.draws = Some(self.options.draws));
-        self.tally.write(outcome, self.drop.network(), self.options.backhaul_delay, realtime, &self.options.progress)
+        self.tally.write(outcome, self.options.backhaul_delay, realtime, &self.options.progress)
     }
 }

@@ -5,12 +5,13 @@ use std::time::Instant;
 
 use hcran_common::network::{Network, NetworkDrop, limits};
 use hcran_common::pilots::Plan;
+use hcran_common::replanning::Epoch;
 use hcran_common::rounds::{Designer, SlotDesign, is_heavy};
 use hcran_common::{Invalid, Key, Watcher};
 use hcran_files::{Outcome, SlotOutcome};
 use rayon::prelude::*;
 
-use super::{Frame, Scored, Scorer};
+use super::{Frame, Renewal, Scored, Scorer};
 use crate::{Error, Options};
 
 /// The channel entries of a thread's share of a batch, and the most slots in that share.
@@ -25,8 +26,10 @@ pub(crate) fn solve(drop: &NetworkDrop, plan: &Plan, options: &Options, outcome:
         scored: BTreeMap::new(),
         exchanges: 0,
     };
-    let mut designer =
-        Designer::new(network, plan, &options.settings, Key::new(drop.seed()), options.backhaul_delay, slots)?;
+    let (settings, delay, mut epoch) =
+        (&options.settings, options.backhaul_delay, queue.scorer.sounder.stages.now.epoch.clone());
+    queue.scorer.sounder.renewal = Renewal::new(network, &epoch, settings, delay, false);
+    let mut designer = Designer::new(&epoch.network, plan, settings, Key::new(drop.seed()), delay, slots)?;
     let deadline = options.deadline.and_then(|deadline| Instant::now().checked_add(deadline));
     let within_a_slot = options.progress.subtask();
     let watcher = within_a_slot.until(|| deadline.is_some_and(|deadline| Instant::now() >= deadline));
@@ -35,11 +38,16 @@ pub(crate) fn solve(drop: &NetworkDrop, plan: &Plan, options: &Options, outcome:
         options.progress.advance("slots", next as u64, slots as u64);
         let frames: Vec<Frame> =
             (next..slots.min(next + size)).map(|slot| queue.scorer.sounder.frame(slot)).collect::<Result<_, _>>()?;
-        let known = Vec::from_iter(frames.iter().map(|frame| &frame.known.expected[..]));
-        // A slot that was cut short counts only if the deadline leaves no other.
-        let designs = (next..).zip(designer.design(&known, &watcher)?);
-        for (slot, design) in designs.take_while(|(slot, design)| *slot == 0 || !design.is_cut_short) {
-            queue.waiting.insert((slot + design.wait.unwrap_or(0), slot), design);
+        for frames in frames.chunk_by(|a, b| a.epoch.number == b.epoch.number) {
+            if std::mem::replace(&mut epoch, frames[0].epoch.clone()).number != epoch.number {
+                designer.enter(&epoch, settings)?;
+            }
+            let known = Vec::from_iter(frames.iter().map(|frame| &frame.known.expected[..]));
+            // A slot that was cut short counts only if the deadline leaves no other.
+            let designs = (frames[0].slot..).zip(designer.design(&known, &watcher)?);
+            for (slot, design) in designs.take_while(|(slot, design)| *slot == 0 || !design.is_cut_short) {
+                queue.waiting.insert((slot + design.wait.unwrap_or(0), slot), (epoch.clone(), design));
+            }
         }
         next += frames.len();
         queue.score(network, next, &frames, &within_a_slot)?;
@@ -66,8 +74,8 @@ fn batch_size(network: &Network) -> usize {
 struct Queue<'a> {
     scorer: Scorer<'a>,
     /// By the slot in which its beams are ready, and then its own.
-    waiting: BTreeMap<(usize, usize), SlotDesign>,
-    scored: BTreeMap<usize, (SlotOutcome, SlotDesign, Vec<Scored>)>,
+    waiting: BTreeMap<(usize, usize), (Epoch, SlotDesign)>,
+    scored: BTreeMap<usize, (Epoch, SlotOutcome, SlotDesign, Vec<Scored>)>,
     exchanges: usize,
 }
 
@@ -79,17 +87,17 @@ impl Queue<'_> {
         let entries = (later.len() + self.scored.len()) * weights * network.timeline().subcarriers;
         Invalid::unless_within("weights that wait out the ‹backhaul_delay›", entries, 0..=limits::CHANNEL_ENTRIES)?;
         let ready = Vec::from_iter(std::mem::replace(&mut self.waiting, later));
-        let score = |((ready, slot), mut design): ((usize, usize), SlotDesign)| {
+        let score = |((ready, slot), (epoch, mut design)): ((usize, usize), (Epoch, SlotDesign))| {
             let (frame, mut row) = (frames.iter().find(|frame| frame.slot == ready), SlotOutcome::default());
             row.ready_slot = design.wait.map(|_| ready);
             let scored = self.scorer.score(frame, std::mem::take(&mut design.beams))?;
-            Ok((!watcher.is_stopped()).then_some((slot, (row, design, scored))))
+            Ok((!watcher.is_stopped()).then_some((slot, (epoch, row, design, scored))))
         };
         let scored: Vec<_> = ready.into_par_iter().map(score).collect::<Result<_, Invalid>>()?;
         self.scored.extend(scored.into_iter().flatten());
-        while let Some((row, design, scored)) = self.scored.remove(&self.scorer.tally.slots()) {
+        while let Some((epoch, row, design, scored)) = self.scored.remove(&self.scorer.tally.slots()) {
             design.endings.into_iter().for_each(|ending| self.scorer.tally.add_design(ending));
-            self.scorer.tally.add_slot(network, row, scored)?;
+            self.scorer.tally.add_slot(&epoch, row, scored)?;
             self.exchanges += design.exchanges;
         }
         Ok(())

@@ -1,9 +1,11 @@
 //! The rows and the means of a result on slots. It needs no channel.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use hcran_common::network::Network;
 use hcran_common::quantise::BlockFloat;
+use hcran_common::replanning::Epoch;
 use hcran_common::rounds::Ending;
 use hcran_common::{C64, Invalid, Protocol, Watcher, rates};
 use hcran_files::{Outcome, Quantisation, RecordedTimeline, SlotOutcome};
@@ -12,9 +14,16 @@ use super::Scored;
 use crate::score::set_rates;
 use crate::{Error, Progress};
 
+/// The pieces of a user's route in a result.
+const ROUTE_INTERVALS: usize = 32;
+
 /// Sums over the slots and subcarriers that were scored. Only the rows grow, unless it keeps the beams.
-#[derive(Default)]
 pub struct Tally {
+    /// That of the last slot.
+    epoch: Epoch,
+    /// Per user.
+    handover_slots: Vec<Vec<usize>>,
+    pilot_changes: usize,
     rows: Vec<SlotOutcome>,
     is_unscored: bool,
     scored: usize,
@@ -29,7 +38,7 @@ pub struct Tally {
     unquantised: Option<Quantisation>,
     last_beams: Vec<Vec<C64>>,
     keeps_beams: bool,
-    beams: Vec<Vec<Vec<C64>>>,
+    beams: Vec<(Arc<Network>, Vec<Vec<C64>>)>,
     blocks: Vec<BlockFloat>,
     designs: usize,
     /// The designs that did not converge, and why the first did not.
@@ -55,6 +64,36 @@ fn idle(network: &Network, outcome: &Outcome, backhaul_delay: Duration) -> Optio
     Some(reason.to_owned())
 }
 
+/// A plan that was never renewed, where it should or was meant to be.
+fn unplanned(last: &Epoch, is_renewed: bool) -> Option<String> {
+    let warning = match last.network.layout().motion {
+        _ if is_renewed && last.number == 0 => {
+            "the slots ended before a second plan took effect, so replanning changed only the first"
+        }
+        Some(_) if !is_renewed => {
+            "the users move, but the gains, the clusters and the pilots stay those of slot 0, so only the realised SE is true; \
+             renew them with --replan-every"
+        }
+        _ => return None,
+    };
+    Some(warning.to_owned())
+}
+
+/// `beams` with zeros at the sites that do not serve their users.
+fn over_all_sites(network: &Network, beams: &[Vec<C64>]) -> Vec<Vec<C64>> {
+    let widened = |(m, beam): (usize, &Vec<C64>)| {
+        let (mut spans, mut whole) = (network.beam_spans(m).peekable(), Vec::new());
+        for (k, site) in network.sites().iter().enumerate() {
+            match spans.next_if(|(serving, _)| *serving == k) {
+                Some((_, span)) => whole.extend_from_slice(&beam[span]),
+                None => whole.resize(whole.len() + site.antennas, C64::ZERO),
+            }
+        }
+        whole
+    };
+    beams.iter().enumerate().map(widened).collect()
+}
+
 /// A bound that old pilots do not bear out.
 fn overrated(network: &Network, outcome: &Outcome) -> Option<String> {
     /// The realised SE of a few slots can fall this short by chance.
@@ -68,14 +107,33 @@ fn overrated(network: &Network, outcome: &Outcome) -> Option<String> {
 }
 
 impl Tally {
-    pub fn new(network: &Network, keeps_beams: bool) -> Self {
-        let (bound, power_w) = (vec![0.0; network.users().len()], vec![0.0; network.sites().len()]);
-        Self { bound, streams: vec![0; network.layout().users.len()], power_w, keeps_beams, ..Self::default() }
+    pub fn new(first: &Epoch, keeps_beams: bool) -> Self {
+        let (network, users) = (&first.network, first.network.layout().users.len());
+        Self {
+            epoch: first.clone(),
+            handover_slots: vec![Vec::new(); users],
+            pilot_changes: 0,
+            rows: Vec::new(),
+            is_unscored: false,
+            scored: 0,
+            bound: vec![0.0; network.users().len()],
+            realised: None,
+            sampled: None,
+            streams: vec![0; users],
+            power_w: vec![0.0; network.sites().len()],
+            unquantised: None,
+            last_beams: Vec::new(),
+            keeps_beams,
+            beams: Vec::new(),
+            blocks: Vec::new(),
+            designs: 0,
+            unconverged: (0, None),
+        }
     }
 
     /// For slots of which only the rows are known.
-    pub fn unscored() -> Self {
-        Self { is_unscored: true, ..Self::default() }
+    pub fn unscored(first: &Epoch) -> Self {
+        Self { is_unscored: true, ..Self::new(first, false) }
     }
 
     /// The slots so far.
@@ -92,12 +150,13 @@ impl Tally {
     }
 
     /// Adds the next slot, with its `subcarriers` in order.
-    pub fn add_slot(
-        &mut self,
-        network: &Network,
-        mut row: SlotOutcome,
-        subcarriers: Vec<Scored>,
-    ) -> Result<(), Invalid> {
+    pub fn add_slot(&mut self, epoch: &Epoch, mut row: SlotOutcome, subcarriers: Vec<Scored>) -> Result<(), Invalid> {
+        if epoch.number != self.epoch.number {
+            let (handed_over, pilot_changes) = epoch.changes(&self.epoch);
+            handed_over.into_iter().for_each(|user| self.handover_slots[user].push(self.rows.len()));
+            (self.epoch, self.pilot_changes) = (epoch.clone(), self.pilot_changes + pilot_changes);
+        }
+        let network = &*epoch.network;
         let share = (subcarriers.len() as f64).recip();
         for (subcarrier, scored) in subcarriers.into_iter().enumerate() {
             if !scored.bound.is_empty() {
@@ -115,7 +174,7 @@ impl Tally {
                 self.last_beams.clone_from(&scored.beams);
             }
             if self.keeps_beams {
-                self.beams.push(scored.beams);
+                self.beams.push((epoch.network.clone(), scored.beams));
                 self.blocks.extend(scored.quantised.into_iter().flat_map(|(_, blocks)| blocks));
             }
         }
@@ -143,7 +202,6 @@ impl Tally {
     pub fn write(
         self,
         outcome: &mut Outcome,
-        network: &Network,
         backhaul_delay: Duration,
         realtime: bool,
         progress: &Progress,
@@ -154,6 +212,20 @@ impl Tally {
                 "no beams were ready before the drop's last slot; shorten the ‹backhaul_delay›, or give more slots";
             return Err(Invalid::new(cause).into());
         }
+        let (network, is_renewed) = (&*self.epoch.network, outcome.method().replan_every.is_some());
+        if is_renewed {
+            outcome.replan(network, &self.epoch.plan);
+            outcome.handovers = Some(self.handover_slots.iter().map(Vec::len).sum());
+            outcome.pilot_changes = Some(self.pilot_changes);
+            outcome
+                .users
+                .iter_mut()
+                .zip(&self.handover_slots)
+                .for_each(|(user, slots)| user.handover_slots.clone_from(slots));
+        }
+        let routes_m = network.routes_m(self.rows.len(), ROUTE_INTERVALS).into_iter().flatten();
+        outcome.users.iter_mut().zip(routes_m).for_each(|(user, route_m)| user.route_m = route_m);
+        outcome.warnings.extend(unplanned(&self.epoch, is_renewed));
         let timeline = network.timeline();
         let ending = match self.unconverged.1 {
             _ if self.rows.len() < timeline.slots && progress.is_stopped() => Ending::Interrupted,
@@ -189,7 +261,11 @@ impl Tally {
         });
         outcome.warnings.extend(overrated(network, outcome));
         let (method, beams) = (outcome.method(), self.beams.into_iter());
-        outcome.slot_beams = beams.map(|beams| network.join_streams(&beams, &method)).collect();
+        outcome.slot_beams = beams
+            .map(|(network, beams)| {
+                network.join_streams(&if is_renewed { over_all_sites(&network, &beams) } else { beams }, &method)
+            })
+            .collect();
         outcome.quantised_weights = self.blocks;
         Ok(())
     }

@@ -85,7 +85,8 @@ macro_rules! calls {
 
 calls! {
     ControlRequest control_request, ControlResponse control_response:
-    Start => Started, Round => Report, Collect => SlotReports, Probe => Standing, Finish => Outcome, Abandon => Abandoned
+    Start => Started, Round => Report, Collect => SlotReports, Probe => Standing, Finish => Outcome, Abandon => Abandoned,
+    Measure => Measurements, Replan => Replanned
 }
 
 calls! {

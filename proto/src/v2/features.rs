@@ -32,8 +32,9 @@ impl Feature {
             (Self::Prediction, settings.estimator == Some(Estimator::Predictive)),
             (Self::Bundles, settings.bundle > 1),
             (Self::Streams, network.has_streams()),
-            (Self::Neighbours, network.is_sparse()),
+            (Self::Neighbours, network.is_sparse() || settings.neighbour_db.is_some()),
             (Self::Covariances, network.is_correlated()),
+            (Self::Replanning, settings.replan_every.is_some()),
         ];
         needs.into_iter().filter_map(|(feature, is_needed)| is_needed.then_some(feature)).collect()
     }

@@ -4,6 +4,7 @@ mod calls;
 mod errors;
 mod features;
 mod parties;
+mod plans;
 mod rounds;
 mod settings;
 mod signals;
@@ -11,6 +12,7 @@ mod signals;
 pub use calls::Numbered;
 pub use errors::standard;
 pub use generated::*;
+pub use plans::{pack_gains, unpack_gains};
 pub use signals::{Content, Letter};
 
 #[allow(missing_docs, clippy::large_enum_variant)]

@@ -1,11 +1,10 @@
-//! The ids of nodes, RRHs and users.
+//! The ids of nodes and RRHs.
 
 use hcran_common::Invalid;
-use hcran_common::network::{Network, NodeId};
-use hcran_common::pilots;
+use hcran_common::network::NodeId;
 
+use super::Party;
 use super::party::Kind;
-use super::{Party, Plan};
 
 impl From<crate::Party> for Party {
     fn from(party: crate::Party) -> Self {
@@ -47,27 +46,5 @@ impl Party {
                 "a BBU pool or an MBS",
             )),
         }
-    }
-}
-
-impl Plan {
-    /// `plan` is of `network`, which may be an excerpt.
-    pub fn new(network: &Network, plan: &pilots::Plan) -> Self {
-        let sent = plan.of_user().iter().enumerate().filter(|_| plan.sent() > 0);
-        let (users, pilots) =
-            sent.filter_map(|(entry, pilot)| Some((network.user_id(entry) as u32, (*pilot)? as u32))).unzip();
-        Self { symbols: plan.sent() as u32, users, pilots, number: 0, first_slot: 0 }
-    }
-
-    /// Refuses a plan that is not legal in `network`.
-    pub fn read(&self, network: &Network) -> Result<pilots::Plan, Invalid> {
-        Invalid::unless_length("pilots", self.pilots.len(), self.users.len(), "entry of users")?;
-        let mut listed = self.users.iter().zip(&self.pilots).peekable();
-        let pilot_of = |entry| listed.next_if(|(user, _)| **user as usize == network.user_id(entry));
-        let of_user = (0..network.users().len()).map(pilot_of).map(|listed| Some(*listed?.1 as usize)).collect();
-        if let Some((user, _)) = listed.next() {
-            return Err(Invalid::field("users", user, "those of the node's file, ascending and once per antenna"));
-        }
-        pilots::Plan::new(network, 0, self.symbols as usize, of_user)
     }
 }

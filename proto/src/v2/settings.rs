@@ -37,6 +37,7 @@ impl Settings {
             most_streams: settings.streams,
             neighbour_db: settings.neighbour_db,
             key: key.0,
+            replan_every_slots: settings.replan_every,
         }
     }
 
@@ -53,6 +54,9 @@ impl Settings {
         (settings.first_equaliser, settings.neighbour_db) = (self.first_equaliser_per_sqrt_w, self.neighbour_db);
         if settings.protocol == common::Protocol::Tracking {
             settings.exchange_every = required("exchange_every_slots", self.exchange_every_slots)?;
+            settings.replan_every = self.replan_every_slots;
+        } else if self.replan_every_slots.is_some() {
+            return Err(Invalid::field("protocol", settings.protocol, "tracking, since the run plans anew"));
         }
         match settings.objective {
             common::Objective::AlphaFair => settings.alpha = required("alpha", self.alpha)?,

@@ -1,8 +1,8 @@
 //! What one node tells another.
 
-use hcran_common::Invalid;
 use hcran_common::network::NodeId;
 use hcran_common::rounds::{PeerMessage, tracking};
+use hcran_common::{Invalid, Objective, Settings};
 use prost::Message;
 
 use super::header::Sender;
@@ -78,7 +78,8 @@ fn join<const N: usize>(
 }
 
 impl Signal {
-    pub fn new(letter: Letter, is_max_min: bool) -> Self {
+    pub fn new(letter: Letter, settings: &Settings) -> Self {
+        let is_max_min = settings.objective == Objective::MaxMin;
         let header = Some(Header::new(letter.run_id, letter.round, letter.sender));
         let kind = match letter.content {
             Content::Round(PeerMessage::Equalisers(pairs)) => {
@@ -99,8 +100,9 @@ impl Signal {
                 });
                 signal::Kind::Leaks(Leaks { header, leaks_w, balance })
             }
-            Content::News(tracking::News { prices, leaks_w }) => {
-                signal::Kind::News(News { header, prices_per_w: prices, leaks_w })
+            Content::News(tracking::News { prices, leaks_w, users }) => {
+                let [price_users, leak_users] = users.unwrap_or_default();
+                signal::Kind::News(News { header, prices_per_w: prices, leaks_w, price_users, leak_users })
             }
         };
         Self { kind: Some(kind) }
@@ -118,7 +120,8 @@ impl Signal {
         }
     }
 
-    pub fn read(self, is_max_min: bool) -> Result<Letter, Invalid> {
+    pub fn read(self, settings: &Settings) -> Result<Letter, Invalid> {
+        let is_max_min = settings.objective == Objective::MaxMin;
         let (header, content) = match required("signal", self.kind)? {
             signal::Kind::Equalisers(Equalisers { header, f_per_sqrt_w, u }) => {
                 let f = unpack("f_per_sqrt_w", &f_per_sqrt_w)?;
@@ -137,8 +140,9 @@ impl Signal {
                 let sums = balance.map(|of| [of.spent, of.budget, of.floor_budget, of.load, of.ceiling]);
                 (header, Content::Round(PeerMessage::Leaks(join(leaks_w, ("balance", sums), is_max_min)?)))
             }
-            signal::Kind::News(News { header, prices_per_w, leaks_w }) => {
-                (header, Content::News(tracking::News { prices: prices_per_w, leaks_w }))
+            signal::Kind::News(News { header, prices_per_w, leaks_w, price_users, leak_users }) => {
+                let users = settings.replan_every.map(|_| [price_users, leak_users]);
+                (header, Content::News(tracking::News { prices: prices_per_w, leaks_w, users }))
             }
         };
         let header = required("header", header)?;

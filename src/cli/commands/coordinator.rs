@@ -50,7 +50,7 @@ impl Flags {
     pub fn run(self, progress: &Progress) -> anyhow::Result<()> {
         if let Some(job) = &self.job {
             let job: Job = serde_json::from_str(job).map_err(Invalid::new)?;
-            (job.realtime && !job.unscored).then(give_way);
+            (job.realtime && !job.unscored && job.settings.replan_every.is_none()).then(give_way);
             let news = match self.coordinate(job, progress)? {
                 Ok((outcome, log)) => News::Finished(Box::new(outcome), log),
                 Err(failure) => News::Failed(failure),
@@ -80,6 +80,7 @@ impl Flags {
                 Update::Scheduled(outcome, attendance) => {
                     News::Scheduled(Box::new(outcome.clone()), attendance.clone())
                 }
+                Update::Plan(decision) => News::Plan(decision),
                 Update::Slot(beams) => News::Slot(beams),
                 Update::Warning(warning) => News::Warning(warning.to_owned()),
             };

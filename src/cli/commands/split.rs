@@ -6,7 +6,7 @@ use hcran_common::Key;
 use hcran_files::{Split, atomic};
 
 use crate::cli::compose::Compose;
-use crate::cli::flags::{ClusterFlags, InputFlags, JsonFlag, NeighbourFlag};
+use crate::cli::flags::{ClusterFlags, InputFlags, JsonFlag, NeighbourFlag, ReplanFlag};
 use crate::cli::paths::keep_apart;
 
 #[derive(clap::Args)]
@@ -30,16 +30,18 @@ pub struct Flags {
     #[command(flatten)]
     neighbours: NeighbourFlag,
     #[command(flatten)]
+    replan: ReplanFlag,
+    #[command(flatten)]
     json: JsonFlag,
 }
 
 impl Flags {
     pub fn run(self) -> anyhow::Result<()> {
         let mut settings = self.clusters.settings()?;
-        settings.neighbour_db = self.neighbours.neighbour_db;
+        (settings.neighbour_db, settings.replan_every) = (self.neighbours.neighbour_db, self.replan.replan_every);
         let input = settings.check().and_then(|()| self.input.load(&settings))?;
         Split::check_fits(&input.drop)?;
-        let split = Split::new(&input.drop, Key::new(input.drop.seed()), self.fronthaul);
+        let split = Split::new(&input.drop, Key::new(input.drop.seed()), self.fronthaul).under(&settings)?;
         let (mut paths, compose) = (split.paths(&self.out), self.out.join("compose.yml"));
         paths.extend(self.compose.then(|| compose.clone()));
         keep_apart(&self.input.input, &paths)?;

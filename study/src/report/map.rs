@@ -1,7 +1,9 @@
 //! The network from above.
 
+use std::collections::BTreeSet;
+
 use hcran_common::network::SiteKind;
-use hcran_files::Outcome;
+use hcran_files::{Outcome, UserOutcome};
 
 use crate::chart::{COLOURS, SHAPES};
 
@@ -73,17 +75,18 @@ impl Frame {
 
 /// `None` if nothing has a position.
 pub(super) fn svg(outcome: &Outcome) -> Option<String> {
-    let positions =
-        outcome.sites.iter().map(|site| site.position_m).chain(outcome.users.iter().map(|user| user.position_m));
+    let positions = outcome.sites.iter().map(|site| site.position_m).chain(outcome.users.iter().map(last_place));
     let positions: Vec<Point> = positions.flatten().collect();
-    let frame = Frame::around(&positions)?;
+    let ways = outcome.users.iter().flat_map(|user| &user.route_m);
+    let frame = Frame::around(&Vec::from_iter(positions.iter().chain(ways).copied()))?;
     let site_at = |k: usize| Some(frame.pixel(outcome.sites.get(k)?.position_m?));
     let users =
-        || outcome.users.iter().enumerate().filter_map(|(m, user)| Some((m, user, frame.pixel(user.position_m?))));
+        || outcome.users.iter().enumerate().filter_map(|(m, user)| Some((m, user, frame.pixel(last_place(user)?))));
     let few = outcome.users.len() <= MOST_TAGS;
     let size = if few { 1.5 } else { 0.85 };
 
     let mut svg = frame.axes();
+    svg.extend(outcome.users.iter().map(|user| route(&frame, user, outcome.slots.len())));
     for (_, user, at) in users() {
         svg.extend(user.serving.iter().filter_map(|&k| Some(link(at, site_at(k)?, outcome.sites[k].kind))));
     }
@@ -104,6 +107,35 @@ pub(super) fn svg(outcome: &Outcome) -> Option<String> {
         }
     }
     Some(format!("<svg class='drawing' viewBox='0 0 960 760' width='960' role='img'>{svg}{}</svg>", legend(outcome)))
+}
+
+fn last_place(user: &UserOutcome) -> Option<Point> {
+    user.route_m.last().copied().or(user.position_m)
+}
+
+/// The way that a user has gone in so many `slots`, with a dot for each handover.
+fn route(frame: &Frame, user: &UserOutcome, slots: usize) -> String {
+    let points = Vec::from_iter(user.route_m.iter().map(|&at| frame.pixel(at)));
+    if points.len() < 2 {
+        return String::new();
+    }
+    let place = |&slot: &usize| {
+        let along = (slot as f64 / slots as f64).min(1.0) * (points.len() - 1) as f64;
+        let piece = (along as usize).min(points.len() - 2);
+        [0, 1]
+            .map(|axis| points[piece][axis] + (along - piece as f64) * (points[piece + 1][axis] - points[piece][axis]))
+    };
+    let dots = BTreeSet::from_iter(user.handover_slots.iter().map(place).map(|at| handover_mark(at.map(f64::round))));
+    format!("<g class='route'>{}{}</g>", way(&points), String::from_iter(dots))
+}
+
+fn way(points: &[Point]) -> String {
+    let points: String = points.iter().map(|[x, y]| format!("{x:.1},{y:.1} ")).collect();
+    format!("<polyline points='{points}' fill='none' stroke='#9cc3e0' stroke-width='2'/>")
+}
+
+fn handover_mark([x, y]: Point) -> String {
+    format!("<circle cx='{x}' cy='{y}' r='1.8' fill='#c2410c'/>")
 }
 
 fn link([x1, y1]: Point, [x2, y2]: Point, kind: SiteKind) -> String {
@@ -150,7 +182,7 @@ fn tag(user: usize, [x, y]: Point, taken: &mut Vec<Point>) -> String {
 
 fn legend(outcome: &Outcome) -> String {
     const MOST_PILOTS: usize = 26;
-    let pilots: std::collections::BTreeSet<Option<usize>> = outcome.users.iter().map(|user| user.pilot).collect();
+    let pilots: BTreeSet<Option<usize>> = outcome.users.iter().map(|user| user.pilot).collect();
     let mut entries = vec![
         (site_mark([0.0; 2], SiteKind::Mbs, true, 1.2), "MBS".to_owned()),
         (site_mark([0.0; 2], SiteKind::Rrh, true, 1.5), "RRH".to_owned()),
@@ -158,6 +190,10 @@ fn legend(outcome: &Outcome) -> String {
         (link([-10.0, 0.0], [10.0, 0.0], SiteKind::Rrh), "RRH serves user".to_owned()),
         (link([-10.0, 0.0], [10.0, 0.0], SiteKind::Mbs), "MBS serves user".to_owned()),
     ];
+    if outcome.users.iter().any(|user| !user.route_m.is_empty()) {
+        entries.push((way(&[[-10.0, 0.0], [10.0, 0.0]]), "a user's route".to_owned()));
+        entries.extend(outcome.handovers.map(|_| (handover_mark([0.0; 2]), "handover".to_owned())));
+    }
     let name = |pilot: Option<usize>| {
         let without = if outcome.pilots == 0 { "user" } else { "unserved user" };
         pilot.map_or_else(|| without.to_owned(), |pilot| format!("user on pilot {pilot}"))

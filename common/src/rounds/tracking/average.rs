@@ -17,6 +17,14 @@ impl Average {
         Self { values: vec![0.0; length], smoothing, slots: 0.0, sums: vec![0.0; length], subcarriers: 0.0 }
     }
 
+    /// Goes on from an `earlier` one. `source` gives an entry's index there, or else the value to begin with.
+    pub fn inherit(&mut self, earlier: &Self, source: impl Fn(usize) -> Result<usize, f64>) {
+        self.slots = earlier.slots;
+        for (index, value) in self.values.iter_mut().enumerate() {
+            *value = source(index).map_or_else(|first| first, |before| earlier.values[before]);
+        }
+    }
+
     pub fn add(&mut self, values: impl Iterator<Item = f64>) {
         self.sums.iter_mut().zip(values).for_each(|(sum, value)| *sum += value);
         self.subcarriers += 1.0;
@@ -47,6 +55,10 @@ pub(super) struct Trend([Average; 2]);
 impl Trend {
     pub fn new(length: usize) -> Self {
         Self(FAST_AND_SLOW.map(|smoothing| Average::new(length, smoothing)))
+    }
+
+    pub fn inherit(&mut self, earlier: &Self, source: impl Fn(usize) -> Result<usize, f64>) {
+        self.0.iter_mut().zip(&earlier.0).for_each(|(average, earlier)| average.inherit(earlier, &source));
     }
 
     pub fn add(&mut self, values: &[f64]) {

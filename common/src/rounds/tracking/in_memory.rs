@@ -1,7 +1,6 @@
 //! All trackers in one process, in simulated time.
 
 use std::borrow::Cow;
-use std::ops::Range;
 use std::sync::Arc;
 
 use rayon::prelude::*;
@@ -17,14 +16,11 @@ use crate::{C64, Invalid, Settings, Watcher};
 /// The nodes of one network. A slot is one [`design`](Self::design) per bundle, then [`end_slot`](Self::end_slot).
 pub(crate) struct Trackers {
     cadence: Cadence,
+    network: Arc<Network>,
     nodes: Vec<Tracker>,
-    /// The places of each node's sites.
-    sites: Vec<Range<usize>>,
-    /// For each node's contacts in turn: the peer's index, and where the node stands among that one's contacts.
-    routes: Vec<(usize, usize)>,
     slot: usize,
-    /// The exchanges on their way, as a ring. Each has the news of every route.
-    in_flight: Vec<Vec<News>>,
+    /// The exchanges on their way, as a ring. Each piece of news has its sender, and its receiver's index.
+    in_flight: Vec<Vec<(NodeId, usize, News)>>,
 }
 
 impl Trackers {
@@ -36,7 +32,27 @@ impl Trackers {
         cadence: Cadence,
         slots: usize,
     ) -> Result<Self, Invalid> {
-        let (roster, prices) = (network.roster(), std::cell::LazyCell::new(|| prior::prices(network)));
+        let mut trackers =
+            Self { cadence, network: network.clone(), nodes: Vec::new(), slot: 0, in_flight: Vec::new() };
+        trackers.enter(network, plan, settings)?;
+        let (contacts, exchanges) =
+            (|| trackers.nodes.iter().flat_map(Tracker::contacts), cadence.exchanges(cadence.delay.min(slots)));
+        let entries = exchanges * contacts().map(|peer| 1 + peer.reached.len() + peer.heard.len()).sum::<usize>();
+        Invalid::unless_within("leaks on their way during the ‹backhaul_delay›", entries, 0..=limits::MATRIX_ENTRIES)?;
+        let blank = |peer: &Contact| {
+            (
+                peer.node,
+                0,
+                News { prices: vec![0.0; peer.reached.len()], leaks_w: vec![0.0; peer.heard.len()], users: None },
+            )
+        };
+        trackers.in_flight = vec![contacts().map(blank).collect(); exchanges];
+        Ok(trackers)
+    }
+
+    /// Goes on in a `network` of the same nodes, whose users may have other gains and sites.
+    pub fn enter(&mut self, network: &Arc<Network>, plan: &Arc<Plan>, settings: &Settings) -> Result<(), Invalid> {
+        let prices = std::cell::LazyCell::new(|| prior::prices(network));
         let node = |id: NodeId| match network.seen_by(id)? {
             Cow::Borrowed(_) => Tracker::with_prices(network.clone(), plan.clone(), settings, id, prices.clone()),
             Cow::Owned(view) => {
@@ -44,28 +60,10 @@ impl Trackers {
                 Tracker::new(view.into(), &plan, settings, id)
             }
         };
-        let nodes: Vec<Tracker> = roster.nodes().map(node).collect::<Result<_, _>>()?;
-        let contacts =
-            || roster.nodes().zip(&nodes).flat_map(|(id, node)| node.contacts().iter().map(move |peer| (id, peer)));
-        let exchanges = cadence.exchanges(cadence.delay.min(slots));
-        let entries = exchanges * contacts().map(|(_, peer)| 1 + peer.reached.len() + peer.heard.len()).sum::<usize>();
-        Invalid::unless_within("leaks on their way during the ‹backhaul_delay›", entries, 0..=limits::MATRIX_ENTRIES)?;
-        let route = |(id, peer): (NodeId, &Contact)| {
-            let to = roster.index_of(peer.node).unwrap_or_default();
-            Ok((to, Contact::find(nodes[to].contacts(), id)?))
-        };
-        let blank = |(_, peer): (NodeId, &Contact)| News {
-            prices: vec![0.0; peer.reached.len()],
-            leaks_w: vec![0.0; peer.heard.len()],
-        };
-        Ok(Self {
-            cadence,
-            sites: roster.nodes().map(|id| roster.site_places(id)).collect(),
-            routes: contacts().map(route).collect::<Result<_, Invalid>>()?,
-            slot: 0,
-            in_flight: vec![contacts().map(blank).collect(); exchanges],
-            nodes,
-        })
+        let mut nodes: Vec<Tracker> = network.roster().nodes().map(node).collect::<Result<_, _>>()?;
+        nodes.iter_mut().zip(&self.nodes).for_each(|(node, earlier)| node.inherit(earlier));
+        (self.nodes, self.network) = (nodes, network.clone());
+        Ok(())
     }
 
     /// See [`Tracker::replan`].
@@ -85,11 +83,11 @@ impl Trackers {
 
     /// Designs one bundle, giving each node its own part of what all active sites know.
     pub fn design(&mut self, band: Band<'_>, watcher: &dyn Watcher) -> Ending {
-        let design = |(index, node): (usize, &mut Tracker)| node.design(band.at(self.sites[index].clone()), watcher);
+        let design = |node: &mut Tracker| node.design(band.at(self.network.roster().site_places(node.id)), watcher);
         if self.nodes.len() >= PARALLEL_NODES {
-            self.nodes.par_iter_mut().enumerate().for_each(design);
+            self.nodes.par_iter_mut().for_each(design);
         } else {
-            self.nodes.iter_mut().enumerate().for_each(design);
+            self.nodes.iter_mut().for_each(design);
         }
         if self.nodes.iter().any(Tracker::is_inaccurate) { Ending::Inaccurate } else { Ending::Converged }
     }
@@ -101,12 +99,16 @@ impl Trackers {
         if sends {
             let contacts = self.nodes.iter().flat_map(|node| node.contacts().iter().map(move |peer| (node, peer)));
             let exchange = &mut self.in_flight[self.cadence.exchanges(self.slot) % ring];
-            contacts.zip(exchange).for_each(|((node, peer), news)| node.tell(peer, news));
+            exchange.resize(contacts.clone().count(), (NodeId::BBU_POOL, 0, News::default()));
+            for ((node, peer), (from, to, news)) in contacts.zip(exchange) {
+                (*from, *to) = (node.id, self.network.roster().index_of(peer.node).unwrap_or_default());
+                node.tell(peer, news);
+            }
         }
         self.slot += 1;
         let Some(sent) = self.cadence.due_in(self.slot) else { return sends };
-        for (&(to, from), news) in self.routes.iter().zip(&self.in_flight[self.cadence.exchanges(sent) % ring]) {
-            self.nodes[to].hear(from, news);
+        for (from, to, news) in &self.in_flight[self.cadence.exchanges(sent) % ring] {
+            self.nodes[*to].hear(*from, news);
         }
         sends
     }

@@ -5,6 +5,7 @@
 //! sends its own averages now and then. The [`Cadence`] says when. `Trackers` runs all nodes in memory.
 
 mod average;
+mod handover;
 mod in_memory;
 mod prior;
 mod tracker;
@@ -25,17 +26,21 @@ pub struct News {
     pub prices: Vec<f64>,
     /// The mean interference that the sender causes to the receiver's users.
     pub leaks_w: Vec<f64>,
+    /// If there are several plans: the user of each entry of those two lists, since the receiver may be under another.
+    pub users: Option<[Vec<u32>; 2]>,
 }
 
 impl News {
     /// Refuses news that cannot have come `from` this peer.
     pub fn check(&self, from: &Contact) -> Result<(), Invalid> {
-        [("prices", &self.prices, from.heard.len()), ("leaks", &self.leaks_w, from.reached.len())]
-            .into_iter()
-            .try_for_each(|(field, values, users)| {
+        let [heard, reached] =
+            self.users.as_ref().map_or([from.heard.len(), from.reached.len()], |users| users.each_ref().map(Vec::len));
+        [("prices", &self.prices, heard), ("leaks", &self.leaks_w, reached)].into_iter().try_for_each(
+            |(field, values, users)| {
                 Invalid::unless_length(field, values.len(), users, "user")?;
                 values.iter().try_for_each(|&value| Invalid::unless_within(field, value, 0.0..=LARGEST))
-            })
+            },
+        )
     }
 }
 

@@ -20,7 +20,7 @@ const RATE_SMOOTHING: f64 = 0.01;
 const SECOND_CHANCE: f64 = 0.03;
 /// The share of a peer's prices that a node heeds. A mean price times a mean leak overstates what the leak costs. At
 /// the full price all nodes would give way to each other, until their powers had sunk into the noise.
-const HEEDED_SHARE: f64 = 0.9;
+pub(super) const HEEDED_SHARE: f64 = 0.9;
 /// A silent user's price is 0, so no peer spares it, and it stays silent. For some slots now and then it therefore
 /// bids what it would gain if the peers took back this share of their leaks. A lasting bid would cost them too much.
 const SPARED_SHARE: f64 = 0.98;
@@ -35,41 +35,41 @@ const AWAY_SLOTS: f64 = 20.0;
 /// Each antenna of a user has a price and a leak in the news. They are the diagonals of the matrices that a round would
 /// send, whose other entries change with the fading.
 pub struct Tracker {
-    network: Arc<Network>,
+    pub(super) network: Arc<Network>,
     plan: Arc<Plan>,
     settings: Settings,
-    id: NodeId,
-    contacts: Vec<Contact>,
+    pub(super) id: NodeId,
+    pub(super) contacts: Vec<Contact>,
     /// Per own place: the noise, and that with the peers' leaks.
-    noise_w: Vec<f64>,
+    pub(super) noise_w: Vec<f64>,
     outside_w: Vec<f64>,
     is_heavy: bool,
     /// It maximises a weighted sum, whose weights follow the objective's slope at the average rates.
-    problem: Problem,
+    pub(super) problem: Problem,
     utility: Arc<dyn Utility>,
     user_weights: Vec<f64>,
     ascent: Ascent,
     point: Point,
     kkt_residual: f64,
     /// c per served user: the peers' as last heard, and the node's own in the last design.
-    prices: Vec<f64>,
+    pub(super) prices: Vec<f64>,
     /// `[peer][own user that it reaches]`, as last heard.
-    heard_leaks_w: Vec<Vec<f64>>,
+    pub(super) heard_leaks_w: Vec<Vec<f64>>,
     /// In the node's own count of slots: when each peer was last heard, and when the bids began.
-    heard_at: Vec<Option<f64>>,
-    bids_from: f64,
-    means: Means,
+    pub(super) heard_at: Vec<Option<f64>>,
+    pub(super) bids_from: f64,
+    pub(super) means: Means,
 }
 
 /// Per own place, but for the leaks, which are per served one, and the rates, which are per own user.
-struct Means {
-    prices: Trend,
-    leaks_w: Trend,
+pub(super) struct Means {
+    pub(super) prices: Trend,
+    pub(super) leaks_w: Trend,
     /// |ĝᴴw|² and 1/J.
-    signals_w: Average,
-    inverse_disturbances: Average,
+    pub(super) signals_w: Average,
+    pub(super) inverse_disturbances: Average,
     /// In nats.
-    rates: Average,
+    pub(super) rates: Average,
 }
 
 impl Means {
@@ -159,11 +159,16 @@ impl Tracker {
         &self.contacts
     }
 
-    /// Takes in the news of one of those, which has passed [`News::check`].
-    pub fn hear(&mut self, peer: usize, news: &News) {
-        let prices = self.prices[self.contacts[peer].heard.clone()].iter_mut();
-        prices.zip(&news.prices).for_each(|(price, heard)| *price = HEEDED_SHARE * heard);
-        self.heard_leaks_w[peer].copy_from_slice(&news.leaks_w);
+    /// Takes in news that has passed [`News::check`], if it is `from` one of those.
+    pub fn hear(&mut self, from: NodeId, news: &News) {
+        let Ok(peer) = Contact::find(&self.contacts, from) else { return };
+        if let Some(users) = &news.users {
+            self.hear_by_user(peer, users, news);
+        } else {
+            let prices = self.prices[self.contacts[peer].heard.clone()].iter_mut();
+            prices.zip(&news.prices).for_each(|(price, heard)| *price = HEEDED_SHARE * heard);
+            self.heard_leaks_w[peer].copy_from_slice(&news.leaks_w);
+        }
         let (now, usual) = (self.means.rates.slots, f64::from(self.settings.exchange_every));
         if self.heard_at[peer].replace(now).is_some_and(|last| now - last > usual + AWAY_SLOTS) {
             self.bids_from = now;
@@ -275,7 +280,7 @@ impl Tracker {
     }
 
     /// Weighs each user by the objective's slope at its average rate.
-    fn weigh_users(&mut self) {
+    pub(super) fn weigh_users(&mut self) {
         // A user whom the first slots passed over must not silence all others, so each begins with a nat in hand.
         let Average { values: rates, slots, .. } = &self.means.rates;
         let in_hand = (1.0 - RATE_SMOOTHING).powf(*slots) / slots;
@@ -290,6 +295,7 @@ impl Tracker {
         news.prices.extend(peer.reached.iter().map(|&user| self.means.prices.ahead(user)));
         news.leaks_w.clear();
         news.leaks_w.extend(peer.heard.clone().map(|place| self.means.leaks_w.ahead(place)));
+        news.users = self.settings.replan_every.map(|_| self.users_in_news(peer));
     }
 
     /// The last design in √W: user after user, and within a user site after site.
