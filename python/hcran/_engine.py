@@ -25,12 +25,11 @@ class Engine:
     ...     w = engine.step(channel=h)
 
     It takes the network of `drop`, and the keywords of `solve` that choose the method. The drop's channels are not
-    used. `layout` and the import's keywords that go with it hold for every step.
+    used, but for the gains of a first plan. `layout` and the import's keywords that go with it hold for every step.
 
     Attributes:
         shape: `(subcarriers, site antennas, user antennas)`, of one slot's channels.
         user_of_stream: the user of each column of the weights.
-        pre_log: the share of the symbols that its pilots leave for data.
         slot: that of the next step, from 0.
         ending: why the last step's design ended, as in a result.
     """
@@ -45,9 +44,18 @@ class Engine:
         self._is_matrix = False
         self.shape: tuple[int, int, int] = self._inner.shape
         self.user_of_stream: list[int] = self._inner.user_of_stream
-        self.pre_log: float = self._inner.pre_log
         self.slot: int = 0
         self.ending: str | None = None
+
+    @property
+    def pre_log(self) -> float:
+        """The share of the symbols that its pilots left for data in the last step."""
+        return self._inner.pre_log
+
+    @property
+    def serving(self) -> list[list[int]]:
+        """Each user's sites in the last step. They change under `replan_every`, where a user of weight 0 has none."""
+        return [self._inner.serving(user) for user in range(self.user_of_stream[-1] + 1)]
 
     def step(
         self,

@@ -50,6 +50,7 @@ class ScenarioKeys(SiteKeys, total=False):
     shadowing_db: float
     angular_spread_deg: float
     cells_per_pool: int
+    moving: int
 
 
 class Clustering(TypedDict, total=False):

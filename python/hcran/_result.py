@@ -63,6 +63,8 @@ class Result:
     iterations: int | None
     attempts: int | None
     late_slots: int | None
+    handovers: int | None
+    pilot_changes: int | None
     ceiling: float | None
     gap: float | None
     seed: int | None

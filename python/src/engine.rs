@@ -27,8 +27,6 @@ pub struct Engine {
     sites: usize,
     #[pyo3(get)]
     user_of_stream: Vec<usize>,
-    #[pyo3(get)]
-    pre_log: f64,
 }
 
 #[pymethods]
@@ -46,17 +44,18 @@ impl Engine {
             let input = source.load(&overrides, seed)?;
             options.progress = progress;
             let engine = hcran::Engine::new(&input, &options)?;
-            let (shape, sites, pre_log) = (engine.shape().into(), input.drop.network().sites().len(), engine.pre_log());
-            Ok(Self {
-                user_of_stream: engine.user_of_stream(),
-                engine: engine.into(),
-                input,
-                threads,
-                shape,
-                sites,
-                pre_log,
-            })
+            let (shape, sites) = (engine.shape().into(), input.drop.network().sites().len());
+            Ok(Self { user_of_stream: engine.user_of_stream(), engine: engine.into(), input, threads, shape, sites })
         })
+    }
+
+    #[getter]
+    fn pre_log(&self) -> f64 {
+        self.engine.lock().unwrap_or_else(PoisonError::into_inner).pre_log()
+    }
+
+    fn serving(&self, user: usize) -> Vec<usize> {
+        self.engine.lock().unwrap_or_else(PoisonError::into_inner).serving(user).to_vec()
     }
 
     /// `arrays`, each with whether its type was complex, as `[subcarrier, site antenna, user]`.

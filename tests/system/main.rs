@@ -29,6 +29,7 @@ mod ledger;
 mod library;
 #[cfg(target_os = "linux")]
 mod live;
+mod moving;
 mod options;
 mod outside_data;
 mod properties;

@@ -32,11 +32,15 @@ impl Layout {
         gain_db + pilot_dbm - self.noise_dbm >= LIVE_SNR_DB
     }
 
-    /// Given clusters cannot follow the gains, so `settings` that plan anew take the rule that is most like them.
-    fn with_rule(&self, settings: &Settings) -> Settings {
-        let rule = if self.shared_pilots { Clusters::All } else { Clusters::Strongest };
-        let is_replaced = settings.clusters == Clusters::Given && settings.replan_every.is_some();
-        Settings { clusters: if is_replaced { rule } else { settings.clusters }, ..*settings }
+    /// The window and the cap of the clusters of `settings`, and whether only live links count. Given clusters cannot follow
+    /// the gains, so a network that is planned anew takes the rule that is most like an import's.
+    fn rule(&self, settings: &Settings) -> Option<((f64, usize), bool)> {
+        match settings.clusters {
+            Clusters::Strongest => Some(((settings.cluster_db, self.users_per_rrh), false)),
+            Clusters::Given if settings.replan_every.is_none() => None,
+            Clusters::Given if !self.shared_pilots => Some(((NO_BOUNDS.0, self.users_per_rrh), true)),
+            Clusters::Given | Clusters::All => Some((NO_BOUNDS, true)),
+        }
     }
 
     /// `row_of` gives a site's gains to every user, which may have to be drawn. `usable` is also told the link's.
@@ -101,7 +105,6 @@ impl Network {
     }
 
     fn reclustered_by_user(&self, settings: &Settings) -> Result<Option<Self>, Invalid> {
-        let settings = &self.layout().with_rule(settings);
         let cluster_db = (settings.clusters == Clusters::Strongest).then_some(settings.cluster_db);
         if let Some(neighbours) = self.neighbours().filter(|_| self.neighbour_db().is_some()) {
             let is_alike = cluster_db.is_none_or(|db| neighbours.cluster_db == Some(db))
@@ -161,8 +164,7 @@ impl Network {
     }
 
     fn linked_by_user(&self, settings: &Settings) -> Result<Option<Self>, Invalid> {
-        let cluster_db =
-            (self.layout().with_rule(settings).clusters == Clusters::Strongest).then_some(settings.cluster_db);
+        let cluster_db = (settings.clusters == Clusters::Strongest).then_some(settings.cluster_db);
         let threshold_db = settings.neighbour_db.filter(|_| settings.replan_every.is_some() && !self.is_sparse());
         threshold_db.map(|threshold_db| self.trimmed(threshold_db, cluster_db)).transpose()
     }
@@ -180,32 +182,24 @@ impl Network {
         for (m, sites) in serving.iter().enumerate() {
             sites.iter().for_each(|&k| favoured[k][m] += margin_db);
         }
-        let (row_of, is_present) = (|k: usize| favoured[k][..].into(), |m: usize| layout.users[m].weight > 0.0);
-        if layout.with_rule(settings).clusters == Clusters::All {
-            return layout.strongest_of(row_of, NO_BOUNDS, |k, m, db| is_present(m) && layout.is_live(k, db));
-        }
-        layout.strongest_of(row_of, (settings.cluster_db + margin_db / 2.0, layout.users_per_rrh), |_, m, _| {
-            is_present(m)
-        })
+        let Some(((window_db, cap), must_live)) = layout.rule(settings) else { return serving.to_vec() };
+        let usable =
+            |k: usize, m: usize, db: f64| layout.users[m].weight > 0.0 && (!must_live || layout.is_live(k, db));
+        layout.strongest_of(|k| favoured[k][..].into(), (window_db + margin_db / 2.0, cap), usable)
     }
 
     fn with_clusters(&self, settings: &Settings) -> Result<Option<Self>, Invalid> {
         let (given, row_of) = (self.layout(), |k: usize| self.whole_gain_db(k));
-        let is_present = |m: usize| settings.replan_every.is_none() || given.users[m].weight > 0.0;
-        // An import may have kept weaker links on purpose.
-        let is_live = |k: usize, m: usize, db: f64| {
-            let is_kept = given.shared_pilots && given.users[m].serving.binary_search(&k).is_ok();
-            is_present(m) && (given.is_live(k, db) || is_kept)
+        let Some((bounds, must_live)) = given.rule(settings) else { return Ok(None) };
+        let usable = |k: usize, m: usize, db: f64| {
+            // An import may have kept weaker links on purpose.
+            let is_kept = || given.shared_pilots && given.users[m].serving.binary_search(&k).is_ok();
+            let is_present = settings.replan_every.is_none() || given.users[m].weight > 0.0;
+            is_present && (!must_live || given.is_live(k, db) || is_kept())
         };
-        let clusters = match settings.clusters {
-            Clusters::Given => return Ok(None),
-            Clusters::Strongest => {
-                given.strongest_of(row_of, (settings.cluster_db, given.users_per_rrh), |_, m, _| is_present(m))
-            }
-            Clusters::All => given.strongest_of(row_of, NO_BOUNDS, is_live),
-        };
+        let clusters = given.strongest_of(row_of, bounds, usable);
         let is_same = self.users().iter().map(|user| &user.serving).eq(&clusters);
-        let shared_pilots = settings.clusters == Clusters::All;
+        let shared_pilots = bounds == NO_BOUNDS;
         if is_same && shared_pilots == given.shared_pilots {
             return Ok(None);
         }

@@ -1,6 +1,7 @@
 //! The real coordinator and nodes on a seeded in-memory network that loses, repeats, delays and reorders messages.
 //! Time is virtual, so time-outs cost nothing. It carries the calls of `hcran.v1`, or the streams of `hcran.v2`.
 
+mod plans;
 mod rounds;
 mod streams;
 mod tracking;
@@ -175,8 +176,12 @@ impl World {
     }
 
     fn of(drop: NetworkDrop) -> Self {
+        Self::under(drop, &Settings::default())
+    }
+
+    fn under(drop: NetworkDrop, settings: &Settings) -> Self {
         let seed = drop.seed();
-        let split = Split::new(&drop, Key::new(seed), false);
+        let split = Split::new(&drop, Key::new(seed), false).under(settings).unwrap();
         let text = |holder: Option<Holder>| {
             let mut bytes = Vec::new();
             if let Some(holder) = holder {
