@@ -4,7 +4,7 @@ use std::f64::consts::LN_10;
 
 use rand::RngExt;
 use rand_distr::StandardNormal;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 use super::placement::{Point, is_in_hexagon, spiral, squared_distance};
 use super::{Layout, Network, Scenario, Timeline, from_db};
@@ -21,8 +21,7 @@ const MOST_TURNS: usize = 20;
 const LONGEST_WAY_M: f64 = 1e6;
 
 /// The keys of the scenario that say how the gains change on the way.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Motion {
     cells: usize,
     radius_m: f64,
@@ -33,7 +32,7 @@ pub struct Motion {
 }
 
 impl Motion {
-    pub(super) fn of(scenario: &Scenario) -> Self {
+    pub fn of(scenario: &Scenario) -> Self {
         let Scenario { cells, radius_m, min_distance_m, loss_at_1m_db, loss_exponent, shadowing_db, .. } = *scenario;
         Self { cells, radius_m, min_distance_m, loss_at_1m_db, loss_exponent, shadowing_db }
     }

@@ -6,7 +6,7 @@ mod write;
 pub use write::{check_drop_fits, write_drop};
 pub(crate) use write::{check_text_entries, pairs, write};
 
-use hcran_common::network::{GivenChannels, Layout, Scenario, Site, SiteKind, Timeline, User, limits};
+use hcran_common::network::{GivenChannels, Layout, Motion, Scenario, Site, SiteKind, Timeline, User, limits};
 use hcran_common::{C64, Invalid, Key};
 
 use crate::json::{Field, Object};
@@ -63,10 +63,7 @@ pub(crate) fn read(object: Object<'_>, more: &[&str]) -> Result<(Layout, Vec<Sit
     layout.timeline = read_timeline(&object)?;
     let flag = |field: Field<'_>| field.parse().ok_or_else(|| field.refuse("true or false"));
     layout.shared_pilots = object.optional("shared_pilots").map_or(Ok(false), flag)?;
-    let motion = |field: Field<'_>| {
-        field.parse().ok_or_else(|| field.refuse("the keys that `hcran drop` writes for moving users"))
-    };
-    layout.motion = object.optional("motion").map(motion).transpose()?;
+    layout.motion = object.optional("motion").map(read_motion).transpose()?;
 
     let users = object.required("users")?.list_or_one(*limits::USERS.end())?;
     let sites = object.required("sites")?.list_or_one(*limits::SITES.end())?;
@@ -84,6 +81,16 @@ pub(crate) fn read(object: Object<'_>, more: &[&str]) -> Result<(Layout, Vec<Sit
     let stated = object.optional("users_per_rrh").map(|most| most.whole()).transpose()?;
     layout.users_per_rrh = stated.unwrap_or_else(|| layout.implied_users_per_rrh());
     Ok((layout, given))
+}
+
+fn read_motion(field: Field<'_>) -> Result<Motion, Invalid> {
+    let mut scenario = Scenario::default();
+    let keys = Motion::of(&scenario).entries().map(|(key, _)| key);
+    let object = field.object()?.only(&keys)?;
+    for key in keys {
+        scenario.set(key, object.required(key)?.number()?).map_err(|error| error.within("motion"))?;
+    }
+    Ok(Motion::of(&scenario))
 }
 
 fn read_timeline(object: &Object<'_>) -> Result<Timeline, Invalid> {

@@ -60,6 +60,7 @@ fn headline(outcome: &Outcome) -> String {
         ));
         about.extend((method.objective == Objective::AlphaFair).then(|| format!("α = {}", method.alpha)));
         about.extend(method.neighbour_db.map(|db| format!("links from {db} dB above the noise")));
+        about.extend(method.replan_every.map(|slots| format!("a new plan every {slots} slots")));
         about.extend(method.is_baseline().then(|| format!("beams {}", method.beams)));
         about.extend(
             (method.clusters != Clusters::Given)
@@ -87,6 +88,7 @@ fn headline(outcome: &Outcome) -> String {
                 .map(|(ceiling, gap)| format!("{ceiling:.3} <small>gap {:.2}%</small>", 100.0 * gap)),
         ),
         ("Fronthaul links", outcome.fronthaul_links.map(|links| links.to_string())),
+        ("Handovers", outcome.handovers.map(|count| count.to_string())),
         ("Late slots", outcome.late_slots.map(|late| late.to_string())),
         ("Pilots (symbols)", Some(outcome.pilots.to_string())),
         ("Sum MSE (dB)", (outcome.sum_mse > 0.0).then(|| format!("{:.1}", 10.0 * outcome.sum_mse.log10()))),
