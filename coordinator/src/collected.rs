@@ -246,7 +246,7 @@ impl<'a> Collected<'a> {
                     None => weights.resize(weights.len() + network.node_beam_length(node), [0.0; 2]),
                 }
             }
-            let by_user = network.beams_by_user(weights.iter().map(|&[re, im]| C64::new(re, im)));
+            let by_user = network.beams_by_user(&Vec::from_iter(weights.iter().map(|&[re, im]| C64::new(re, im))));
             scored.push(Scored { beams: by_user, bound: bound.se(network, &self.epoch.plan), ..Scored::default() });
             beams.subcarriers.push((subcarrier < inaccurate, weights));
         }

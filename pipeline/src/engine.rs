@@ -7,12 +7,15 @@ use hcran_common::rounds::{Designer, Ending};
 use hcran_common::training::{Doubt, Heard};
 use hcran_common::{C64, Csi, Invalid, Key, Protocol, Settings, Watcher, quantise};
 use hcran_files::Input;
+use rayon::prelude::*;
 
 use crate::slots::{Renewal, sites_in_the_air, stage_of};
 use crate::{Error, Options, stage1_of};
 
 /// The largest SNR of one antenna's channel at full power: the drops' limit, and room for fading.
 const LARGEST_SNR: f64 = 1e22;
+/// Fewer entries of an array are gone through before another thread wakes.
+const TASK_ENTRIES: usize = 20_000;
 
 /// What a slot tells the [`Engine`]. Channels are `[subcarrier, site antenna, user]`, with the last axis running fastest
 /// and the antennas of all sites in order. User m receives hₘᴴw. A user with several antennas has a column for each.
@@ -54,6 +57,8 @@ pub struct Engine {
     given: (Vec<C64>, Vec<f64>),
     weights: Option<Vec<f64>>,
     ending: Option<Ending>,
+    /// The last step's. Freed at once, their memory would go back to the system, and cost more to get again than to fill.
+    beams: Vec<Vec<C64>>,
 }
 
 impl Engine {
@@ -88,6 +93,7 @@ impl Engine {
             given: Default::default(),
             weights: None,
             ending: None,
+            beams: Vec::new(),
             stages: Stages::new(stage_of(first, settings)?),
         })
     }
@@ -159,7 +165,8 @@ impl Engine {
         }
         self.ending =
             design.endings.into_iter().find(|&ending| ending != Ending::Converged).or(Some(Ending::Converged));
-        self.as_array(design.beams)
+        self.beams = design.beams;
+        self.as_array()
     }
 
     fn check(&self, name: &str, channel: &[C64]) -> Result<(), Invalid> {
@@ -167,7 +174,12 @@ impl Engine {
         Invalid::unless_length(name, channel.len(), subcarriers * rows * users, "subcarrier, site antenna and user")?;
         let power_w = (0..self.network.sites().len()).map(|k| self.network.max_power_w(k)).fold(0.0, f64::max);
         let largest = LARGEST_SNR * self.network.noise_w() / power_w;
-        channel.iter().position(|h| !(0.0..=largest).contains(&h.norm_sqr())).map_or(Ok(()), |at| {
+        let is_sound = |h: &C64| h.norm_sqr() <= largest;
+        // With no early exit the loop is a vector one.
+        if channel.par_chunks(TASK_ENTRIES).all(|part| part.iter().fold(true, |all, h| all & is_sound(h))) {
+            return Ok(());
+        }
+        channel.iter().position(|h| !is_sound(h)).map_or(Ok(()), |at| {
             Err(Invalid::field(
                 format_args!("{name}[{}, {}, {}]", at / users / rows, at / users % rows, at % users),
                 channel[at],
@@ -234,49 +246,75 @@ impl Engine {
 
     /// To the design these are known channels with a doubt, each on a pilot of its own.
     fn take_estimate(&mut self, channel: &[C64], error_variance: &[f64]) -> Result<(), Invalid> {
-        let ([subcarriers, rows, users], first_rows, network) =
-            (self.shape(), &self.first_rows, &*self.stages.now.epoch.network);
-        let plan = match self.own.take() {
-            Some((plan, _)) => plan,
+        let ([subcarriers, rows, users], share, first_rows, network) =
+            (self.shape(), self.share(), &self.first_rows, &*self.stages.now.epoch.network);
+        let (plan, known) = match &mut self.own {
+            Some(own) => own,
             None => {
                 let (plan, mut settings): (_, Settings) = (Plan::unsent(network)?, self.options.settings);
                 (settings.csi, settings.scheduler) = (Csi::Known, None);
-                self.designer.replan(&plan, &settings).map(|()| plan)?
+                self.designer.replan(&plan, &settings)?;
+                let known = vec![Heard::silence(network, &plan, network.roster().sites()); subcarriers];
+                self.own.insert((plan, known))
             }
         };
-        let of_site = |subcarrier: usize, k: usize| {
-            let antennas = network.sites()[k].antennas;
-            let mut known = Heard {
-                rows: vec![C64::ZERO; plan.pilots() * antennas],
-                doubts: vec![Doubt::default(); plan.pilots()],
-            };
-            for (m, pilot) in network.linked(k).filter_map(|m| Some((m, plan.of_user()[m]?))) {
-                let estimate = channel[(subcarrier * rows + first_rows[k]) * users + m..].iter().step_by(users);
-                known.rows[pilot * antennas..][..antennas].iter_mut().zip(estimate).for_each(|(row, h)| *row = *h);
-                known.doubts[pilot].error_w = error_of(network, error_variance, k, m);
-            }
-            known
+        let links = |k: usize| network.linked(k).filter_map(|m| Some((m, plan.of_user()[m]?)));
+        let doubts_at = |&k: &usize| {
+            let mut doubts = vec![Doubt::default(); plan.pilots()];
+            links(k).for_each(|(m, pilot)| doubts[pilot].error_w = error_of(network, error_variance, k, m));
+            (k, doubts, Vec::from_iter(links(k)))
         };
-        let known = (0..subcarriers)
-            .map(|subcarrier| network.roster().sites().iter().map(|&k| of_site(subcarrier, k)).collect())
-            .collect();
-        self.own = Some((plan, known));
+        let sites = Vec::from_iter(network.roster().sites().iter().map(doubts_at));
+        let matrices = known.par_iter_mut().zip(channel.par_chunks((rows * users).max(1)));
+        matrices.with_min_len(share).for_each(|(known, matrix)| {
+            for (known, (k, doubts, links)) in known.iter_mut().zip(&sites) {
+                let (antennas, matrix) = (network.sites()[*k].antennas, &matrix[first_rows[*k] * users..]);
+                for &(m, pilot) in links {
+                    let estimate = known.rows[pilot * antennas..][..antennas].iter_mut();
+                    estimate.zip(matrix.chunks_exact(users)).for_each(|(entry, row)| *entry = row[m]);
+                }
+                known.doubts.clone_from(doubts);
+            }
+        });
         Ok(())
     }
 
-    fn as_array(&self, beams: Vec<Vec<Vec<C64>>>) -> Result<Vec<C64>, Error> {
+    /// The weights, from the beams of each bundle.
+    fn as_array(&mut self) -> Result<Vec<C64>, Error> {
         let ([subcarriers, rows, _], columns) = (self.shape(), self.streams.len());
-        let (network, mut weights) = (&*self.stages.now.epoch.network, vec![C64::ZERO; subcarriers * rows * columns]);
-        for (subcarrier, mut beams) in beams.into_iter().enumerate() {
-            self.options.weight_bits.map(|bits| quantise::beams(network, &mut beams, bits)).transpose()?;
-            for (column, &m) in self.streams.iter().enumerate() {
-                for (k, span) in network.beam_spans(m) {
-                    let entries = weights[(subcarrier * rows + self.first_rows[k]) * columns + column..].iter_mut();
-                    entries.step_by(columns).zip(&beams[m][span]).for_each(|(entry, weight)| *entry = *weight);
-                }
-            }
+        let (network, width) = (&*self.stages.now.epoch.network, self.options.settings.bundle as usize);
+        for (bits, joined) in self.options.weight_bits.into_iter().cycle().zip(&mut self.beams) {
+            let mut beams = network.beams_by_user(joined);
+            quantise::beams(network, &mut beams, bits)?;
+            *joined = network.roster().users().iter().flat_map(|&m| &beams[m]).copied().collect();
         }
+        // Where each entry of a matrix lies in the beams. That of a site which does not serve lies beyond them.
+        let (mut sources, mut first) = (vec![u32::MAX; rows * columns], 0);
+        for &m in network.roster().users() {
+            for (column, (k, span)) in self.streams.binary_search(&m).into_iter().cycle().zip(network.beam_spans(m)) {
+                let entries = sources[self.first_rows[k] * columns + column..].iter_mut().step_by(columns);
+                entries.zip(span).for_each(|(source, at)| *source = (first + at) as u32);
+            }
+            first += network.beam_length(m);
+        }
+        let share = self.share();
+        let mut weights: Vec<C64> =
+            rayon::iter::repeat_n(C64::ZERO, subcarriers * sources.len()).with_min_len(share * sources.len()).collect();
+        let matrices = weights.par_chunks_mut(sources.len().max(1)).enumerate().with_min_len(share);
+        matrices.for_each(|(subcarrier, matrix)| {
+            let beams = &self.beams[subcarrier / width][..];
+            matrix
+                .iter_mut()
+                .zip(&sources)
+                .for_each(|(entry, &at)| *entry = *beams.get(at as usize).unwrap_or(&C64::ZERO));
+        });
         Ok(weights)
+    }
+
+    /// The fewest subcarriers whose copying is worth another thread.
+    fn share(&self) -> usize {
+        let [_, rows, users] = self.shape();
+        TASK_ENTRIES.div_ceil((rows * users).max(1))
     }
 }
 

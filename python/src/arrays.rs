@@ -8,10 +8,15 @@ use crate::error::Result;
 
 pub type Complex<'py> = PyReadonlyArrayDyn<'py, C64>;
 
-/// The shape, and a copy of the entries with the last axis running fastest.
+/// The entries, with the last axis running fastest.
+pub fn borrowed<'a>(array: &'a Complex<'_>) -> Result<&'a [C64]> {
+    let entries = array.as_slice().ok().filter(|_| array.is_c_contiguous());
+    Ok(entries.ok_or_else(|| Invalid::new("an array is not in C order"))?)
+}
+
+/// The shape, and a copy of those.
 pub fn entries(array: &Complex<'_>) -> Result<(Vec<usize>, Vec<C64>)> {
-    let entries = array.to_vec().ok().filter(|_| array.is_c_contiguous());
-    Ok((array.shape().to_vec(), entries.ok_or_else(|| Invalid::new("an array is not in C order"))?))
+    Ok((array.shape().to_vec(), borrowed(array)?.to_vec()))
 }
 
 /// An array that owns `entries`, whose last axis runs fastest.

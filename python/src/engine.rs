@@ -2,12 +2,12 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use hcran::{C64, Input, Invalid, Observation, Options};
+use hcran::{Input, Invalid, Observation, Options};
 use hcran_interop::arrays::Array;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use crate::arrays::{Complex, array, entries};
+use crate::arrays::{Complex, array, borrowed, entries};
 use crate::call::Call;
 use crate::error::Result;
 use crate::keywords::Keywords;
@@ -87,8 +87,7 @@ impl Engine {
         error_variance: Option<Vec<f64>>,
         weight: Option<Vec<f64>>,
     ) -> Result<(Bound<'py, PyAny>, Option<String>)> {
-        let channel: Option<Vec<C64>> = channel.map(|channel| entries(&channel)).transpose()?.map(|(_, all)| all);
-        let observation = match (&channel, &error_variance) {
+        let observation = match (channel.as_ref().map(borrowed).transpose()?, &error_variance) {
             (Some(channel), Some(error_variance)) => Observation::Estimate { channel, error_variance },
             (Some(channel), None) => Observation::Channel(channel),
             (None, _) => Observation::Nothing,

@@ -56,7 +56,7 @@ impl Coordinator {
                     let (inaccurate, weights): (Vec<_>, Vec<_>) = beams.subcarriers.into_iter().unzip();
                     let by_user = |network: &Network| {
                         let of_subcarrier = |weights: Vec<[f64; 2]>| {
-                            network.beams_by_user(weights.into_iter().map(|[re, im]| C64::new(re, im)))
+                            network.beams_by_user(&Vec::from_iter(weights.into_iter().map(|[re, im]| C64::new(re, im))))
                         };
                         weights.into_iter().map(of_subcarrier).collect()
                     };

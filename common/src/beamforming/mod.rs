@@ -18,6 +18,7 @@ pub(crate) mod simd;
 mod sparse;
 mod start;
 pub(crate) mod streams;
+mod wideband;
 
 pub(crate) use ascent::{Ascent, ROUGH_TOLERANCE, StepRule};
 pub(crate) use balance::{Balance, NO_CEILING, SUMS, add_sums};
@@ -29,6 +30,7 @@ pub(crate) use problem::{Point, Problem, TOLERANCE};
 pub(crate) use qcqp::{FAILED, Qcqp, SignalTerms};
 pub(crate) use reception::{Reception, price};
 pub(crate) use start::matched_filters;
+pub(crate) use wideband::{Filled, Goal, Wideband};
 
 use crate::C64;
 

@@ -288,6 +288,14 @@ impl Moments {
         }
     }
 
+    /// vₖₘ of an own site and a served user, or with covariances one `row` of Vₖₘ.
+    pub fn variance(&self, site: usize, row: usize, place: usize) -> f64 {
+        match &self.sparse {
+            Some(sparse) => sparse.find(site, place).map_or(0.0, |hearer| hearer.variance),
+            None => self.variances.row(self.sites[site].variance_rows.start + row)[place],
+        }
+    }
+
     /// Σₘ cₘvₖₘ per row of the variances, for the `prices` of all served users.
     pub fn weigh_variances(&self, prices: &[f64], sums: &mut [f64]) {
         match &self.sparse {
@@ -341,11 +349,7 @@ impl Moments {
 
     /// Adds `weight` times the covariance of that channel to an N × N `matrix`.
     pub fn add_error(&self, site: usize, user: usize, weight: f64, matrix: &mut [C64]) {
-        let SiteMoments { antennas: n, variance_rows, .. } = &self.sites[site];
-        let number = |row: usize| match &self.sparse {
-            Some(sparse) => sparse.find(site, self.own.start + user).map_or(0.0, |hearer| weight * hearer.variance),
-            None => weight * self.variances.row(variance_rows.start + row)[self.own.start + user],
-        };
+        let (n, number) = (&self.sites[site].antennas, |row| weight * self.variance(site, row, self.own.start + user));
         if self.is_correlated() {
             matrix.iter_mut().enumerate().for_each(|(at, entry)| *entry += dense::unpacked(number, *n, at / n, at % n));
         } else {

@@ -11,6 +11,11 @@ pub(crate) struct Quad {
 }
 
 impl Quad {
+    #[inline(always)]
+    pub fn of([a, b, c, d]: [C64; LANES]) -> Self {
+        Self { re: [a.re, b.re, c.re, d.re], im: [a.im, b.im, c.im, d.im] }
+    }
+
     /// `lane` counts modulo 4, so a row or a member can name its own.
     #[inline(always)]
     pub fn get(&self, lane: usize) -> C64 {
@@ -80,6 +85,20 @@ impl Quad {
             re: simd.plus_product(simd.plus_product(self.re, a.re, b.re), a.im, b.im),
             im: simd.minus_product(simd.plus_product(self.im, a.re, b.im), a.im, b.re),
         }
+    }
+
+    /// self + ab, lane by lane.
+    #[inline(always)]
+    pub fn plus_product(self, simd: impl Simd, a: &Self, b: &Self) -> Self {
+        Self {
+            re: simd.minus_product(simd.plus_product(self.re, a.re, b.re), a.im, b.im),
+            im: simd.plus_product(simd.plus_product(self.im, a.re, b.im), a.im, b.re),
+        }
+    }
+
+    #[inline(always)]
+    pub fn conjugate(self, simd: impl Simd) -> Self {
+        Self { re: self.re, im: simd.mul(self.im, simd.splat(-1.0)) }
     }
 
     /// Re(conj(self)·other), lane by lane.

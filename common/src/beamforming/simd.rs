@@ -152,7 +152,7 @@ macro_rules! unrolled {
 pub(crate) use {unrolled, vectorised};
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use std::cell::Cell;
 
     use crate::network::Scenario;

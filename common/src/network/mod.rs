@@ -192,9 +192,11 @@ impl Network {
 
     /// One beam per user, from the beams of all nodes one after another.
     #[doc(hidden)]
-    pub fn beams_by_user(&self, mut weights: impl Iterator<Item = C64>) -> Vec<Vec<C64>> {
+    pub fn beams_by_user(&self, mut weights: &[C64]) -> Vec<Vec<C64>> {
         let mut beams = vec![Vec::new(); self.users().len()];
-        self.roster.users().iter().for_each(|&m| beams[m] = weights.by_ref().take(self.beam_length(m)).collect());
+        for &m in self.roster.users() {
+            beams[m] = weights.split_off(..self.beam_length(m)).unwrap_or_default().to_vec();
+        }
         beams
     }
 

@@ -32,6 +32,7 @@ pub struct Motion {
 }
 
 impl Motion {
+    /// Those of a `scenario`.
     pub fn of(scenario: &Scenario) -> Self {
         let Scenario { cells, radius_m, min_distance_m, loss_at_1m_db, loss_exponent, shadowing_db, .. } = *scenario;
         Self { cells, radius_m, min_distance_m, loss_at_1m_db, loss_exponent, shadowing_db }

@@ -11,6 +11,8 @@ pub const NO_PATH: i16 = i16::MIN;
 const FADES: f64 = 20.0;
 /// Where a site's new means differ from the old by more than this multiple of what fading explains, the gains drift.
 const DRIFT: f64 = 2.0;
+/// That multiple is a mean over so many fades, or one deep fade would pass for drift.
+const DRIFT_FADES: f64 = 3.0;
 
 /// Takes every slot's channels of the sites of one [`Air`].
 pub struct Meter {
@@ -26,6 +28,8 @@ struct SiteMeter {
     previous: Vec<C64>,
     /// Per user.
     links: Vec<Link>,
+    /// The mean of that multiple.
+    surprise: f64,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -45,6 +49,7 @@ impl Meter {
         let site = |&k: &usize| SiteMeter {
             antennas: network.sites()[k].antennas,
             previous: Vec::new(),
+            surprise: 1.0,
             links: vec![Link::default(); network.layout().users.len()],
         };
         Self { sites: sites.iter().map(site).collect(), slots: 0.0, samples: 0.0 }
@@ -82,7 +87,7 @@ impl Meter {
     /// mean gets the weight of its fades among the last [`FADES`], or more if the site's gains drift.
     pub fn report(&mut self, network: &Network) -> Vec<Vec<i16>> {
         let (slots, samples) = (std::mem::take(&mut self.slots), std::mem::take(&mut self.samples));
-        let of_site = |SiteMeter { antennas, links, .. }: &mut SiteMeter| {
+        let of_site = |SiteMeter { antennas, links, surprise: usual, .. }: &mut SiteMeter| {
             let window = |(link, user): (&Link, &crate::network::User)| {
                 let (antennas, change) = ((*antennas * user.antennas) as f64, link.change / link.level);
                 let fades = slots * if change < 1.0 { change.sqrt() } else { 1.0 };
@@ -95,7 +100,14 @@ impl Meter {
             };
             let surprises =
                 Vec::from_iter(links.iter().zip(&windows).map(surprise).filter(|surprise| surprise.is_finite()));
-            let least_weight = 1.0 - DRIFT * surprises.len() as f64 / surprises.iter().sum::<f64>();
+            if !surprises.is_empty() {
+                let fades = windows.iter().map(|window| window.1).sum::<f64>() / windows.len() as f64;
+                let mean = surprises.iter().sum::<f64>() / surprises.len() as f64;
+                // A jump far beyond any fade counts at once.
+                let weight = (fades / DRIFT_FADES).max(1.0 - 2.0 * DRIFT / mean).min(1.0);
+                *usual += weight * (mean - *usual);
+            }
+            let least_weight = 1.0 - DRIFT / *usual;
             let report = |(link, (mean, fades, _)): (&mut Link, (f64, f64, f64))| {
                 let earlier = link.fades.min(FADES - fades);
                 let weight = if earlier > 0.0 { (fades / (fades + earlier)).max(least_weight) } else { 1.0 };

@@ -7,16 +7,18 @@ use rayon::prelude::*;
 
 use super::tracking::{Cadence, Trackers};
 use super::{Ending, Ensemble, Referee};
+use crate::beamforming::{Moments, Wideband};
 use crate::network::Network;
 use crate::pilots::Plan;
 use crate::replanning::Epoch;
+use crate::spans::joined;
 use crate::training::{Band, Heard};
-use crate::{C64, Invalid, Key, Protocol, Settings, Watcher};
+use crate::{C64, Invalid, Key, Model, Protocol, Settings, Watcher};
 
 /// The beams of one slot.
 pub struct SlotDesign {
-    /// Per subcarrier and user.
-    pub beams: Vec<Vec<Vec<C64>>>,
+    /// Per bundle: the beams of all nodes one after another.
+    pub beams: Vec<Vec<C64>>,
     /// Per bundle.
     pub endings: Vec<Ending>,
     /// The rounds of all bundles; in tracking, 1 if news was sent.
@@ -87,11 +89,8 @@ impl Designer {
             return made.into_iter().map(|(_, made)| made).collect();
         };
         let track = |(_, known): (usize, &&[Vec<Heard>])| {
-            let (mut beams, mut endings) = (Vec::new(), Vec::new());
-            for bundle in known.chunks(width) {
-                endings.push(trackers.design(Band::new(bundle), watcher));
-                beams.resize(beams.len() + bundle.len(), self.network.beams_by_user(trackers.beams()));
-            }
+            trackers.design(Band::new(known), watcher);
+            let (beams, endings) = (0..known.len().div_ceil(width)).map(|bundle| trackers.take(bundle)).unzip();
             let exchanges = trackers.end_slot().into();
             Ok(SlotDesign { beams, endings, exchanges, wait: None, is_cut_short: watcher.is_stopped() })
         };
@@ -103,21 +102,49 @@ impl Designer {
     fn in_rounds(&self, known: &[Vec<Heard>], watcher: &dyn Watcher) -> Result<SlotDesign, Invalid> {
         let (network, plan, settings, width) =
             (&*self.network, &*self.plan, &self.settings, self.settings.bundle as usize);
-        let of_bundle = |bundle: &[Vec<Heard>]| {
+        let mut made = self.baselines(Band::new(known), watcher)?;
+        made.resize(known.len().div_ceil(width), None);
+        let of_bundle = |(bundle, made): (&[Vec<Heard>], Option<Vec<C64>>)| {
+            if let Some(beams) = made {
+                return Ok((beams, (Ending::Converged, 1)));
+            }
             let ensemble = Ensemble::knowing(network, plan, settings, self.key, Band::new(bundle))?;
-            ensemble.run(network, Referee::new(network, plan, settings), watcher)
+            let design = ensemble.run(network, Referee::new(network, plan, settings), watcher)?;
+            let beams = network.roster().users().iter().flat_map(|&m| &design.beams[m]).copied().collect();
+            Ok((beams, (design.ending, design.trace.len())))
         };
-        let designs: Vec<_> = known.par_chunks(width).map(of_bundle).collect::<Result<_, _>>()?;
-        let rounds = designs.iter().map(|design| design.trace.len());
+        let (beams, (endings, rounds)): (_, (_, Vec<usize>)) =
+            known.par_chunks(width).zip(made).map(of_bundle).collect::<Result<_, Invalid>>()?;
         // A baseline's one message only serves the bound, and its beams do not wait for it.
         let waits = network.roster().nodes().len() > 1 && network.timeline().slots > 1 && !settings.is_baseline();
         let delay = if waits { network.timeline().slots_in(self.backhaul_delay) } else { 0 };
         Ok(SlotDesign {
-            beams: (0..known.len()).map(|subcarrier| designs[subcarrier / width].beams.clone()).collect(),
-            endings: designs.iter().map(|design| design.ending).collect(),
-            exchanges: rounds.clone().sum(),
-            wait: Some(2 * delay * rounds.max().unwrap_or(0)),
+            beams,
+            endings,
+            exchanges: rounds.iter().sum(),
+            wait: Some(2 * delay * rounds.iter().max().unwrap_or(&0)),
             is_cut_short: watcher.is_stopped(),
         })
+    }
+
+    /// A baseline's beams on the subcarriers that every node can design in its users' space, if there are any.
+    fn baselines(&self, slot: Band<'_>, watcher: &dyn Watcher) -> Result<Vec<Option<Vec<C64>>>, Invalid> {
+        let (network, roster) = (&*self.network, self.network.roster());
+        if !self.settings.is_baseline() || !Wideband::suits(network, &self.settings) {
+            return Ok(Vec::new());
+        }
+        let (exact, mut nodes) = (Settings { model: Model::Exact, ..self.settings }, Vec::new());
+        for id in roster.nodes().filter(|&id| !roster.users_of(id).is_empty()) {
+            let (view, slot) = (network.seen_by(id)?, slot.at(roster.site_places(id)));
+            let first = slot.subcarriers().next().unwrap_or_default();
+            let moments = Moments::new(&view, &*self.plan.seen_in(&view)?, &exact, id, first)?;
+            let Some(node) = Wideband::new(&moments, moments.own.clone(), slot) else { return Ok(Vec::new()) };
+            nodes.push(node.baseline(exact.beams, &view, id, watcher));
+        }
+        let of_subcarrier = |subcarrier: usize| {
+            let is_whole = nodes.iter().all(|node| node[subcarrier].is_some());
+            is_whole.then(|| joined(nodes.iter_mut().filter_map(|node| node[subcarrier].take())))
+        };
+        Ok((0..slot.subcarriers().len()).map(of_subcarrier).collect())
     }
 }

@@ -65,6 +65,11 @@ impl<'a> Band<'a> {
         self.subcarriers.iter().map(move |sites| &sites[self.sites[0]..self.sites[1]])
     }
 
+    /// Its subcarriers, so many at a time.
+    pub(crate) fn bundles(self, width: usize) -> impl Iterator<Item = Self> {
+        self.subcarriers.chunks(width).map(move |subcarriers| Self { subcarriers, ..self })
+    }
+
     pub(crate) fn middle(self) -> &'a [Heard] {
         &self.subcarriers[self.subcarriers.len() / 2][self.sites[0]..self.sites[1]]
     }

@@ -84,14 +84,14 @@ impl Worker {
         if epoch.number != in_force {
             return Ok(None);
         }
-        for bundle in known.expected.chunks(width) {
-            tracker.design(Band::new(bundle), &self.run.computation);
-            self.radio.transmit(tracker.beams())?;
-            report.inaccurate += u32::from(tracker.is_inaccurate());
-            bundle.iter().filter(|_| self.is_scored).for_each(|_| report.beams_sqrt_w.extend(pack(tracker.beams())));
-            if self.is_scored && width == 1 && known.is_vouched() {
-                add_effects(tracker, &mut report);
-            }
+        tracker.design(Band::new(&known.expected), &self.run.computation);
+        for (designed, bundle) in tracker.bundles().iter().zip(known.expected.chunks(width)) {
+            self.radio.transmit(&designed.beams)?;
+            report.inaccurate += u32::from(designed.is_inaccurate);
+            bundle.iter().filter(|_| self.is_scored).for_each(|_| report.beams_sqrt_w.extend(pack(&designed.beams)));
+        }
+        if self.is_scored && timeline.subcarriers == 1 && known.is_vouched() {
+            add_effects(tracker, &mut report);
         }
         let (silent, ready) = (self.radio.close(slot), clock.map(|clock| clock.present(slot)));
         tracker.end_slot();

@@ -27,7 +27,7 @@ pub fn check_kept_entries(network: &Network) -> Result<(), Invalid> {
 /// The air of every site that may serve, and the means so far.
 pub struct Scorer<'a> {
     drop: &'a NetworkDrop,
-    options: &'a Options,
+    pub(super) options: &'a Options,
     pub(super) sounder: Sounder<'a>,
     /// The place of each of those in a frame.
     places: Vec<usize>,
@@ -56,13 +56,17 @@ impl<'a> Scorer<'a> {
     /// Adds the next slot, unless the work is stopped first. `beams` gives them per subcarrier and user of its network.
     pub fn add(&mut self, row: SlotOutcome, beams: impl FnOnce(&Network) -> Vec<Vec<Vec<C64>>>) -> Result<(), Error> {
         let frame = self.sounder.frame(self.tally.slots())?;
-        let scored = self.score(Some(&frame), beams(&frame.epoch.network))?;
+        let scored = self.score(Some(&frame), beams(&frame.epoch.network).into_par_iter())?;
         self.options.progress.check()?;
         Ok(self.tally.add_slot(&frame.epoch, row, scored)?)
     }
 
     /// The rates of `beams` in a `frame`. Without one they get none. They mean nothing once the work is stopped.
-    pub(super) fn score(&self, frame: Option<&Frame>, beams: Vec<Vec<Vec<C64>>>) -> Result<Vec<Scored>, Invalid> {
+    pub(super) fn score(
+        &self,
+        frame: Option<&Frame>,
+        beams: impl IndexedParallelIterator<Item = Vec<Vec<C64>>>,
+    ) -> Result<Vec<Scored>, Invalid> {
         let Epoch { network, plan, .. } = frame.map_or(&self.sounder.stages.now.epoch, |frame| &frame.epoch);
         let timeline = network.timeline();
         let on = |(subcarrier, mut beams): (usize, Vec<Vec<C64>>)| {
@@ -85,7 +89,7 @@ impl<'a> Scorer<'a> {
             let moment = Moment { network, plan, known: &known.vouched()[subcarrier], channel_of };
             moment.score(beams, None, self.options, sampling, &self.options.progress.subtask())
         };
-        beams.into_par_iter().enumerate().map(on).collect()
+        beams.enumerate().map(on).collect()
     }
 
     /// Puts the slots so far into `outcome`.

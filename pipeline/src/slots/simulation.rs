@@ -90,7 +90,9 @@ impl Queue<'_> {
         let score = |((ready, slot), (epoch, mut design)): ((usize, usize), (Epoch, SlotDesign))| {
             let (frame, mut row) = (frames.iter().find(|frame| frame.slot == ready), SlotOutcome::default());
             row.ready_slot = design.wait.map(|_| ready);
-            let scored = self.scorer.score(frame, std::mem::take(&mut design.beams))?;
+            let (bundles, width) = (std::mem::take(&mut design.beams), self.scorer.options.settings.bundle as usize);
+            let beams = (0..network.timeline().subcarriers).into_par_iter();
+            let scored = self.scorer.score(frame, beams.map(|at| epoch.network.beams_by_user(&bundles[at / width])))?;
             Ok((!watcher.is_stopped()).then_some((slot, (epoch, row, design, scored))))
         };
         let scored: Vec<_> = ready.into_par_iter().map(score).collect::<Result<_, Invalid>>()?;

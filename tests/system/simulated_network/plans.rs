@@ -104,7 +104,8 @@ fn in_real_time_a_node_without_its_plan_is_silent_until_it_catches_up() {
         for (slot, beams) in slots.into_inner().unwrap().iter().enumerate() {
             let network =
                 plans.iter().rfind(|plan| plan.first_slot <= slot).map_or(world.drop.network(), |plan| &plan.network);
-            let beams = network.beams_by_user(beams.subcarriers[0].1.iter().map(|&[re, im]| hcran::C64::new(re, im)));
+            let beams = network
+                .beams_by_user(&Vec::from_iter(beams.subcarriers[0].1.iter().map(|&[re, im]| hcran::C64::new(re, im))));
             let power_w = hcran_common::rates::site_power_w(network, &beams).unwrap();
             assert!((0..power_w.len()).all(|k| power_w[k] <= network.max_power_w(k) * (1.0 + 1e-9)), "schedule {seed}");
         }

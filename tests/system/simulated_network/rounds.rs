@@ -57,8 +57,9 @@ fn the_promise_holds_in_1000_schedules(methods: [&str; 2], has_streams: bool) {
         });
     }
     println!("{results} results, {errors} errors, {retries} retries, {restarts} restarts");
+    // On a stream a silent loss is a dead connection, and two in a row use up the time-out.
     assert!(
-        results > 600 && errors > 0 && retries > 1000 && restarts > 10,
+        results > if has_streams { 400 } else { 600 } && errors > 0 && retries > 1000 && restarts > 10,
         "{results}, {errors}, {retries}, {restarts}"
     );
 }

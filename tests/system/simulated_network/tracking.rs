@@ -46,7 +46,11 @@ fn in_simulated_time(has_streams: bool) {
             assert!(metrics.iter().all(|metrics| metrics.open_runs() == 0), "schedule {seed} left a run open");
         });
     }
-    assert!(results > 300 && errors > 0 && retries > 500 && restarts > 5, "{results}, {errors}, {retries}, {restarts}");
+    // On a stream a silent loss is a dead connection, and two in a row use up the time-out.
+    assert!(
+        results > if has_streams { 200 } else { 300 } && errors > 0 && retries > 500 && restarts > 5,
+        "{results}, {errors}, {retries}, {restarts}"
+    );
 }
 
 #[test]
@@ -94,7 +98,7 @@ fn a_late_slot_keeps_the_earlier_weights_and_gets_their_bound() {
     let tell = |update: Update<'_>| {
         if let Update::Slot(slot) = update {
             let weights = slot.subcarriers[0].1.iter().map(|&[re, im]| C64::new(re, im));
-            beams.lock().unwrap().push(network.beams_by_user(weights));
+            beams.lock().unwrap().push(network.beams_by_user(&Vec::from_iter(weights)));
         }
     };
     let (outcome, _) = in_virtual_time(async {

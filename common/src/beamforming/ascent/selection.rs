@@ -176,6 +176,11 @@ impl Ascent {
         joined.flatten().map_or(0.0, |(.., gain)| gain)
     }
 
+    /// Notes the Q and J that a `user` has at a point that was found in another way. Q is 0 unless it is silent.
+    pub fn note(&mut self, user: usize, gain_w: f64, unavoidable_w: f64) {
+        self.selection.standings[user] = Standing { gain_w, unavoidable_w, ..Standing::default() };
+    }
+
     /// Makes the moves that raise φ by more than `least_gain`, until the likeliest fail.
     pub(super) fn select_users(
         &mut self,

@@ -10,10 +10,11 @@ use crate::network::{Contact, Network, NodeId, limits};
 use crate::pilots::Plan;
 use crate::rounds::Ending;
 use crate::rounds::in_memory::PARALLEL_NODES;
+use crate::spans::joined;
 use crate::training::Band;
 use crate::{C64, Invalid, Settings, Watcher};
 
-/// The nodes of one network. A slot is one [`design`](Self::design) per bundle, then [`end_slot`](Self::end_slot).
+/// The nodes of one network. A slot is [`design`](Self::design), then [`end_slot`](Self::end_slot).
 pub(crate) struct Trackers {
     cadence: Cadence,
     network: Arc<Network>,
@@ -76,20 +77,21 @@ impl Trackers {
         self.nodes.iter_mut().for_each(|node| node.reweigh(network));
     }
 
-    /// The last design, node after node.
-    pub fn beams(&self) -> impl Iterator<Item = C64> {
-        self.nodes.iter().flat_map(Tracker::beams).copied()
-    }
-
-    /// Designs one bundle, giving each node its own part of what all active sites know.
-    pub fn design(&mut self, band: Band<'_>, watcher: &dyn Watcher) -> Ending {
-        let design = |node: &mut Tracker| node.design(band.at(self.network.roster().site_places(node.id)), watcher);
+    /// Designs a slot, giving each node its own part of what all active sites know.
+    pub fn design(&mut self, slot: Band<'_>, watcher: &dyn Watcher) {
+        let design = |node: &mut Tracker| node.design(slot.at(self.network.roster().site_places(node.id)), watcher);
         if self.nodes.len() >= PARALLEL_NODES {
             self.nodes.par_iter_mut().for_each(design);
         } else {
             self.nodes.iter_mut().for_each(design);
         }
-        if self.nodes.iter().any(Tracker::is_inaccurate) { Ending::Inaccurate } else { Ending::Converged }
+    }
+
+    /// Takes one `bundle` of that slot: its beams, node after node, and how its design ended.
+    pub fn take(&mut self, bundle: usize) -> (Vec<C64>, Ending) {
+        let is_inaccurate = self.nodes.iter_mut().any(|node| node.bundles()[bundle].is_inaccurate);
+        let beams = joined(self.nodes.iter_mut().map(|node| std::mem::take(&mut node.bundles()[bundle].beams)));
+        (beams, if is_inaccurate { Ending::Inaccurate } else { Ending::Converged })
     }
 
     /// Sends this slot's news, and delivers the news that is due in the next. Returns whether it sent any.
@@ -140,7 +142,9 @@ mod tests {
             let setting_up = allocation_counter::measure(|| {
                 air.listen(network, &plan, settings.csi).unwrap();
                 let trackers = Trackers::new(&network.clone().into(), &plan.clone().into(), &settings, cadence, 50);
-                made = Some((trackers.unwrap(), [Heard::fresh(air.observed().to_vec())]));
+                let (mut trackers, known) = (trackers.unwrap(), [Heard::fresh(air.observed().to_vec())]);
+                trackers.design(Band::new(&known), &());
+                made = Some((trackers, known));
             });
             let (mut trackers, mut known) = made.unwrap();
             let slots = allocation_counter::measure(|| {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::average::{Average, Trend};
 use super::{News, prior};
 use crate::beamforming::objectives::{self, Utility};
-use crate::beamforming::{Ascent, Point, Problem, ROUGH_TOLERANCE, Reception, StepRule};
+use crate::beamforming::{Ascent, Filled, Goal, Point, Problem, ROUGH_TOLERANCE, Reception, StepRule, Wideband};
 use crate::network::{Contact, Network, NodeId};
 use crate::pilots::Plan;
 use crate::rounds::is_heavy;
@@ -28,9 +28,12 @@ const BID_SLOTS: f64 = 60.0;
 const BID_EVERY: f64 = 1_000.0;
 /// A peer whose news is so many slots later than usual was away. It has not heard the bids, so they begin anew.
 const AWAY_SLOTS: f64 = 20.0;
+/// If the users' space solves less than one subcarrier in so many, it is left alone for so many slots.
+const WORTHWHILE: usize = 6;
+const REST_SLOTS: usize = 16;
 
-/// A BBU pool or an MBS. A slot is one [`design`](Self::design) per bundle, then [`end_slot`](Self::end_slot).
-/// On fresh pilots and single subcarriers, neither allocates, unless users have several antennas.
+/// A BBU pool or an MBS. A slot is [`design`](Self::design), then [`end_slot`](Self::end_slot).
+/// On fresh pilots and one subcarrier, neither allocates, unless users have several antennas.
 ///
 /// Each antenna of a user has a price and a leak in the news. They are the diagonals of the matrices that a round would
 /// send, whose other entries change with the fading.
@@ -50,7 +53,9 @@ pub struct Tracker {
     user_weights: Vec<f64>,
     ascent: Ascent,
     point: Point,
-    kkt_residual: f64,
+    bundles: Vec<Designed>,
+    /// The slots until the users' space is tried again.
+    rest: usize,
     /// c per served user: the peers' as last heard, and the node's own in the last design.
     pub(super) prices: Vec<f64>,
     /// `[peer][own user that it reaches]`, as last heard.
@@ -59,6 +64,15 @@ pub struct Tracker {
     pub(super) heard_at: Vec<Option<f64>>,
     pub(super) bids_from: f64,
     pub(super) means: Means,
+}
+
+/// What a node has made of one bundle.
+#[derive(Clone, Default)]
+pub struct Designed {
+    /// In √W: user after user, and within a user site after site.
+    pub beams: Vec<C64>,
+    /// Whether rounding or an overflow kept its last QCQP from being solved.
+    pub is_inaccurate: bool,
 }
 
 /// Per own place, but for the leaks, which are per served one, and the rates, which are per own user.
@@ -108,7 +122,8 @@ impl Tracker {
             user_weights: Vec::new(),
             ascent: Ascent::new(&problem, &point)?,
             point,
-            kkt_residual: 0.0,
+            bundles: Vec::new(),
+            rest: 0,
             heard_leaks_w: contacts.iter().map(|peer| prior::leaks_w(&network, peer.node, id)).collect(),
             heard_at: vec![None; contacts.len()],
             bids_from: 0.0,
@@ -175,15 +190,55 @@ impl Tracker {
         }
     }
 
-    /// Designs the beams of one bundle from what the own sites know. With no knowledge they are 0, and teach nothing.
-    pub fn design(&mut self, band: Band<'_>, watcher: &dyn Watcher) {
-        let watcher = if self.is_heavy { watcher } else { &() };
+    /// Designs a slot's [`bundles`](Self::bundles) from what the own sites know on all its subcarriers.
+    pub fn design(&mut self, slot: Band<'_>, watcher: &dyn Watcher) {
         self.sum_leaks();
+        let mut filled = self.fill(slot, watcher).unwrap_or_default().into_iter();
+        let (mut bundles, width) = (std::mem::take(&mut self.bundles), self.settings.bundle as usize);
+        bundles.resize_with(slot.subcarriers().len().div_ceil(width), Designed::default);
+        for (designed, band) in bundles.iter_mut().zip(slot.bundles(width)) {
+            if let Some(filled) = filled.next().flatten() {
+                *designed = Designed { beams: self.adopt(filled), is_inaccurate: false };
+            } else {
+                designed.is_inaccurate = self.climb(band, watcher) > ROUGH_TOLERANCE;
+                designed.beams.clone_from(&self.point.beams);
+            }
+        }
+        self.bundles = bundles;
+    }
+
+    /// The subcarriers in the users' space, if they suit it.
+    fn fill(&mut self, slot: Band<'_>, watcher: &dyn Watcher) -> Option<Vec<Option<Filled>>> {
+        self.rest = self.rest.saturating_sub(1);
+        let first =
+            slot.subcarriers().next().filter(|_| self.rest == 0 && Wideband::suits(&self.network, &self.settings))?;
+        self.problem.moments.observe(&self.network, &self.plan, first);
+        let goal = Goal { weights: &self.problem.weights, outside_w: &self.outside_w, prices: &self.prices };
+        let filled = Wideband::new(&self.problem.moments, 0..self.prices.len(), slot)?.fill(goal, watcher);
+        if filled.iter().flatten().count() * WORTHWHILE < filled.len() && !slot.is_blank() {
+            self.rest = REST_SLOTS;
+        }
+        Some(filled)
+    }
+
+    /// Learns from one of those, and gives its beams.
+    fn adopt(&mut self, Filled { beams, users, leaks_w }: Filled) -> Vec<C64> {
+        self.point.effects.leaks_w = leaks_w;
+        for (user, [signal, gain_w, unavoidable_w]) in users.into_iter().enumerate() {
+            self.point.effects.signal[user] = signal.into();
+            self.ascent.note(user, gain_w, unavoidable_w);
+        }
+        self.add_to_the_means();
+        beams
+    }
+
+    /// Designs one bundle, and gives the KKT residual. With no knowledge the beams are 0, and teach nothing.
+    fn climb(&mut self, band: Band<'_>, watcher: &dyn Watcher) -> f64 {
+        let watcher = if self.is_heavy { watcher } else { &() };
         self.problem.observe(&self.network, &self.plan, band);
         self.problem.match_filters(Key(0), 0, &mut self.point);
         if band.is_blank() {
-            self.kkt_residual = 0.0;
-            return;
+            return 0.0;
         }
         let rule = if self.means.rates.slots == 0.0 {
             StepRule::AFTER_RETREATS[0]
@@ -192,10 +247,11 @@ impl Tracker {
             StepRule::WARM_SLOT
         };
         let prices = self.problem.on_diagonals(0..self.prices.len(), &self.prices);
-        self.kkt_residual = self.ascent.climb(&mut self.problem, &prices, rule, watcher, &mut self.point);
+        let residual = self.ascent.climb(&mut self.problem, &prices, rule, watcher, &mut self.point);
         // Turned streams have their effects only to rounding, and a bound from those must equal any other.
         self.problem.streams.iter().for_each(|_| self.problem.apply(&mut self.point));
         self.add_to_the_means();
+        residual
     }
 
     /// Puts `beams` in the place of the last design, on what is `known` on one subcarrier. The means stay as they are.
@@ -298,23 +354,18 @@ impl Tracker {
         news.users = self.settings.replan_every.map(|_| self.users_in_news(peer));
     }
 
-    /// The last design in √W: user after user, and within a user site after site.
-    pub fn beams(&self) -> &[C64] {
-        &self.point.beams
+    /// Those of the last slot. A caller may take their beams.
+    pub fn bundles(&mut self) -> &mut [Designed] {
+        &mut self.bundles
     }
 
-    /// The own users' signals in the last design, as a [`Bound`](crate::rates::Bound) takes them.
+    /// The own users' signals under the last beams that were assessed, or that one subcarrier was given, as a [`Bound`](crate::rates::Bound) takes them.
     pub fn signals(&self) -> impl Iterator<Item = f64> {
         self.point.effects.signals(self.problem.streams.is_some())
     }
 
-    /// The last design's terms of J for every served user.
+    /// Those beams' terms of J for every served user.
     pub fn leaks_w(&self) -> &[f64] {
         &self.point.effects.leaks_w
-    }
-
-    /// Whether rounding or an overflow kept the last design's last QCQP from being solved.
-    pub fn is_inaccurate(&self) -> bool {
-        self.kkt_residual > ROUGH_TOLERANCE
     }
 }

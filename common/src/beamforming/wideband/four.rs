@@ -1,0 +1,95 @@
+//! A real number on each of four subcarriers.
+
+use std::ops::{Add, AddAssign, Div, Mul, Sub};
+
+use crate::beamforming::simd::Lanes;
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Four(pub Lanes);
+
+impl From<f64> for Four {
+    #[inline(always)]
+    fn from(x: f64) -> Self {
+        Self([x; 4])
+    }
+}
+
+impl Four {
+    pub const ZERO: Self = Self([0.0; 4]);
+
+    #[inline(always)]
+    fn zip(self, other: impl Into<Self>, f: impl Fn(f64, f64) -> f64) -> Self {
+        let (a, b) = (self.0, other.into().0);
+        Self([f(a[0], b[0]), f(a[1], b[1]), f(a[2], b[2]), f(a[3], b[3])])
+    }
+
+    #[inline(always)]
+    pub fn map(self, f: impl Fn(f64) -> f64) -> Self {
+        self.zip(0.0, |a, _| f(a))
+    }
+
+    /// Here and in [`min`](Self::min), a lane that is no number gives `other`.
+    #[inline(always)]
+    pub fn max(self, other: impl Into<Self>) -> Self {
+        self.zip(other, |a, b| if a > b { a } else { b })
+    }
+
+    #[inline(always)]
+    pub fn min(self, other: impl Into<Self>) -> Self {
+        self.zip(other, |a, b| if a < b { a } else { b })
+    }
+
+    /// 1 where it is above `other`, and 0 elsewhere.
+    #[inline(always)]
+    pub fn exceeds(self, other: impl Into<Self>) -> Self {
+        self.zip(other, |a, b| if a > b { 1.0 } else { 0.0 })
+    }
+
+    /// self/divisor, and 0 where the divisor is not positive.
+    #[inline(always)]
+    pub fn over(self, divisor: Self) -> Self {
+        (self / divisor).zip(divisor, |quotient, divisor| if divisor > 0.0 { quotient } else { 0.0 })
+    }
+
+    #[inline(always)]
+    pub fn recip(self) -> Self {
+        self.map(f64::recip)
+    }
+
+    #[inline(always)]
+    pub fn sqrt(self) -> Self {
+        self.map(f64::sqrt)
+    }
+}
+
+macro_rules! operators {
+    ($($trait:ident $method:ident $operator:tt,)+) => {$(
+        impl<T: Into<Self>> $trait<T> for Four {
+            type Output = Self;
+
+            #[inline(always)]
+            fn $method(self, other: T) -> Self {
+                self.zip(other, |a, b| a $operator b)
+            }
+        }
+    )+};
+}
+
+operators! { Add add +, Sub sub -, Mul mul *, Div div /, }
+
+impl AddAssign for Four {
+    #[inline(always)]
+    fn add_assign(&mut self, other: Self) {
+        *self = *self + other;
+    }
+}
+
+/// Σ ab.
+#[inline(always)]
+pub(super) fn dot(a: &[Four], b: &[Four]) -> Four {
+    let mut sum = Four::ZERO;
+    for (a, b) in a.iter().zip(b) {
+        sum += *a * *b;
+    }
+    sum
+}

@@ -1,0 +1,128 @@
+use super::*;
+use crate::beamforming::simd::tests::PLAIN;
+use crate::beamforming::{Ascent, BASELINES, Baselines, Point, Problem, StepRule};
+use crate::network::{NetworkDrop, NodeId, Scenario};
+use crate::pilots::{self, Plan};
+use crate::{C64, Clusters, Csi, Key, training};
+
+/// One node, with six subcarriers that fade apart.
+struct Case {
+    network: Network,
+    plan: Plan,
+    settings: Settings,
+    node: NodeId,
+    known: Vec<Vec<Heard>>,
+}
+
+/// Pools whose users have several clusters, and MBSs, from far below the noise to far above it.
+fn cases() -> impl Iterator<Item = Case> {
+    (0..48).flat_map(|seed: u64| {
+        let csi = [Csi::Known, Csi::Estimated][seed as usize % 2];
+        let settings = Settings { csi, clusters: Clusters::Strongest, cluster_db: 25.0, ..Settings::best() };
+        let mut scenario = Scenario { users: 7, rrhs: 4, rrh_antennas: 7, mbs_antennas: 19, ..Scenario::default() };
+        (scenario.users_per_rrh, scenario.noise_dbm) = (7, [-80.0, -100.0, -130.0][seed as usize % 3]);
+        let drawn = scenario.draw(seed).unwrap().network().clone();
+        let network = drawn.reclustered(&settings).unwrap().unwrap_or(drawn);
+        let plan = pilots::schedule(&network, &settings, Key(0)).unwrap();
+        let of_node = |node: NodeId| {
+            let sites = network.roster().sites_of(node);
+            let observe = |seed| training::observe_sites(&NetworkDrop::drawn(network.clone(), seed), &plan, csi, sites);
+            let known = (0..6).map(|seed| Heard::fresh(observe(seed).unwrap())).collect();
+            Case { network: network.clone(), plan: plan.clone(), settings, node, known }
+        };
+        Vec::from_iter(network.roster().nodes().map(of_node))
+    })
+}
+
+impl Case {
+    fn problem(&self, subcarrier: usize) -> (Problem, Point) {
+        let band = Band::new(&self.known[subcarrier..=subcarrier]);
+        let problem = Problem::new(&self.network, &self.plan, &self.settings, self.node, band).unwrap();
+        let point = problem.silence(vec![3.0 * self.network.noise_w(); problem.weights.len()]);
+        (problem, point)
+    }
+
+    fn prices(&self) -> Vec<f64> {
+        (0..7).map(|m| [0.0, 0.01, 0.3][m % 3] / self.network.noise_w()).collect()
+    }
+
+    fn fill(&self) -> Vec<Option<Filled>> {
+        let ((problem, point), prices) = (self.problem(0), self.prices());
+        let goal = Goal { weights: &problem.weights, outside_w: &point.outside_w, prices: &prices };
+        Wideband::new(&problem.moments, 0..7, Band::new(&self.known)).map_or(Vec::new(), |node| node.fill(goal, &()))
+    }
+}
+
+#[test]
+fn the_baselines_are_those_of_single_subcarriers() {
+    let mut compared = 0;
+    for (case, kind) in cases().zip(BASELINES.into_iter().cycle()) {
+        let (first, Case { network, plan, settings, node, known }) = (case.problem(0).0.moments, &case);
+        let Some(wideband) = Wideband::new(&first, first.own.clone(), Band::new(known)) else { continue };
+        for (subcarrier, beams) in wideband.baseline(kind, network, *node, &()).into_iter().enumerate() {
+            let (problem, mut point) = case.problem(subcarrier);
+            let baselines = Baselines::new(network, plan, settings, *node, (&problem, &known[subcarrier])).unwrap();
+            baselines.design(kind, 1, &problem, &(), &mut point);
+            compared += usize::from(beams.is_some());
+            assert!(beams.iter().flatten().zip(&point.beams).all(|(a, b)| (a - b).norm() < 1e-8), "{kind}");
+        }
+    }
+    assert!(compared > 400, "{compared}");
+}
+
+#[test]
+fn filled_beams_keep_the_limits_do_what_they_say_and_match_a_long_climb() {
+    let mut compared = 0;
+    for case in cases() {
+        for (subcarrier, filled) in case.fill().into_iter().enumerate().filter_map(|(at, made)| Some((at, made?))) {
+            let ((mut problem, mut climbed), prices) = (case.problem(subcarrier), case.prices());
+            let mut point = Point { beams: filled.beams, ..climbed.clone() };
+            problem.apply(&mut point);
+            let mut sites = problem.moments.sites.iter().zip(&point.effects.power_w);
+            assert!(sites.all(|(site, &power_w)| power_w <= site.max_power_w * (1.0 + 1e-12)));
+            let is_near = |a: f64, b: f64, least: f64| (a - b).abs() <= 1e-5 * (b + least);
+            let noise_w = case.network.noise_w();
+            assert!(filled.leaks_w.iter().zip(&point.effects.leaks_w).all(|(&a, &b)| is_near(a, b, noise_w)));
+            assert!(filled.users.iter().zip(&point.effects.signal).all(|(a, b)| is_near(a[0], b.re, noise_w.sqrt())));
+
+            problem.match_filters(Key(0), 0, &mut climbed);
+            let mut ascent = Ascent::new(&problem, &climbed).unwrap();
+            (0..10)
+                .for_each(|_| _ = ascent.climb(&mut problem, &prices, StepRule::AFTER_RETREATS[0], &(), &mut climbed));
+            let [ours, theirs] = [point, climbed].map(|point| {
+                let peers = (0..7).filter(|place| !problem.moments.own.contains(place));
+                problem.own_utility(&point) - peers.map(|m| prices[m] * point.effects.leaks_w[m]).sum::<f64>()
+            });
+            assert!(ours >= theirs - 2e-3 * problem.weights.len() as f64, "{ours} against {theirs}");
+            compared += 1;
+        }
+    }
+    assert!(compared > 300, "{compared}");
+}
+
+#[test]
+fn twins_and_silence_are_handed_back() {
+    let is_easy = |case: &Case| case.problem(0).0.weights.len() > 1 && case.fill().iter().flatten().count() == 6;
+    let mut case = cases().find(|case| case.settings.csi == Csi::Known && is_easy(case)).unwrap();
+    let users = case.network.roster().users_of(case.node);
+    let [a, b] = [0, 1].map(|user| case.plan.of_user()[users[user]].unwrap());
+    for site in &mut case.known[1] {
+        let antennas = site.rows.len() / case.plan.pilots();
+        site.rows.copy_within(a * antennas..(a + 1) * antennas, b * antennas);
+    }
+    case.known[4].iter_mut().for_each(|site| site.rows.fill(C64::ZERO));
+    assert_eq!(Vec::from_iter(case.fill().iter().map(Option::is_some)), [true, false, true, true, false, true]);
+}
+
+#[test]
+fn plain_code_gives_the_same_bits() {
+    for mut case in cases().take(12) {
+        // One group stays on this thread.
+        case.known.truncate(LANES);
+        let [plain, vector] = [true, false].map(|is_plain| {
+            PLAIN.set(is_plain);
+            Vec::from_iter(case.fill().into_iter().map(|filled| filled.map(|filled| filled.beams)))
+        });
+        assert_eq!(plain, vector);
+    }
+}
