@@ -30,7 +30,9 @@ def imported(h):
 def test_a_drive_keeps_97_percent_of_its_stretches_imported_alone(clusters):
     h = drive(0, 600)
     alone = [hcran.solve(imported(part), clusters=clusters, **METHOD).sum_se_realised for part in np.split(h, 6)]
-    assert hcran.solve(imported(h), clusters=clusters, replan_every=20, **METHOD).sum_se_realised > 0.97 * np.mean(alone)
+    assert hcran.solve(imported(h), clusters=clusters, replan_every=20, **METHOD).sum_se_realised > 0.97 * np.mean(
+        alone
+    )
 
 
 def test_the_import_warns_of_a_drive_and_not_of_fading():
@@ -43,7 +45,10 @@ def test_the_import_warns_of_a_drive_and_not_of_fading():
 
 
 def test_the_engine_a_pickle_and_run_have_the_weights_of_solve():
-    drop, method = hcran.Scenario(moving=1, speed_kmh=1800, slots=40).draw(), {"protocol": "tracking", "replan_every": 8}
+    drop, method = (
+        hcran.Scenario(moving=1, speed_kmh=1800, slots=40).draw(),
+        {"protocol": "tracking", "replan_every": 8},
+    )
     result, engine = hcran.solve(drop, **method), hcran.Engine(drop, **method)
     assert result.handovers > 0 and np.array_equal([engine.step(channel=h) for h in drop.channel], result.w)
     assert engine.serving == [user["serving"] for user in result.users]
