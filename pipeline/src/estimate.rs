@@ -63,10 +63,13 @@ pub fn estimates_of(drop: &NetworkDrop, plan: &Plan, settings: &Settings, slots:
         }
         fold_in(&mut estimates.error_variance, &variances, slot);
         fold_in(estimates.error_covariance.get_or_insert_default(), &covariances, slot);
-        for (known, channels) in frame.known.expected.iter().zip(&frame.channels) {
+        for (subcarrier, (known, channels)) in frame.known.expected.iter().zip(&frame.channels).enumerate() {
             for (k, site) in network.sites().iter().enumerate() {
                 let is_known = csi != Csi::Estimated && !network.is_sparse() && network.timeline().is_always_fresh();
-                let channel = if is_known { channels[k].clone() } else { estimators[k].estimates(&known[k].rows) };
+                let channel = match is_known {
+                    true => drop.channel_around(k, [slot, subcarrier], &channels[k]),
+                    false => estimators[k].estimates(&known[k].rows).into(),
+                };
                 estimates.channel.extend((0..site.antennas).flat_map(|n| channel[n..].iter().step_by(site.antennas)));
             }
         }

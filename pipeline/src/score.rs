@@ -5,9 +5,9 @@ use std::borrow::Cow;
 use hcran_common::network::{Network, NetworkDrop};
 use hcran_common::pilots::Plan;
 use hcran_common::quantise::{self, BlockFloat};
-use hcran_common::rates::{self, Sampling};
+use hcran_common::rates::{self, Bounder, Sampling};
 use hcran_common::training::{self, Heard};
-use hcran_common::{C64, Invalid, Watcher};
+use hcran_common::{C64, Csi, Invalid, Watcher};
 use hcran_files::{Outcome, Quantisation};
 
 use crate::Options;
@@ -39,13 +39,13 @@ impl<'a, F: Fn(usize) -> Cow<'a, [C64]> + Sync> Moment<'a, F> {
     pub fn score(
         &self,
         mut beams: Vec<Vec<C64>>,
-        bound: Option<Vec<f64>>,
+        (bound, bounder): (Option<Vec<f64>>, &mut Bounder),
         options: &Options,
         sampling: Sampling,
         watcher: &dyn Watcher,
     ) -> Result<Scored, Invalid> {
         let Self { network, plan, known, .. } = *self;
-        let bound_of = |beams: &[Vec<C64>]| rates::bound_given(network, plan, &options.settings, known, beams);
+        let mut bound_of = |beams: &[Vec<C64>]| bounder.se(network, plan, &options.settings, known, beams);
         let realised_of = |beams: &[Vec<C64>]| rates::realised_on(network, plan, &self.channel_of, beams, watcher);
         let (mut bound, mut quantised) = (bound.map_or_else(|| bound_of(&beams), Ok)?, None);
         if let Some(bits) = options.weight_bits {
@@ -55,8 +55,12 @@ impl<'a, F: Fn(usize) -> Cow<'a, [C64]> + Sync> Moment<'a, F> {
             quantised = Some((before, quantise::streams(network, &options.settings, &mut beams, bits)?));
             bound = bound_of(&beams)?;
         }
-        let sampled = (sampling.draws > 0)
-            .then(|| rates::sampled_given(network, plan, options.settings.csi, known, &beams, sampling, watcher));
+        // With nothing unknown, every draw would give the bound.
+        let is_certain = options.settings.csi != Csi::Estimated && known.iter().all(|site| site.doubts.is_empty());
+        let sampled = (sampling.draws > 0).then(|| match is_certain && !network.is_sparse() && !bound.is_empty() {
+            true => Ok(bound.clone()),
+            false => rates::sampled_given(network, plan, options.settings.csi, known, &beams, sampling, watcher),
+        });
         Ok(Scored { realised: Some(realised_of(&beams)?), sampled: sampled.transpose()?, beams, bound, quantised })
     }
 }
@@ -82,8 +86,13 @@ pub(crate) fn conclude(
     let known = Heard::fresh(training::observe_sites(drop, plan, options.settings.csi, sites)?);
     let moment = Moment { network, plan, known: &known, channel_of: |site| drop.channel(site) };
     let sampling = Sampling { draws: options.draws, seed: drop.seed(), stream: 0 };
-    let scored =
-        moment.score(network.split_streams(outcome.beams()), Some(Vec::new()), options, sampling, &options.progress)?;
+    let scored = moment.score(
+        network.split_streams(outcome.beams()),
+        (Some(Vec::new()), &mut Bounder::default()),
+        options,
+        sampling,
+        &options.progress,
+    )?;
     if let Some((mut before, blocks)) = scored.quantised {
         before.unquantised_sum_se_bound = outcome.sum_se_bound.unwrap_or(0.0);
         (outcome.quantisation, outcome.quantised_weights) = (Some(before), blocks);

@@ -27,7 +27,7 @@ fn scattering_matrices_are_the_books() {
         let number = |name: &str| variable("local_scattering", name).get(&[case, 0]).unwrap().re;
         let (n, expected) = (number("N") as usize, variable("local_scattering", &format!("R{}", case + 1)));
         let scattering = Scattering::new(n, number("spacing"), ["asd_azimuth", "asd_elevation"].map(number));
-        let matrix = scattering.matrix(number("azimuth"), number("elevation"));
+        let matrix = scattering.matrices(&[[number("azimuth"), number("elevation")]]);
         assert_same(
             (0..n * n).map(|at| (matrix[at], expected.get(&[at / n, at % n]).unwrap())),
             &format!("case {case}"),

@@ -94,9 +94,12 @@ impl ByPilot {
     /// Takes in the sites' present directions.
     pub fn load(&mut self, sites: &[SiteMoments]) {
         for (directions, site) in self.directions.iter_mut().zip(sites) {
-            for (place, &pilot) in self.pilots.iter().enumerate() {
-                let group = &mut directions[place / LANES * site.antennas..];
-                group.iter_mut().zip(site.direction(pilot)).for_each(|(quad, z)| quad.set(place, z.conj()));
+            for (group, pilots) in directions.chunks_exact_mut(site.antennas).zip(self.pilots.chunks(LANES)) {
+                // A lane with no pilot has no scale either.
+                let [a, b, c, d] = [0, 1, 2, 3].map(|lane| site.direction(pilots[lane.min(pilots.len() - 1)]));
+                for (quad, ((a, b), (c, d))) in group.iter_mut().zip(a.iter().zip(b).zip(c.iter().zip(d))) {
+                    *quad = Quad::of([a.conj(), b.conj(), c.conj(), d.conj()]);
+                }
             }
         }
     }

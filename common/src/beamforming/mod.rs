@@ -12,7 +12,7 @@ pub(crate) mod objectives;
 mod peer_gains;
 mod problem;
 mod qcqp;
-mod quad;
+pub(crate) mod quad;
 mod reception;
 pub(crate) mod simd;
 mod sparse;

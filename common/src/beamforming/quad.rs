@@ -5,6 +5,7 @@ use crate::beamforming::simd::{LANES, Lanes, Simd};
 
 /// The real and the imaginary parts lie apart, so that a product needs no shuffle.
 #[derive(Clone, Copy, Default)]
+#[repr(align(32))]
 pub(crate) struct Quad {
     pub re: Lanes,
     pub im: Lanes,

@@ -84,10 +84,12 @@ pub(crate) fn root(matrix: &[C64], n: usize) -> Vec<C64> {
         let diagonal = |i: usize| rest[i * n + i].re;
         let pivot = (0..n).reduce(|a, b| if diagonal(b) > diagonal(a) { b } else { a });
         let Some(pivot) = pivot.filter(|&pivot| diagonal(pivot) > least) else { break };
+        let length = diagonal(pivot).sqrt();
         for (i, entry) in column.iter_mut().enumerate() {
             // No semidefinite matrix has a larger entry. Without this, a pivot that is rounding would amplify the rest.
-            let (value, most) = (rest[i * n + pivot] / diagonal(pivot).sqrt(), diagonal(i).max(0.0).sqrt());
-            *entry = if value.norm() > most { value * (most / value.norm()) } else { value };
+            let (value, most) = (rest[i * n + pivot] / length, diagonal(i).max(0.0).sqrt());
+            let is_near = value.norm_sqr() >= 0.99 * diagonal(i);
+            *entry = if is_near && value.norm() > most { value * (most / value.norm()) } else { value };
         }
         for (row, x_i) in rest.chunks_exact_mut(n).zip(&*column) {
             row.iter_mut().zip(&*column).for_each(|(entry, x_j)| *entry -= x_i * x_j.conj());

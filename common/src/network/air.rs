@@ -136,6 +136,14 @@ impl Air {
         self.sites.iter().map(|site| &site.channel[..])
     }
 
+    /// A copy of those that no series holds. The others are empty.
+    pub fn drawn_channels(&self) -> Vec<Vec<C64>> {
+        self.sites
+            .iter()
+            .map(|air| if air.source.series.is_some() { Vec::new() } else { air.channel.clone() })
+            .collect()
+    }
+
     /// Those as `[site antenna, link]`.
     pub fn matrix<'a>(&'a self, network: &'a Network) -> impl Iterator<Item = C64> {
         self.sites.iter().flat_map(|SiteAir { site, channel, .. }| {
@@ -194,7 +202,7 @@ impl SiteAir {
     ) -> Result<(), Invalid> {
         observed.resize(plan.pilots() * network.sites()[site].antennas, C64::ZERO);
         self.pilot_noise.resize(observed.len(), C64::ZERO);
-        let pilot_noise = if index == 0 {
+        let pilot_noise = if index == 0 || csi != Csi::Estimated {
             &*self.source.first.pilot_noise
         } else {
             let (mut rng, deviation) = (self.source.key.stream(Purpose::PilotNoise, index), network.noise_w().sqrt());

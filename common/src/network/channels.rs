@@ -242,17 +242,20 @@ impl NetworkDrop {
         pick(channel, self.network.sites()[site].antennas, self.network.linked(site))
     }
 
-    /// h of every user in one slot and on one subcarrier, around the channel that the site's `links` then have. The
-    /// others are given, or new in every slot: no pilot and no beam depends on them.
+    /// h of every user in one slot and on one subcarrier: from the site's series, or else around the channel that its
+    /// `links` then have. The others are new in every slot, since no pilot and no beam depends on them.
     #[doc(hidden)]
-    pub fn channel_around<'a>(&self, site: usize, [slot, subcarrier]: [usize; 2], links: &'a [C64]) -> Cow<'a, [C64]> {
-        if !self.network.is_sparse() {
-            return links.into();
-        }
+    pub fn channel_around<'a>(
+        &'a self,
+        site: usize,
+        [slot, subcarrier]: [usize; 2],
+        links: &'a [C64],
+    ) -> Cow<'a, [C64]> {
         let antennas = self.network.sites()[site].antennas;
         let (length, subcarriers) = (self.network.users().len() * antennas, self.network.timeline().subcarriers);
         let mut channel = match self.series(site) {
-            Some(series) => series[(slot * subcarriers + subcarrier) * length..][..length].to_vec(),
+            Some(series) => return series[(slot * subcarriers + subcarrier) * length..][..length].into(),
+            None if !self.network.is_sparse() => return links.into(),
             None if slot == 0 => self.channel(site).into_owned(),
             None => self.draw(site, slot),
         };

@@ -20,10 +20,10 @@ pub(super) fn checked(k: usize, site: &Site) -> Result<Vec<C64>, Invalid> {
             return refuse(format!("[{:?}, {:?}]", entry.re, entry.im), "finite numbers");
         }
         let gain = dense::trace(matrix, n) / n as f64;
-        let mirrored = |place: usize| matrix[place % n * n + place / n].conj();
-        let differs = |a: C64, b: C64| (a - b).norm() > ROUNDING * gain.abs();
-        if let Some(place) = (0..n * n).find(|&place| differs(matrix[place], mirrored(place))) {
-            let (i, j) = (place / n, place % n);
+        let differs =
+            |a: C64, b: C64| (a - b).l1_norm() > ROUNDING * gain.abs() && (a - b).norm() > ROUNDING * gain.abs();
+        let mut pairs = (0..n).flat_map(|i| (i..n).map(move |j| (i, j)));
+        if let Some((i, j)) = pairs.find(|&(i, j)| differs(matrix[i * n + j], matrix[j * n + i].conj())) {
             return refuse(
                 format!("an entry [{i}][{j}] that is not the conjugate of [{j}][{i}]"),
                 "a Hermitian matrix",

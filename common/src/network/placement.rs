@@ -122,12 +122,16 @@ fn correlate(sites: &mut [Site], sites_at: &[Point], users_at: &[Point], spread_
     let Some(antennas) = sites.first().map(|site| site.antennas) else { return };
     let scattering = Scattering::new(antennas, SPACING_WAVELENGTHS, [spread_deg.to_radians(); 2]);
     for (site, &at) in sites.iter_mut().zip(sites_at) {
-        let of_user = |(&user, &gain_db): (&Point, &f64)| {
-            let (azimuth, gain) = ((user[1] - at[1]).atan2(user[0] - at[0]), from_db(gain_db));
-            let matrix = scattering.matrix(azimuth, HEIGHT_M.atan2(squared_distance(at, user).sqrt()));
-            matrix.into_iter().map(move |entry| entry * gain)
+        let angles = |&user: &Point| {
+            [(user[1] - at[1]).atan2(user[0] - at[0]), HEIGHT_M.atan2(squared_distance(at, user).sqrt())]
         };
-        site.covariance = Some(users_at.iter().zip(&site.gain_db).flat_map(of_user).collect());
+        let mut matrices = scattering.matrices(&Vec::from_iter(users_at.iter().map(angles)));
+        for (matrix, gain) in
+            matrices.chunks_exact_mut(antennas * antennas).zip(site.gain_db.iter().map(|&db| from_db(db)))
+        {
+            matrix.iter_mut().for_each(|entry| *entry *= gain);
+        }
+        site.covariance = Some(matrices);
     }
 }
 

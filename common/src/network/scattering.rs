@@ -3,6 +3,8 @@
 use std::f64::consts::PI;
 
 use crate::C64;
+use crate::beamforming::quad::Quad;
+use crate::beamforming::simd::{LANES, Simd, vectorised};
 
 /// A term of the series that is smaller than this changes no double.
 const NEGLIGIBLE: f64 = 1e-18;
@@ -11,12 +13,15 @@ const NEGLIGIBLE: f64 = 1e-18;
 ///
 /// With x = π·d·(n − m), the Jacobi–Anger expansion makes that a series, with no integral left:
 /// Σₚ Σ_q Jₚ(x)·J_q(x)·exp(i(p + q)φ − (p + q)²σ_δ²/2)·exp(i(p − q)θ − (p − q)²σ_ε²/2).
+///
+/// A seed's channels follow from a pivoted root of R, and rounding chooses among equal pivots. So the order of these
+/// sums is part of every stored result.
 #[doc(hidden)]
 pub struct Scattering {
     /// Per lag n − m, Jₚ(x) for p from −P to P.
     bessel: Vec<Vec<f64>>,
-    /// σ_δ and σ_ε.
-    spreads_rad: [f64; 2],
+    /// exp(−k²σ²/2) for k from 0 while it matters, for σ_δ and σ_ε.
+    sizes: [Vec<f64>; 2],
 }
 
 impl Scattering {
@@ -24,42 +29,69 @@ impl Scattering {
     pub fn new(antennas: usize, spacing: f64, spreads_rad: [f64; 2]) -> Self {
         let of_lag = |lag: usize| {
             let x = PI * spacing * lag as f64;
-            let matters = |&p: &i32| f64::from(p) < x || libm::jn(p, x).abs() > NEGLIGIBLE;
-            let highest = (1..).take_while(matters).last().unwrap_or(0);
-            (-highest..=highest).map(|p| libm::jn(p, x)).collect()
+            let orders = (0..).map(|p| (p, libm::jn(p, x)));
+            let half = Vec::from_iter(orders.take_while(|&(p, value)| f64::from(p) < x || value.abs() > NEGLIGIBLE));
+            let mirrored = half[1..].iter().rev().map(|&(p, value)| if p % 2 == 0 { value } else { -value });
+            mirrored.chain(half.iter().map(|&(_, value)| value)).collect()
         };
-        Self { bessel: (0..antennas).map(of_lag).collect(), spreads_rad }
+        let bessel: Vec<Vec<f64>> = (0..antennas).map(of_lag).collect();
+        let sizes = spreads_rad.map(|spread| {
+            let sizes = (0..bessel.last().map_or(1, Vec::len)).map(|k| (-(k as f64 * spread).powi(2) / 2.0).exp());
+            sizes.take_while(|&size| size > NEGLIGIBLE).collect()
+        });
+        Self { bessel, sizes }
     }
 
-    /// R as `[antenna][antenna]`, with ones on its diagonal. An azimuth φ of 0 is broadside.
-    pub fn matrix(&self, azimuth_rad: f64, elevation_rad: f64) -> Vec<C64> {
-        let (n, widest) = (self.bessel.len(), self.bessel.last().map_or(0, Vec::len) as isize);
-        // E{exp(ik(angle + deviation))} for k from −K to K, and K.
-        let moments = |angle: f64, spread: f64| {
-            let size = |k: isize| (-(k as f64 * spread).powi(2) / 2.0).exp();
-            let reach = (0..widest).take_while(|&k| size(k) > NEGLIGIBLE).last().unwrap_or(0);
-            (Vec::from_iter((-reach..=reach).map(|k| C64::from_polar(size(k), k as f64 * angle))), reach)
-        };
-        let (of_sum, sum_reach) = moments(azimuth_rad, self.spreads_rad[0]);
-        let (of_difference, difference_reach) = moments(elevation_rad, self.spreads_rad[1]);
-        let series = |bessel: &Vec<f64>| {
-            let highest = bessel.len() as isize / 2;
-            let of_p = |p: isize| {
-                let first = (-highest).max(-sum_reach - p).max(p - difference_reach);
-                let last = highest.min(sum_reach - p).min(p + difference_reach);
-                let term = |q: isize| {
-                    of_sum[(sum_reach + p + q) as usize]
-                        * of_difference[(difference_reach + p - q) as usize]
-                        * bessel[(highest + q) as usize]
-                };
-                (first..=last).map(term).sum::<C64>() * bessel[(highest + p) as usize]
-            };
-            (-highest..=highest).map(of_p).sum::<C64>()
-        };
-        let first_row: Vec<C64> = self.bessel.iter().map(series).collect();
-        let entry = |i: usize, j: usize| if j >= i { first_row[j - i] } else { first_row[i - j].conj() };
-        (0..n * n).map(|place| entry(place / n, place % n)).collect()
+    /// R as `[antenna][antenna]`, with ones on its diagonal, for each azimuth φ and elevation θ. An azimuth of 0 is broadside.
+    pub fn matrices(&self, angles_rad: &[[f64; 2]]) -> Vec<C64> {
+        let n = self.bessel.len();
+        let (mut matrices, mut first_row) = (Vec::with_capacity(angles_rad.len() * n * n), vec![Quad::default(); n]);
+        let mut moments = self.sizes.each_ref().map(|sizes| vec![Quad::default(); 2 * sizes.len() - 1]);
+        for four in angles_rad.chunks(LANES) {
+            for (axis, (moments, sizes)) in moments.iter_mut().zip(&self.sizes).enumerate() {
+                for ((k, &size), (lane, angles)) in
+                    sizes.iter().enumerate().flat_map(|k| four.iter().enumerate().map(move |lane| (k, lane)))
+                {
+                    let moment = C64::from_polar(size, k as f64 * angles[axis]);
+                    moments[sizes.len() - 1 - k].set(lane, moment.conj());
+                    moments[sizes.len() - 1 + k].set(lane, moment);
+                }
+            }
+            vectorised!(|simd| for (entry, bessel) in first_row.iter_mut().zip(&self.bessel) {
+                *entry = series(simd, bessel, &moments);
+            });
+            for (lane, i) in (0..four.len()).flat_map(|lane| (0..n).map(move |i| (lane, i))) {
+                matrices.extend(first_row[1..=i].iter().rev().map(|entry| entry.get(lane).conj()));
+                matrices.extend(first_row[..n - i].iter().map(|entry| entry.get(lane)));
+            }
+        }
+        matrices
     }
+}
+
+/// That of one lag, for four users. Their `moments` are E{exp(ik(angle + deviation))} of both angles, for k from −K to K.
+#[inline(always)]
+fn series(simd: impl Simd, bessel: &[f64], [of_sum, of_difference]: &[Vec<Quad>; 2]) -> Quad {
+    let [highest, sum_reach, difference_reach] =
+        [bessel.len(), of_sum.len(), of_difference.len()].map(|n| n as isize / 2);
+    let plus = |sum: Quad, term: Quad| Quad { re: simd.add(sum.re, term.re), im: simd.add(sum.im, term.im) };
+    let mut total = Quad::default();
+    for p in -highest..=highest {
+        let first = (-highest).max(-sum_reach - p).max(p - difference_reach);
+        let last = highest.min(sum_reach - p).min(p + difference_reach);
+        if first > last {
+            continue;
+        }
+        let (mut sum, bessel_q) = (Quad::default(), &bessel[(highest + first) as usize..=(highest + last) as usize]);
+        let differences = of_difference[..=(difference_reach + p - first) as usize].iter().rev();
+        for ((a, b), &bessel) in of_sum[(sum_reach + p + first) as usize..].iter().zip(differences).zip(bessel_q) {
+            let re = simd.sub(simd.mul(a.re, b.re), simd.mul(a.im, b.im));
+            let im = simd.add(simd.mul(a.re, b.im), simd.mul(a.im, b.re));
+            sum = plus(sum, Quad { re, im }.scaled(simd, bessel));
+        }
+        total = plus(total, sum.scaled(simd, bessel[(highest + p) as usize]));
+    }
+    total
 }
 
 #[cfg(test)]
@@ -73,7 +105,7 @@ mod tests {
         let nodes = || (-180..=180).map(|step| f64::from(step) / 20.0);
         let weight = |x: f64| (-x * x / 2.0).exp() / (20.0 * (2.0 * PI).sqrt());
         for spreads in [[0.26, 0.1], [0.05, 0.0], [0.0, 0.0], [1.0, 1.0]] {
-            let matrix = Scattering::new(8, 0.5, spreads).matrix(azimuth, elevation);
+            let matrix = Scattering::new(8, 0.5, spreads).matrices(&[[0.0, 0.0], [azimuth, elevation]]).split_off(64);
             for (m, n) in [(0, 0), (0, 1), (2, 5), (7, 0)] {
                 let wave = |x: f64, y: f64| {
                     let direction = (azimuth + spreads[0] * x).sin() * (elevation + spreads[1] * y).cos();

@@ -15,8 +15,9 @@ use std::f64::consts::LN_2;
 
 use rayon::prelude::*;
 
+use crate::beamforming::simd::{Simd, vectorised};
 use crate::beamforming::streams::{Array, Streams};
-use crate::beamforming::{Moments, inner};
+use crate::beamforming::{Effects, Moments};
 use crate::network::{MatrixRows, Network, NetworkDrop, NodeId};
 use crate::pilots::Plan;
 use crate::training::{self, Heard};
@@ -25,32 +26,59 @@ use crate::{C64, Invalid, Settings, Watcher};
 /// Theorem 1 under the model of `settings`: log₂(1 + |ĝᴴw|² / J).
 pub fn bound(drop: &NetworkDrop, plan: &Plan, settings: &Settings, beams: &[Vec<C64>]) -> Result<Vec<f64>, Invalid> {
     let observed = training::observe_sites(drop, plan, settings.csi, drop.network().roster().sites())?;
-    bound_given(drop.network(), plan, settings, &Heard::fresh(observed), beams)
+    Bounder::default().se(drop.network(), plan, settings, &Heard::fresh(observed), beams)
 }
 
-/// [`bound`], given what each active site knows.
+/// [`bound`] again and again, in one network and under one plan and method. It keeps what all subcarriers share.
 #[doc(hidden)]
-pub fn bound_given(
-    network: &Network,
-    plan: &Plan,
-    settings: &Settings,
-    known: &[Heard],
-    beams: &[Vec<C64>],
-) -> Result<Vec<f64>, Invalid> {
-    let roster = network.roster();
-    check_shape(network, beams)?;
-    let mut bound = Bound::new(network);
-    for node in roster.nodes() {
-        let moments = Moments::new(network, plan, settings, node, &known[roster.site_places(node)])?;
-        let own: Vec<C64> = roster.users_of(node).iter().flat_map(|&m| &beams[m]).copied().collect();
-        let mut effects = moments.silence();
-        match Streams::new(network, settings, node) {
-            Some(streams) => streams.apply(&[moments], &own, &mut effects),
-            None => moments.apply(&own, 0..roster.users().len(), &mut effects),
+#[derive(Default)]
+pub struct Bounder {
+    nodes: Vec<(Moments, Option<Streams>, Effects)>,
+    beams: Vec<C64>,
+}
+
+impl Bounder {
+    /// Given what each active site knows.
+    pub fn se(
+        &mut self,
+        network: &Network,
+        plan: &Plan,
+        settings: &Settings,
+        known: &[Heard],
+        beams: &[Vec<C64>],
+    ) -> Result<Vec<f64>, Invalid> {
+        check_shape(network, beams)?;
+        let (roster, mut bound) = (network.roster(), Bound::new(network));
+        for (place, node) in roster.nodes().enumerate() {
+            let known = &known[roster.site_places(node)];
+            if let Some((moments, ..)) = self.nodes.get_mut(place) {
+                moments.observe(network, plan, known);
+            } else {
+                let moments = Moments::new(network, plan, settings, node, known)?;
+                let effects = moments.silence();
+                self.nodes.push((moments, Streams::new(network, settings, node), effects));
+            }
+            let place = place.min(self.nodes.len() - 1);
+            let (moments, streams, effects) = &mut self.nodes[place];
+            self.beams.clear();
+            roster.users_of(node).iter().for_each(|&m| self.beams.extend_from_slice(&beams[m]));
+            match streams {
+                Some(streams) => streams.apply(std::slice::from_ref(moments), &self.beams, effects),
+                None => moments.apply(&self.beams, 0..roster.users().len(), effects),
+            }
+            bound.add(
+                network,
+                node,
+                effects.signals(network.has_streams()),
+                effects.leaks_w.iter().copied().enumerate(),
+            );
+            // Each node has a list of all users, which is too much to keep for a city.
+            if network.is_sparse() {
+                self.nodes.clear();
+            }
         }
-        bound.add(network, node, effects.signals(network.has_streams()), effects.leaks_w.iter().copied().enumerate());
+        Ok(bound.se(network, plan))
     }
-    Ok(bound.se(network, plan))
 }
 
 /// Theorem 1 from each node's own terms of it, which need no other node's channels.
@@ -157,9 +185,7 @@ pub fn realised_on<'a>(
         amplitudes.fill(C64::ZERO);
         for (k, span) in network.beam_spans(i) {
             let channel = channels[k].get_or_insert_with(|| channel_of(k));
-            for (amplitude, h) in amplitudes.iter_mut().zip(channel.chunks_exact(span.len())) {
-                *amplitude += inner(h, &beam[span.clone()]);
-            }
+            vectorised!(|simd| add_amplitudes(simd, channel, &beam[span], &mut amplitudes));
             if network.served_by(k).last() == Some(&i) {
                 channels[k] = None;
             }
@@ -170,6 +196,33 @@ pub fn realised_on<'a>(
     }
     let alone = || signal_w.iter().zip(disturbance_w).map(|(signal, rest)| (signal / rest).ln_1p()).collect();
     Ok(in_se(network, plan, arrays.map_or_else(alone, |arrays| arrays.nats())))
+}
+
+/// Adds hᴴw to the amplitude of each user, for a `channel` as `[user][antenna]`. Four users go side by side, and a last,
+/// short group reads its last user again.
+#[inline(always)]
+fn add_amplitudes(simd: impl Simd, channel: &[C64], beam: &[C64], amplitudes: &mut [C64]) {
+    let (antennas, (pairs, odd)) = (beam.len(), beam.as_chunks::<2>());
+    for (amplitudes, rows) in amplitudes.chunks_mut(4).zip(channel.chunks(4 * antennas)) {
+        let row = |user: usize| &rows[user.min(amplitudes.len() - 1) * antennas..].as_chunks::<2>().0[..pairs.len()];
+        let (four, mut re, mut im) = ([row(0), row(1), row(2), row(3)], [[0.0; 4]; 4], [[0.0; 4]; 4]);
+        for (n, [a, b]) in pairs.iter().enumerate() {
+            let (straight, crossed) =
+                ([a.re, a.im, b.re, b.im], simd.mul([a.im, a.re, b.im, b.re], [1.0, -1.0, 1.0, -1.0]));
+            for user in 0..4 {
+                let [g, h] = four[user][n];
+                re[user] = simd.add(re[user], simd.mul([g.re, g.im, h.re, h.im], straight));
+                im[user] = simd.add(im[user], simd.mul([g.re, g.im, h.re, h.im], crossed));
+            }
+        }
+        let (re, im) = (simd.totals(re), simd.totals(im));
+        for (user, amplitude) in amplitudes.iter_mut().enumerate() {
+            *amplitude += C64::new(re[user % 4], im[user % 4]);
+            if let [last] = odd {
+                *amplitude += rows[(user + 1) * antennas - 1].conj() * last;
+            }
+        }
+    }
 }
 
 /// Σᵢ‖wₖᵢ‖² per site, in W.

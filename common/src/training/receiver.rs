@@ -2,6 +2,7 @@
 
 use std::cell::LazyCell;
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use super::predictor::{Predictor, Sounding};
 use super::spectrum::{Lead, WINDOW};
@@ -20,7 +21,7 @@ pub struct Receiver {
     spare: Vec<Vec<Sounding>>,
     /// The slot of the newest usable one.
     newest: Option<usize>,
-    known: Knowledge,
+    known: Arc<Knowledge>,
 }
 
 /// What is known in one slot, as `[subcarrier][site]`.
@@ -80,7 +81,7 @@ impl Receiver {
             waiting: VecDeque::new(),
             spare: Vec::new(),
             newest: None,
-            known,
+            known: known.into(),
         })
     }
 
@@ -128,7 +129,7 @@ impl Receiver {
     }
 
     /// What is known in `slot`.
-    pub fn known(&mut self, slot: usize) -> &Knowledge {
+    pub fn known(&mut self, slot: usize) -> &Arc<Knowledge> {
         let Timeline { sound_every, csi_delay, .. } = self.timeline;
         while self.waiting.front().is_some_and(|(sent, _)| sent + csi_delay <= slot) {
             let Some((sent, mut soundings)) = self.waiting.pop_front() else { break };
@@ -139,7 +140,7 @@ impl Receiver {
         let age = slot.saturating_sub(self.newest.unwrap_or(0));
         let (correlation, lead) =
             (self.timeline.correlation(age), LazyCell::new(|| Lead::new(age as f64 / sound_every as f64)));
-        let Knowledge { expected, vouched } = &mut self.known;
+        let Knowledge { expected, vouched } = Arc::make_mut(&mut self.known);
         for (place, site) in self.sites.iter_mut().enumerate() {
             let is_predicted =
                 |predictor: &&mut Predictor| !site.history.is_empty() && (age > 0 || predictor.has_learnt());

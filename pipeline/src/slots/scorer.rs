@@ -2,7 +2,7 @@
 
 use hcran_common::network::{Network, NetworkDrop};
 use hcran_common::pilots::Plan;
-use hcran_common::rates::Sampling;
+use hcran_common::rates::{Bounder, Sampling};
 use hcran_common::replanning::{Decision, Epoch};
 use hcran_common::{C64, Invalid, quantise};
 use hcran_files::{Outcome, SlotOutcome};
@@ -14,6 +14,8 @@ use crate::{Error, Options};
 
 /// The entries of an array that is kept for an export: 1.6 GB.
 pub(crate) const MOST_KEPT_ENTRIES: usize = 100_000_000;
+/// The fewest subcarriers that share the set-up of their bound.
+const SHARED_SUBCARRIERS: usize = 4;
 
 /// Refuses to keep a number for every slot, subcarrier, antenna and user if they are too many.
 pub fn check_kept_entries(network: &Network) -> Result<(), Invalid> {
@@ -69,7 +71,7 @@ impl<'a> Scorer<'a> {
     ) -> Result<Vec<Scored>, Invalid> {
         let Epoch { network, plan, .. } = frame.map_or(&self.sounder.stages.now.epoch, |frame| &frame.epoch);
         let timeline = network.timeline();
-        let on = |(subcarrier, mut beams): (usize, Vec<Vec<C64>>)| {
+        let on = |bounder: &mut Bounder, (subcarrier, mut beams): (usize, Vec<Vec<C64>>)| {
             let Some(Frame { slot, known, channels, .. }) = frame else {
                 let blocks = self
                     .options
@@ -87,9 +89,9 @@ impl<'a> Scorer<'a> {
                 self.drop.channel_around(site, [*slot, subcarrier], &channels[subcarrier][self.places[site]])
             };
             let moment = Moment { network, plan, known: &known.vouched()[subcarrier], channel_of };
-            moment.score(beams, None, self.options, sampling, &self.options.progress.subtask())
+            moment.score(beams, (None, bounder), self.options, sampling, &self.options.progress.subtask())
         };
-        beams.enumerate().map(on).collect()
+        beams.enumerate().with_min_len(SHARED_SUBCARRIERS).map_init(Bounder::default, on).collect()
     }
 
     /// Puts the slots so far into `outcome`.

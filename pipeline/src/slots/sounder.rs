@@ -1,5 +1,7 @@
 //! A drop's channels and what its sites know of them, slot after slot.
 
+use std::sync::Arc;
+
 use hcran_common::network::{Air, Network, NetworkDrop};
 use hcran_common::pilots::Plan;
 use hcran_common::replanning::{Epoch, Stage, Stages};
@@ -12,8 +14,8 @@ use super::Renewal;
 pub(crate) struct Frame {
     pub slot: usize,
     pub epoch: Epoch,
-    pub known: Knowledge,
-    /// The true ones, as `[link][antenna]`.
+    pub known: Arc<Knowledge>,
+    /// The true ones as `[link][antenna]`, unless the drop holds them.
     pub channels: Vec<Vec<Vec<C64>>>,
 }
 
@@ -68,7 +70,7 @@ impl<'a> Sounder<'a> {
                 self.renewal
                     .iter_mut()
                     .for_each(|renewal| renewal.meter.add(self.network, &self.air, subcarrier, |_, _| 0.0));
-                channels.extend((now == slot).then(|| self.air.channels().map(<[C64]>::to_vec).collect()));
+                channels.extend((now == slot).then(|| self.air.drawn_channels()));
             }
         }
         self.next = slot + 1;

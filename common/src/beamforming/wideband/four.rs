@@ -5,6 +5,7 @@ use std::ops::{Add, AddAssign, Div, Mul, Sub};
 use crate::beamforming::simd::Lanes;
 
 #[derive(Clone, Copy, Default)]
+#[repr(align(32))]
 pub(super) struct Four(pub Lanes);
 
 impl From<f64> for Four {
