@@ -77,7 +77,8 @@ pub fn cells() {
     }
 }
 
-fn whole_command(words: &str) {
+/// Prints its time and memory, and returns its seconds.
+fn whole_command(words: &str) -> f64 {
     let desk = Desk::new();
     let (mut child, mut peak_kb, began) =
         (desk.command(words).stdout(Stdio::null()).spawn().unwrap(), 0, Instant::now());
@@ -87,6 +88,7 @@ fn whole_command(words: &str) {
     }
     assert!(child.wait().unwrap().success());
     println!("hcran {words}: {:.1?}, peak memory {} MB", began.elapsed(), peak_kb / 1000);
+    began.elapsed().as_secs_f64()
 }
 
 /// From 100 to 1,000 cells with neighbours. The two sizes take turns, so that a slow spell hits both.
@@ -109,7 +111,10 @@ pub fn city() {
             println!("cells_per_pool = {cells_per_pool}: {name} {small:.1} ms, then {large:.0} ms; {growth:.1} times");
         }
     }
-    for cells in [100, 1_000] {
-        whole_command(&format!("solve --best --neighbour-db 10 --draws 0 --set coherence=200 --set cells={cells}"));
-    }
+    let solve = |cells: u32| {
+        whole_command(&format!("solve --best --neighbour-db 10 --draws 0 --set coherence=200 --set cells={cells}"))
+    };
+    let growth = (0..5).map(|_| [100, 1_000].map(solve)).map(|[small, large]| large / small).collect();
+    println!("a whole solve grows {:.1} times", median(growth));
+    solve(10_000);
 }

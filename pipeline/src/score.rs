@@ -84,7 +84,7 @@ pub(crate) fn conclude(
     // The realised SE alone needs no pilots, and drawing them again would be a tenth of a sweep's time.
     let sites = if options.draws > 0 || options.weight_bits.is_some() { network.roster().sites() } else { &[] };
     let known = Heard::fresh(training::observe_sites(drop, plan, options.settings.csi, sites)?);
-    let moment = Moment { network, plan, known: &known, channel_of: |site| drop.channel(site) };
+    let moment = Moment { network, plan, known: &known, channel_of: |site| drop.near_channel(site) };
     let sampling = Sampling { draws: options.draws, seed: drop.seed(), stream: 0 };
     let scored = moment.score(
         network.split_streams(outcome.beams()),

@@ -218,6 +218,8 @@ fn weights_within_the_clusters_are_evaluated_and_what_cannot_work_is_refused() {
     desk.refuses(&format!("evaluate {flags} --weights wide.npz"), &["leave the clusters", "--neighbour-db"]);
     desk.refuses("solve --neighbour-db 10 --objective max-min", &["max-min makes no sense"]);
     desk.refuses("solve --neighbour-db nan", &["--neighbour-db"]);
+    desk.refuses("solve --set cells=1001 --set users=1 --set rrhs=0", &["number of MBSs", "--neighbour-db"]);
+    desk.refuses("solve --set cells=2000 --set shadowing_db=30 --neighbour-db 10", &["within reach", "10000"]);
     desk.refuses("drop --set cells=450 --out d.json", &["users × sites", "--neighbour-db"]);
 
     desk.ok("split --set cells=3 --set cells_per_pool=2 --neighbour-db 10 --out parts");
@@ -257,4 +259,18 @@ fn an_edited_excerpt_is_refused_or_has_another_fingerprint() {
             assert!(is_same || !read(&edited).is_ok_and(|edited| edited.fingerprint == fingerprint), "{path}");
         }
     }
+}
+
+#[test]
+fn a_city_past_the_limits_of_a_stored_network_is_solved_and_its_network_file_read() {
+    let desk = Desk::new();
+    let flags = "--set cells=1020 --set users=10 --set rrhs=1 --set coherence=200 --neighbour-db 20";
+    let result = desk.json(&format!("solve {flags} --max-iterations 2 --draws 0"));
+    let [bound, realised] = ["sum_se_bound", "sum_se_realised"].map(|field| result[field].as_f64().unwrap());
+    assert!(0.0 < bound && bound < realised && result["users"].as_array().unwrap().len() == 10_200);
+
+    let input = Input::draw(&scenario("cells=1020 users=10 rrhs=1 coherence=200"), 0).unwrap();
+    let sparse = input.clustered(&method("neighbour_db=20")).unwrap();
+    let text = Input::text_of(sparse.drop.network()).unwrap();
+    assert_eq!(Input::network_in(&text, &Default::default()).unwrap().users().len(), 10_200);
 }

@@ -47,7 +47,7 @@ impl Network {
         let antennas = || self.users().iter().map(|user| user.antennas);
         let spans: Vec<Range<usize>> = consecutive(antennas()).collect();
         let owners = repeated(&Vec::from_iter(0..spans.len()), antennas());
-        Invalid::unless_within("antennas of all users", owners.len(), 0..=*limits::USERS.end())?;
+        Invalid::unless_within("antennas of all users", owners.len(), 0..=self.layout.room() * limits::USERS.end())?;
         if !self.is_sparse() {
             let site_antennas = self.sites().iter().map(|site| site.antennas).sum();
             limits::check_size(owners.len(), self.layout.pilots, self.sites().len(), site_antennas)?;

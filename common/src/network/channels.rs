@@ -200,15 +200,29 @@ impl NetworkDrop {
         if let Some(channel) = self.given(site).and_then(|given| given.channel.as_deref()) {
             return channel.into();
         }
-        self.draw(site, 0).into()
+        match self.network.stored() {
+            Some(_) => self.draw(site, 0),
+            None => self.draw_in_blocks(site, 0, self.network.whole_gain_db(site).iter().copied().enumerate()),
+        }
+        .into()
     }
 
-    /// h of every user. Each `slot` is a new draw.
+    /// The same without the far field of a network too large to store.
+    #[doc(hidden)]
+    pub fn near_channel(&self, site: usize) -> Cow<'_, [C64]> {
+        if self.network.stored().is_some() { self.channel(site) } else { self.draw(site, 0).into() }
+    }
+
+    fn fading(&self, site: usize, slot: usize) -> Stream {
+        stream(self.seed, Purpose::Fading, (slot as u64) << 32 | site as u64)
+    }
+
+    /// h of every near user. Each `slot` is a new draw.
     fn draw(&self, site: usize, slot: usize) -> Vec<C64> {
-        let mut rng = stream(self.seed, Purpose::Fading, (slot as u64) << 32 | site as u64);
         let Some(network) = self.network.stored() else {
-            return self.draw_in_blocks(site, rng, self.network.whole_gain_db(site).iter().copied().enumerate());
+            return self.draw_in_blocks(site, slot, self.network.near_gain_db(site));
         };
+        let mut rng = self.fading(site, slot);
         let (spec, gains) = (&network.sites()[site], network.gains(site));
         let mut channel = Vec::with_capacity(spec.gain_db.len() * spec.antennas);
         for (m, &db) in spec.gain_db.iter().enumerate() {
@@ -221,9 +235,10 @@ impl NetworkDrop {
 
     /// h of some ascending `users` with their gains in dB, in a network too large to store. Each block of users has its
     /// own place in the stream, so that a site's few links cost little, and do not depend on which others are drawn.
-    fn draw_in_blocks(&self, site: usize, mut rng: Stream, users: impl Iterator<Item = (usize, f64)>) -> Vec<C64> {
+    fn draw_in_blocks(&self, site: usize, slot: usize, users: impl Iterator<Item = (usize, f64)>) -> Vec<C64> {
         const BLOCK_USERS: usize = 16;
         let (antennas, mut next, mut channel) = (self.network.sites()[site].antennas, 0, Vec::new());
+        let mut rng = self.fading(site, slot);
         for (m, db) in users {
             let first = m / BLOCK_USERS * BLOCK_USERS;
             if next <= first {
@@ -242,7 +257,7 @@ impl NetworkDrop {
         pick(channel, self.network.sites()[site].antennas, self.network.linked(site))
     }
 
-    /// h of every user in one slot and on one subcarrier: from the site's series, or else around the channel that its
+    /// h of every near user in one slot and on one subcarrier: from the site's series, or else around the channel that its
     /// `links` then have. The others are new in every slot, since no pilot and no beam depends on them.
     #[doc(hidden)]
     pub fn channel_around<'a>(
@@ -256,12 +271,14 @@ impl NetworkDrop {
         let mut channel = match self.series(site) {
             Some(series) => return series[(slot * subcarriers + subcarrier) * length..][..length].into(),
             None if !self.network.is_sparse() => return links.into(),
-            None if slot == 0 => self.channel(site).into_owned(),
+            None if slot == 0 => self.near_channel(site).into_owned(),
             None => self.draw(site, slot),
         };
+        let mut rows = self.network.near(site).flatten().zip(channel.chunks_exact_mut(antennas));
         for (m, link) in self.network.linked(site).zip(links.chunks_exact(antennas)) {
-            channel[m * antennas..][..antennas].copy_from_slice(link);
+            rows.find(|(user, _)| *user == m).into_iter().for_each(|(_, row)| row.copy_from_slice(link));
         }
+        drop(rows);
         channel.into()
     }
 
@@ -280,7 +297,7 @@ impl NetworkDrop {
             Some(_) => self.of_links(site, &self.channel(site)).into(),
             None => {
                 let links = self.network.linked(site).zip(self.network.sites()[site].gain_db.iter().copied());
-                self.draw_in_blocks(site, stream(self.seed, Purpose::Fading, site as u64), links).into()
+                self.draw_in_blocks(site, 0, links).into()
             }
         };
         SiteChannels { channel, pilot_noise }

@@ -18,13 +18,17 @@ impl Layout {
     /// MBS; if it has none, it gets a place at an RRH from a user who has another.
     #[doc(hidden)]
     pub fn strongest_clusters(&self, window_db: f64, usable: impl Fn(usize, usize) -> bool) -> Vec<Vec<usize>> {
-        self.strongest_of(|k| self.sites[k].gain_db[..].into(), (window_db, self.users_per_rrh), |k, m, _| usable(k, m))
+        self.strongest_of(
+            |k| self.sites[k].gain_db.iter().copied().enumerate(),
+            (window_db, self.users_per_rrh),
+            |k, m, _| usable(k, m),
+        )
     }
 
     /// The same with no window and no cap. A layout that takes them sets `shared_pilots`.
     #[doc(hidden)]
     pub fn all_clusters(&self, usable: impl Fn(usize, usize) -> bool) -> Vec<Vec<usize>> {
-        self.strongest_of(|k| self.sites[k].gain_db[..].into(), NO_BOUNDS, |k, m, _| usable(k, m))
+        self.strongest_of(|k| self.sites[k].gain_db.iter().copied().enumerate(), NO_BOUNDS, |k, m, _| usable(k, m))
     }
 
     fn is_live(&self, site: usize, gain_db: f64) -> bool {
@@ -43,10 +47,10 @@ impl Layout {
         }
     }
 
-    /// `row_of` gives a site's gains to every user, which may have to be drawn. `usable` is also told the link's.
-    fn strongest_of<'a>(
+    /// `row_of` gives a site's users with their gains, which may have to be drawn. `usable` is also told the link's.
+    fn strongest_of<Row: Iterator<Item = (usize, f64)>>(
         &self,
-        row_of: impl Fn(usize) -> Cow<'a, [f64]>,
+        row_of: impl Fn(usize) -> Row,
         (window_db, cap): (f64, usize),
         usable: impl Fn(usize, usize, f64) -> bool,
     ) -> Vec<Vec<usize>> {
@@ -55,7 +59,7 @@ impl Layout {
         let strongest = |kind: SiteKind| {
             let mut best: Vec<(f64, Option<usize>)> = vec![(f64::NEG_INFINITY, None); users.len()];
             for k in of_kind(kind) {
-                for (m, &db) in row_of(k).iter().enumerate() {
+                for (m, db) in row_of(k) {
                     if db > best[m].0 && usable(k, m, db) {
                         best[m] = (db, Some(k));
                     }
@@ -67,12 +71,12 @@ impl Layout {
 
         let (mut serving, mut served) = (vec![Vec::new(); users.len()], vec![Vec::new(); self.sites.len()]);
         for k in of_kind(SiteKind::Rrh) {
-            let gain_db = row_of(k);
-            let wants = |&m: &usize| best_rrh[m].0 >= best_mbs[m].0 && gain_db[m] >= best_rrh[m].0 - window_db;
+            let wants = |&(m, db): &(usize, f64)| best_rrh[m].0 >= best_mbs[m].0 && db >= best_rrh[m].0 - window_db;
             let is_in_pool = |m: usize| best_rrh[m].1.is_some_and(|best| self.sites[best].pool == self.sites[k].pool);
-            served[k].extend(users.clone().filter(wants).filter(|&m| is_in_pool(m) && usable(k, m, gain_db[m])));
-            served[k].sort_by(|&m, &n| gain_db[n].total_cmp(&gain_db[m]));
-            served[k].truncate(cap);
+            let mut wanted =
+                Vec::from_iter(row_of(k).filter(wants).filter(|&(m, db)| is_in_pool(m) && usable(k, m, db)));
+            wanted.sort_by(|a, b| b.1.total_cmp(&a.1));
+            served[k].extend(wanted.iter().take(cap).map(|&(m, _)| m));
             served[k].iter().for_each(|&m| serving[m].push(k));
         }
         // A network too large to store has an MBS in every cell, and no use for the last resort.
@@ -185,11 +189,11 @@ impl Network {
         let Some(((window_db, cap), must_live)) = layout.rule(settings) else { return serving.to_vec() };
         let usable =
             |k: usize, m: usize, db: f64| layout.users[m].weight > 0.0 && (!must_live || layout.is_live(k, db));
-        layout.strongest_of(|k| favoured[k][..].into(), (window_db + margin_db / 2.0, cap), usable)
+        layout.strongest_of(|k| favoured[k].iter().copied().enumerate(), (window_db + margin_db / 2.0, cap), usable)
     }
 
     fn with_clusters(&self, settings: &Settings) -> Result<Option<Self>, Invalid> {
-        let (given, row_of) = (self.layout(), |k: usize| self.whole_gain_db(k));
+        let (given, row_of) = (self.layout(), |k: usize| self.near_gain_db(k));
         let Some((bounds, must_live)) = given.rule(settings) else { return Ok(None) };
         let usable = |k: usize, m: usize, db: f64| {
             // An import may have kept weaker links on purpose.

@@ -109,7 +109,9 @@ impl Excerpt {
         };
         let has_one_node = |user: &User| user.serving.len() == 1 || user.serving.last().is_some_and(|&k| k < own_sites);
         let has_antennas = match &self.first_antennas {
-            Some(firsts) => firsts.len() == users && firsts.iter().all(|first| first < limits::USERS.end()),
+            Some(firsts) => {
+                firsts.len() == users && firsts.iter().all(|&first| first < limits::CITY * limits::USERS.end())
+            }
             None => layout.users.iter().all(|user| user.antennas == 1),
         };
         if has_antennas

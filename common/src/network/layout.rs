@@ -123,17 +123,22 @@ impl Layout {
         let antennas = self.sites.iter().map(|site| site.antennas).sum();
         match self.neighbours {
             // The excerpt of an idle node has no user.
-            Some(_) => limits::check_counts(self.users.len().max(1), self.pilots, self.sites.len())?,
+            Some(_) => limits::check_counts(self.users.len().max(1), self.pilots, self.sites.len(), limits::CITY)?,
             None => limits::check_size(self.users.len(), self.pilots, self.sites.len(), antennas)?,
         }
         let mbss = self.sites.iter().filter(|site| site.kind == SiteKind::Mbs).count();
-        Invalid::unless_within("number of MBSs", mbss, limits::MBSS)?;
+        Invalid::unless_within("number of MBSs", mbss, 0..=self.room() * limits::MBSS.end())?;
         for (m, user) in self.users.iter().enumerate() {
             self.check_user(m, user)?;
         }
         self.neighbours.as_ref().map_or(Ok(()), |neighbours| neighbours.check(self))?;
         self.motion.map_or(Ok(()), |motion| motion.check(self))?;
         self.check_links()
+    }
+
+    /// How many times the limits on users, sites and nodes it may hold.
+    pub(super) fn room(&self) -> usize {
+        if self.neighbours.is_some() { limits::CITY } else { 1 }
     }
 
     /// How many users the gains of `site` run over.
@@ -170,7 +175,7 @@ impl Layout {
                 "none: an MBS is a node of its own",
             ));
         }
-        Invalid::unless_within(format_args!("sites[{k}].pool"), site.pool, 0..=limits::POOLS - 1)?;
+        Invalid::unless_within(format_args!("sites[{k}].pool"), site.pool, 0..=self.room() * limits::POOLS - 1)?;
         let (floor_db, ceiling_db) = (*limits::GAIN_DB.start(), self.gain_ceiling_db(site).min(*limits::GAIN_DB.end()));
         let usable = |db: &f64| *db == f64::NEG_INFINITY || (floor_db..=ceiling_db).contains(db);
         if let Some(m) = site.gain_db.iter().position(|db| !usable(db)) {

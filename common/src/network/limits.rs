@@ -12,6 +12,8 @@ pub const SITES: RangeInclusive<usize> = 0..=26_000;
 pub const MBSS: RangeInclusive<usize> = 0..=1_000;
 /// BBU pools.
 pub const POOLS: usize = 1_000;
+/// A network with a threshold on its links may have this many times those users, sites, MBSs and pools.
+pub const CITY: usize = 10;
 /// The links that a threshold keeps.
 pub const LINKS: usize = 20_000_000;
 /// Antennas of one site.
@@ -61,17 +63,16 @@ pub const POSITION_M: RangeInclusive<f64> = -1e9..=1e9;
 
 /// Refuses a network that is too large. Call it before allocating one.
 pub fn check_size(users: usize, pilots: usize, sites: usize, antennas: usize) -> Result<(), Invalid> {
-    check_counts(users, pilots, sites)?;
+    check_counts(users, pilots, sites, 1)?;
     Invalid::unless_within("users × sites", users * sites, 0..=GAINS)?;
     let entries = users.max(pilots).saturating_mul(antennas);
     Invalid::unless_within("users (or pilots) × antennas of all sites", entries, 0..=CHANNEL_ENTRIES)
 }
 
-/// What holds for a sparse network too.
-#[doc(hidden)]
-pub fn check_counts(users: usize, pilots: usize, sites: usize) -> Result<(), Invalid> {
-    Invalid::unless_within("number of users", users, USERS)?;
-    Invalid::unless_within("number of sites", sites, SITES)?;
+/// What holds for a sparse network too, which may have so many `times` the users and sites.
+pub(crate) fn check_counts(users: usize, pilots: usize, sites: usize, times: usize) -> Result<(), Invalid> {
+    Invalid::unless_within("number of users", users, 1..=times * USERS.end())?;
+    Invalid::unless_within("number of sites", sites, 0..=times * SITES.end())?;
     Invalid::unless_within("pilots", pilots, PILOTS)
 }
 

@@ -13,6 +13,7 @@ mod motion;
 mod neighbours;
 mod placement;
 mod pools;
+mod reach;
 mod roster;
 mod scattering;
 mod scenario;

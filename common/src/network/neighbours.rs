@@ -141,6 +141,9 @@ impl Network {
             self.sites().len(),
             antennas,
         )
+        .and_then(|()| {
+            Invalid::unless_within("number of MBSs", self.roster.nodes().len() - self.roster.pools(), limits::MBSS)
+        })
         .map_err(|error| {
             Invalid::new(format_args!("{error}. With ‹neighbour_db› this scenario can be solved, run and split"))
         })
@@ -202,18 +205,52 @@ impl Network {
         }
     }
 
+    /// Where its sites and users stand, if it is too large to store.
+    fn terrain(&self) -> Option<&Terrain> {
+        if let Some(Whole::Drawn(terrain)) = self.whole.as_deref() { Some(terrain) } else { None }
+    }
+
     /// α in dB from `site` to every user, linked or not.
     pub(crate) fn whole_gain_db(&self, site: usize) -> Cow<'_, [f64]> {
-        if let Some(Whole::Drawn(terrain)) = self.whole.as_deref() {
-            let (gain_db, antennas) =
-                (terrain.drawn_gain_db(site), self.layout().users.iter().map(|user| user.antennas));
-            return if self.has_streams() { repeated(&gain_db, antennas) } else { gain_db }.into();
+        if let Some(terrain) = self.terrain() {
+            return self.for_each_antenna(terrain.drawn_gain_db(site, 0..self.layout().users.len())).into();
         }
         self.stored().map(|network| network.sites()[site].gain_db[..].into()).unwrap_or_else(|| {
             let mut gain_db = vec![f64::NEG_INFINITY; self.users().len()];
             self.linked(site).zip(&self.sites()[site].gain_db).for_each(|(m, &db)| gain_db[m] = db);
             gain_db.into()
         })
+    }
+
+    /// All users of a scenario have as many antennas.
+    fn for_each_antenna(&self, gain_db: Vec<f64>) -> Vec<f64> {
+        if self.has_streams() { repeated(&gain_db, gain_db.iter().map(|_| self.antennas_of(0).len())) } else { gain_db }
+    }
+
+    /// The users whose gains from `site` count one by one, ascending: all, or in a network too large to store those
+    /// within its reach. The others are its *far field*, and count by their mean.
+    pub(crate) fn near(&self, site: usize) -> impl Iterator<Item = Range<usize>> {
+        let (within_reach, all) = match self.terrain() {
+            Some(terrain) => (Some(terrain.near(site)), None),
+            None => (None, Some(0..self.users().len())),
+        };
+        let entries = |users: Range<usize>| self.antennas_of(users.start).start..self.antennas_of(users.end - 1).end;
+        within_reach.into_iter().flatten().map(entries).chain(all)
+    }
+
+    /// Each of those with its α in dB.
+    pub(super) fn near_gain_db(&self, site: usize) -> impl Iterator<Item = (usize, f64)> {
+        let gain_db = match self.terrain() {
+            Some(terrain) => self.for_each_antenna(terrain.drawn_gain_db(site, terrain.near(site).flatten())).into(),
+            None => self.whole_gain_db(site),
+        };
+        self.near(site).flatten().enumerate().map(move |(place, m)| (m, gain_db[place]))
+    }
+
+    /// What each user gets from the far field of active sites that send `power_w`.
+    pub(crate) fn far_field_w(&self, power_w: impl Fn(usize) -> f64) -> Vec<f64> {
+        let (users, sent_w) = (self.users().len(), self.roster.sites().iter().map(|&k| (k, power_w(k))));
+        self.terrain().map_or_else(|| vec![0.0; users], |terrain| terrain.far_at_users_w(users, sent_w))
     }
 
     /// This network with the links that serve, and those on which αP/N₀ is at least `threshold_db`.
@@ -226,7 +263,10 @@ impl Network {
                 let kept = kept.fetch_add(links.len(), Ordering::Relaxed) + links.len();
                 (kept <= limits::LINKS).then_some((k, site, links, contamination_w))
             };
-            Some((sites.iter().map(of_site).collect::<Option<Vec<_>>>()?, interference_w))
+            Some((
+                sites.iter().map(of_site).collect::<Option<Vec<_>>>()?,
+                Vec::from_iter(interference_w.into_iter().enumerate().filter(|&(_, part)| part > 0.0)),
+            ))
         };
         let tasks =
             self.roster.sites().par_chunks(TASK_SITES).map(task).collect::<Option<Vec<_>>>().ok_or_else(|| {
@@ -238,9 +278,14 @@ impl Network {
             })?;
         let mut neighbours = Neighbours { threshold_db, cluster_db, ..Neighbours::unchosen(self.sites().len(), users) };
         let mut sites: Vec<Site> = self.sites().iter().map(|site| site.with_links(Vec::new(), None)).collect();
+        neighbours.interference_w = self.far_field_w(|k| self.max_power_w[k]);
+        let pilots_w =
+            self.pilot_power_w.iter().zip(self.users()).map(|(power_w, user)| power_w * user.antennas as f64);
+        let far_pilots_w = self.terrain().map(|terrain| terrain.far_at_sites_w(&Vec::from_iter(pilots_w)));
         for (trimmed, interference_w) in tasks {
-            neighbours.interference_w.iter_mut().zip(interference_w).for_each(|(sum, part)| *sum += part);
-            for (k, site, links, contamination_w) in trimmed {
+            interference_w.into_iter().for_each(|(m, part)| neighbours.interference_w[m] += part);
+            for (k, site, links, near_w) in trimmed {
+                let contamination_w = near_w + far_pilots_w.as_ref().map_or(0.0, |far_w| far_w[k]);
                 (sites[k], neighbours.links[k], neighbours.contamination_w[k]) = (site, links, contamination_w);
             }
         }
@@ -248,15 +293,15 @@ impl Network {
         Ok(Self { whole: Some(whole), ..Self::of_users(self.layout.with(sites, self.users().to_vec(), neighbours))? })
     }
 
-    /// Site `k` with its links, and the pilot power of the other users. Its power at those is added to `interference_w`.
+    /// Site `k` with its links, and the pilot power of the other near users. Its power at those is added to `interference_w`.
     fn trim_site(&self, k: usize, threshold_db: f64, interference_w: &mut [f64]) -> (Site, Vec<usize>, f64) {
-        let (site, gain_db, mut served) =
-            (&self.sites()[k], self.whole_gain_db(k), self.served_by(k).iter().peekable());
+        let (site, mut served) = (&self.sites()[k], self.served_by(k).iter().peekable());
         let least_db = threshold_db + self.layout.noise_dbm - site.max_power_dbm;
-        let (mut links, mut contamination_w) = (Vec::new(), 0.0);
-        for (m, &db) in gain_db.iter().enumerate().filter(|&(m, _)| self.pilot_power_w[m] > 0.0) {
+        let (mut links, mut gain_db, mut contamination_w) = (Vec::new(), Vec::new(), 0.0);
+        for (m, db) in self.near_gain_db(k).filter(|&(m, _)| self.pilot_power_w[m] > 0.0) {
             if served.next_if_eq(&&m).is_some() || db >= least_db {
                 links.push(m);
+                gain_db.push(db);
             } else {
                 let gain = from_db(db);
                 interference_w[m] += gain * self.max_power_w[k];
@@ -264,7 +309,7 @@ impl Network {
             }
         }
         let covariance = site.covariance.as_ref().map(|all| pick(all, site.antennas.pow(2), links.iter().copied()));
-        (site.with_links(pick(&gain_db, 1, links.iter().copied()), covariance), links, contamination_w)
+        (site.with_links(gain_db, covariance), links, contamination_w)
     }
 }
 
@@ -275,8 +320,8 @@ pub(super) fn pick<T: Copy>(matrix: &[T], width: usize, rows: impl Iterator<Item
 
 #[cfg(test)]
 mod tests {
-    use crate::Settings;
     use crate::network::{NetworkDrop, Scenario};
+    use crate::{Key, Settings, pilots, rates, rounds};
 
     /// The same drop with gains that are drawn when they are asked for, and with those gains stored.
     #[test]
@@ -302,6 +347,51 @@ mod tests {
             assert!((powers.iter().sum::<f64>() / powers.len() as f64 - 1.0).abs() < 0.03);
             powers.sort_by(f64::total_cmp);
             assert!(powers.is_sorted_by(|a, b| b - a > 1e-13), "two blocks share their numbers");
+        }
+    }
+
+    /// Beside its stored twin, in which every link counts, and with the same beams on the same channels.
+    #[test]
+    fn the_far_field_has_its_mean_and_the_realised_se_is_within_a_thousandth() {
+        for user_antennas in [1, 2] {
+            let scenario =
+                Scenario { cells: 250, users: 3, rrhs: 5, coherence: 200, user_antennas, ..Scenario::default() };
+            let (drawn, mut settings) = (scenario.network(5, false).unwrap(), Settings::best());
+            (settings.neighbour_db, settings.max_iterations) = (Some(10.0), 2);
+            let mut layout = drawn.layout().clone();
+            layout.neighbours = None;
+            for (k, site) in layout.sites.iter_mut().enumerate() {
+                site.gain_db = drawn.by_user().whole_gain_db(k).into_owned();
+            }
+            let stored = super::Network::new(layout).unwrap();
+            let [sparse, twin] = [&drawn, &stored].map(|network| network.reclustered(&settings).unwrap().unwrap());
+
+            let is_far = |k: usize, m: usize| !sparse.near(k).any(|users| users.contains(&m));
+            let beyond = |&k: &usize| {
+                let gains = stored.gains(k).iter().enumerate().filter(|&(m, _)| is_far(k, m));
+                gains.map(|(_, gain)| gain).sum::<f64>()
+            };
+            let far = twin.roster().sites().iter().map(beyond).sum::<f64>();
+            assert!((sparse.far_field_w(|_| 1.0).iter().sum::<f64>() / far - 1.0).abs() < 0.04);
+
+            let (drop, plan) =
+                (NetworkDrop::drawn(sparse.clone(), 5), pilots::schedule(&sparse, &settings, Key(0)).unwrap());
+            let beams = rounds::solve(&drop, &plan, &settings, Key(0), || false).unwrap().beams;
+            let by_mean = rates::realised(&drop, &plan, &beams).unwrap();
+            let by_link = rates::realised_on(&twin, &plan, |k| drop.channel(k), &beams, &()).unwrap();
+            assert_ne!(by_mean, by_link);
+            assert!((by_mean.iter().sum::<f64>() / by_link.iter().sum::<f64>() - 1.0).abs() < 1e-3);
+        }
+    }
+
+    #[test]
+    fn a_gain_does_not_depend_on_which_others_are_drawn() {
+        let scenario = Scenario { cells: 1_500, rrhs: 0, ..Scenario::default() };
+        let network = scenario.network(1, false).unwrap();
+        for site in [0, 990, 1_499] {
+            let whole = network.whole_gain_db(site);
+            assert!(network.near_gain_db(site).all(|(m, db)| db == whole[m]));
+            assert!((300..1_000).contains(&network.near_gain_db(site).count()));
         }
     }
 }

@@ -1,9 +1,13 @@
 //! Where sites and users stand, the gains between them, and who serves whom.
 
+use std::ops::Range;
+
 use rand::RngExt;
 use rand_distr::{Distribution, StandardNormal, UnitCircle};
 
+use super::reach::Reach;
 use super::{Motion, Scattering, Scenario, Site, SiteKind, User, from_db, limits, pools};
+use crate::Invalid;
 use crate::random::{Purpose, Stream, stream};
 
 pub(super) type Point = [f64; 2];
@@ -17,10 +21,15 @@ pub(super) struct Terrain {
     seed: u64,
     sites_at: Vec<Point>,
     users_at: Vec<Point>,
+    reach: Reach,
 }
 
 impl Terrain {
-    pub fn new(scenario: &Scenario, seed: u64) -> Self {
+    pub fn new(scenario: &Scenario, seed: u64) -> Result<Self, Invalid> {
+        let reach = Reach::new(scenario);
+        let cells = (0..scenario.cells).map(|cell| reach.near(cell).iter().map(Range::len).sum::<usize>());
+        let heard = cells.max().unwrap_or(0) * scenario.users * scenario.user_antennas;
+        Invalid::unless_within("user antennas within reach of one site", heard, limits::USERS)?;
         let centres = spiral(scenario.cells, scenario.radius_m);
         let (mut users_at, mut sites_at) = (Vec::new(), Vec::new());
         for (cell, &centre) in (0..).zip(&centres) {
@@ -31,12 +40,52 @@ impl Terrain {
             sites_at.extend((0..scenario.rrhs).map(|_| scatter(scenario, centre, scenario.inner_radius_m, &mut rng)));
         }
         sites_at.extend(centres);
-        Self { scenario: *scenario, seed, sites_at, users_at }
+        Ok(Self { scenario: *scenario, seed, sites_at, users_at, reach })
     }
 
-    /// The gains of a `site` in a network too large to store. Each site has a stream of its own.
-    pub fn drawn_gain_db(&self, site: usize) -> Vec<f64> {
-        self.gain_db(site, &mut stream(self.seed, Purpose::Shadowing, 1 + site as u64))
+    fn cell_of(&self, site: usize) -> usize {
+        let Scenario { cells, rrhs, .. } = self.scenario;
+        site.checked_sub(cells * rrhs).unwrap_or_else(|| site / rrhs)
+    }
+
+    /// The users within reach of `site`, ascending.
+    pub fn near(&self, site: usize) -> impl Iterator<Item = Range<usize>> {
+        let users = self.scenario.users;
+        self.reach.near(self.cell_of(site)).iter().map(move |cells| cells.start * users..cells.end * users)
+    }
+
+    /// The mean power that each of so many `users` gets from beyond its reach, where the sites send `power_w`.
+    pub fn far_at_users_w(&self, users: usize, power_w: impl Iterator<Item = (usize, f64)>) -> Vec<f64> {
+        let mut by_cell = vec![0.0; self.scenario.cells];
+        power_w.for_each(|(site, power_w)| by_cell[self.cell_of(site)] += power_w);
+        let far_w = self.reach.far_field_w(&by_cell);
+        far_w.iter().flat_map(|&far_w| std::iter::repeat_n(far_w, users / self.scenario.cells)).collect()
+    }
+
+    /// The same at each site, where the users send.
+    pub fn far_at_sites_w(&self, power_w: &[f64]) -> Vec<f64> {
+        let by_cell = Vec::from_iter(power_w.chunks(self.scenario.users).map(|of_cell| of_cell.iter().sum()));
+        let far_w = self.reach.far_field_w(&by_cell);
+        (0..self.sites_at.len()).map(|site| far_w[self.cell_of(site)]).collect()
+    }
+
+    /// The gains from `site` to some ascending `users`, in a network too large to store. Each site has a stream of its
+    /// own, in which each block of users has its own place. So a gain does not depend on which others are drawn.
+    pub fn drawn_gain_db(&self, site: usize, users: impl Iterator<Item = usize>) -> Vec<f64> {
+        /// The length of the first block is part of every stored result.
+        const FIRST_BLOCK_USERS: usize = 10_000;
+        const BLOCK_USERS: usize = 16;
+        let (mut rng, mut next) = (stream(self.seed, Purpose::Shadowing, 1 + site as u64), 0);
+        let to_user = |m: usize| {
+            let first = m / BLOCK_USERS * BLOCK_USERS;
+            if first >= FIRST_BLOCK_USERS && next <= first {
+                rng.set_word_pos((first as u128) << 32);
+                next = first;
+            }
+            (std::mem::replace(&mut next, m + 1)..m).for_each(|_| _ = rng.sample::<f64, _>(StandardNormal));
+            gain_db(&self.scenario, squared_distance(self.sites_at[site], self.users_at[m]), &mut rng)
+        };
+        users.map(to_user).collect()
     }
 
     fn gain_db(&self, site: usize, rng: &mut Stream) -> Vec<f64> {
@@ -77,12 +126,13 @@ impl Terrain {
         self.cover(&sites[..rrhs_at.len()], &mut users);
         let mut strongest = vec![(f64::NEG_INFINITY, 0); users.len()];
         for (k, site) in sites.iter().enumerate().skip(rrhs_at.len()) {
-            let gain_db = if stored { &site.gain_db } else { &self.drawn_gain_db(k) };
-            strongest
-                .iter_mut()
-                .zip(gain_db)
-                .filter(|(best, db)| **db >= best.0)
-                .for_each(|(best, &db)| *best = (db, k));
+            let heard = if stored { Vec::from_iter(0..users.len()) } else { self.near(k).flatten().collect() };
+            let gain_db = if stored { &site.gain_db } else { &self.drawn_gain_db(k, heard.iter().copied()) };
+            for (m, &db) in heard.into_iter().zip(gain_db) {
+                if db >= strongest[m].0 {
+                    strongest[m] = (db, k);
+                }
+            }
         }
         for (user, (_, mbs)) in users.iter_mut().zip(strongest).filter(|(user, _)| user.serving.is_empty()) {
             user.serving.push(mbs);
@@ -93,7 +143,8 @@ impl Terrain {
     /// Each RRH serves the nearest users that it covers, of those whose nearest RRH is in its pool.
     fn cover(&self, rrhs: &[Site], users: &mut [User]) {
         let covered = |k: usize| {
-            let distances = self.users_at.iter().map(move |&user| squared_distance(self.sites_at[k], user)).zip(0..);
+            let distances =
+                self.near(k).flatten().map(move |m| (squared_distance(self.sites_at[k], self.users_at[m]), m));
             distances.filter(|&(squared, _)| squared <= self.scenario.cover_m.powi(2))
         };
         let mut nearest = vec![(f64::INFINITY, 0); users.len()];
@@ -160,17 +211,24 @@ pub(super) fn is_in_hexagon([x, y]: Point, radius_m: f64) -> bool {
     (2.0 * x.abs()).max(x.abs() + SQRT_3 * y.abs()) <= SQRT_3 * radius_m
 }
 
-/// The centres of `cells` hexagons, √3·radius apart: the origin, then ring after ring, anticlockwise.
-pub(super) fn spiral(cells: usize, radius_m: f64) -> Vec<Point> {
+/// The axial coordinates of `cells` hexagons: the origin, then ring after ring, anticlockwise.
+pub(super) fn axial_spiral(cells: usize) -> Vec<[i32; 2]> {
     const SIDES: [(i32, i32); 6] = [(-1, 1), (-1, 0), (0, -1), (1, -1), (1, 0), (0, 1)];
     let ring = |ring: i32| {
         let moves = SIDES.into_iter().flat_map(move |side| std::iter::repeat_n(side, ring as usize));
-        moves.scan((ring, 0), |at, (dq, dr)| Some(std::mem::replace(at, (at.0 + dq, at.1 + dr))))
+        moves.scan([ring, 0], |at, (dq, dr)| Some(std::mem::replace(at, [at[0] + dq, at[1] + dr])))
     };
-    let axial = std::iter::once((0, 0)).chain((1..).flat_map(ring)).take(cells);
-    axial
-        .map(|(q, r)| [SQRT_3 * radius_m * (f64::from(q) + f64::from(r) / 2.0), 1.5 * radius_m * f64::from(r)])
-        .collect()
+    std::iter::once([0, 0]).chain((1..).flat_map(ring)).take(cells).collect()
+}
+
+/// That of the hexagon at these axial coordinates. Neighbours are √3·radius apart.
+pub(super) fn centre([q, r]: [i32; 2], radius_m: f64) -> Point {
+    [SQRT_3 * radius_m * (f64::from(q) + f64::from(r) / 2.0), 1.5 * radius_m * f64::from(r)]
+}
+
+/// The centres of `cells` hexagons.
+pub(super) fn spiral(cells: usize, radius_m: f64) -> Vec<Point> {
+    axial_spiral(cells).into_iter().map(|at| centre(at, radius_m)).collect()
 }
 
 pub(super) fn squared_distance(a: Point, b: Point) -> f64 {

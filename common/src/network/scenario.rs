@@ -111,7 +111,7 @@ scenario! {
     /// The power limit of each MBS.
     mbs_power_dbm: f64 = 30.0, limits::POWER_DBM;
     /// Hexagonal cells, in a spiral.
-    cells: usize = 1, 1..=*limits::MBSS.end();
+    cells: usize = 1, 1..=limits::CITY * *limits::MBSS.end();
     /// Slots through which the network lives, each with new fading.
     slots: usize = 1, limits::SLOTS;
     /// The length of a slot.
@@ -148,7 +148,7 @@ impl Scenario {
         let (users, sites) = (self.cells * self.users * self.user_antennas, self.cells * (self.rrhs + 1));
         if let Err(too_large) = self.check_stored() {
             let serving_links = self.cells * self.rrhs * self.users_per_rrh.min(users);
-            limits::check_counts(users, self.pilots, sites)?;
+            limits::check_counts(users, self.pilots, sites, limits::CITY)?;
             if self.cells == 1 || serving_links > limits::LINKS {
                 return Err(too_large);
             }
@@ -177,7 +177,8 @@ impl Scenario {
     fn check_stored(&self) -> Result<(), Invalid> {
         let antennas = self.rrhs * self.rrh_antennas + self.mbs_antennas;
         let users = self.cells * self.users * self.user_antennas;
-        limits::check_size(users, self.pilots, self.cells * (self.rrhs + 1), self.cells * antennas)
+        limits::check_size(users, self.pilots, self.cells * (self.rrhs + 1), self.cells * antennas)?;
+        Invalid::unless_within("number of MBSs", self.cells, limits::MBSS)
     }
 
     /// Draws one network: placement, path loss, shadowing and clusters. The fading follows from `seed` too.
@@ -190,7 +191,7 @@ impl Scenario {
     }
 
     pub(super) fn network(&self, seed: u64, is_stored: bool) -> Result<Network, Invalid> {
-        let terrain = Terrain::new(self, seed);
+        let terrain = Terrain::new(self, seed)?;
         let (sites, users) = terrain.place(is_stored);
         let neighbours = (!is_stored).then(|| Neighbours::unchosen(sites.len(), users.len()));
         let motion = (self.moving > 0).then(|| Motion::of(self));

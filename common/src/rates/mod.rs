@@ -12,6 +12,7 @@ pub use sampled::{Sampling, sampled_given};
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::f64::consts::LN_2;
+use std::mem::take;
 
 use rayon::prelude::*;
 
@@ -150,10 +151,10 @@ fn in_se(network: &Network, plan: &Plan, nats: Vec<f64>) -> Vec<f64> {
 
 /// log₂(1 + SINR) on the true channels, with SINRₘ = |gₘₘᴴwₘ|² / (Σ_{i ≠ m} |gᵢₘᴴwᵢ|² + N₀).
 pub fn realised(drop: &NetworkDrop, plan: &Plan, beams: &[Vec<C64>]) -> Result<Vec<f64>, Invalid> {
-    realised_on(drop.network(), plan, |site| drop.channel(site), beams, &())
+    realised_on(drop.network(), plan, |site| drop.near_channel(site), beams, &())
 }
 
-/// [`realised`] on the channels that `channel_of` gives for each active site. It means nothing if the `watcher` stops
+/// [`realised`] on the channels that `channel_of` gives for each active site's near users. It means nothing if the `watcher` stops
 /// the work.
 #[doc(hidden)]
 pub fn realised_on<'a>(
@@ -168,7 +169,12 @@ pub fn realised_on<'a>(
     const BATCH_USERS: usize = 64;
     check_shape(network, beams)?;
     let (mut signal_w, mut disturbance_w) = (vec![0.0; beams.len()], vec![network.noise_w(); beams.len()]);
-    let mut arrays = network.has_streams().then(|| streams::Arrivals::new(network));
+    let is_stored = network.stored().is_some();
+    if !is_stored {
+        let power_w = site_power_w(network, beams)?;
+        disturbance_w.iter_mut().zip(network.far_field_w(|k| power_w[k])).for_each(|(sum, far_w)| *sum += far_w);
+    }
+    let mut arrays = network.has_streams().then(|| streams::Arrivals::new(network, &disturbance_w));
     let mut channels = vec![None; network.sites().len()];
     let mut amplitudes = vec![C64::ZERO; beams.len()];
     for (i, beam) in beams.iter().enumerate() {
@@ -182,17 +188,24 @@ pub fn realised_on<'a>(
             let drawn: Vec<_> = wanted.into_par_iter().map(|k| (k, channel_of(k))).collect();
             drawn.into_iter().for_each(|(k, channel)| channels[k] = Some(channel));
         }
-        amplitudes.fill(C64::ZERO);
         for (k, span) in network.beam_spans(i) {
-            let channel = channels[k].get_or_insert_with(|| channel_of(k));
-            vectorised!(|simd| add_amplitudes(simd, channel, &beam[span], &mut amplitudes));
+            let (mut rows, weights) = (&channels[k].get_or_insert_with(|| channel_of(k))[..], &beam[span]);
+            vectorised!(|simd| for users in network.near(k) {
+                let channel = rows.split_off(..users.len() * weights.len()).unwrap_or_default();
+                add_amplitudes(simd, channel, weights, &mut amplitudes[users]);
+            });
             if network.served_by(k).last() == Some(&i) {
                 channels[k] = None;
             }
         }
-        arrays.iter_mut().for_each(|arrays| arrays.add(network, i, &amplitudes));
-        signal_w[i] = std::mem::take(&mut amplitudes[i]).norm_sqr();
-        disturbance_w.iter_mut().zip(&amplitudes).for_each(|(sum, amplitude)| *sum += amplitude.norm_sqr());
+        // Sites with the same near users need one visit. A second finds zeros.
+        let serving = network.users()[i].serving.chunk_by(|&k, &l| is_stored || network.near(k).eq(network.near(l)));
+        for users in serving.flat_map(|alike| network.near(alike[0])) {
+            arrays.iter_mut().for_each(|arrays| arrays.add(network, i, &amplitudes, users.clone()));
+            signal_w[i] += if users.contains(&i) { take(&mut amplitudes[i]).norm_sqr() } else { 0.0 };
+            let arriving = disturbance_w[users.clone()].iter_mut().zip(&mut amplitudes[users]);
+            arriving.for_each(|(sum, amplitude)| *sum += take(amplitude).norm_sqr());
+        }
     }
     let alone = || signal_w.iter().zip(disturbance_w).map(|(signal, rest)| (signal / rest).ln_1p()).collect();
     Ok(in_se(network, plan, arrays.map_or_else(alone, |arrays| arrays.nats())))
@@ -211,8 +224,8 @@ fn add_amplitudes(simd: impl Simd, channel: &[C64], beam: &[C64], amplitudes: &m
                 ([a.re, a.im, b.re, b.im], simd.mul([a.im, a.re, b.im, b.re], [1.0, -1.0, 1.0, -1.0]));
             for user in 0..4 {
                 let [g, h] = four[user][n];
-                re[user] = simd.add(re[user], simd.mul([g.re, g.im, h.re, h.im], straight));
-                im[user] = simd.add(im[user], simd.mul([g.re, g.im, h.re, h.im], crossed));
+                re[user] = simd.plus_product(re[user], [g.re, g.im, h.re, h.im], straight);
+                im[user] = simd.plus_product(im[user], [g.re, g.im, h.re, h.im], crossed);
             }
         }
         let (re, im) = (simd.totals(re), simd.totals(im));

@@ -81,6 +81,8 @@ pub fn sampled_given(
     let sites = network.roster().sites();
     super::check_shape(network, beams)?;
     Invalid::unless_within("‹draws›", sampling.draws, 1..=*limits::DRAWS.end())?;
+    let what = "sites × users of the sampled SE (‹draws› 0 skips it)";
+    Invalid::unless_within(what, sites.len() * beams.len(), 0..=limits::SITES.end() * limits::USERS.end())?;
     let is_certain = csi != Csi::Estimated && known.iter().all(|site| site.doubts.is_empty());
     let draws = if is_certain && !network.is_sparse() { 1 } else { sampling.draws };
     if network.has_streams() {

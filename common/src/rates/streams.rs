@@ -1,5 +1,7 @@
 //! The realised and the sampled rates of users with several antennas.
 
+use std::ops::Range;
+
 use rayon::prelude::*;
 
 use super::Sampling;
@@ -17,24 +19,25 @@ use crate::{C64, Csi, Invalid, Watcher, dense};
 /// X and J of every user on the true channels.
 pub(super) struct Arrivals(Vec<(Vec<C64>, Vec<f64>)>);
 
-/// N₀·I, packed.
-fn noise_w(network: &Network, antennas: usize) -> Vec<f64> {
-    dense::packed(&dense::identity(antennas, network.noise_w()), antennas).collect()
+/// A multiple of I, packed.
+fn white_w(power_w: f64, antennas: usize) -> Vec<f64> {
+    dense::packed(&dense::identity(antennas, power_w), antennas).collect()
 }
 
 impl Arrivals {
-    pub fn new(network: &Network) -> Self {
-        let silence = |n: usize| (vec![C64::ZERO; n * n], noise_w(network, n));
-        Self(network.layout().users.iter().map(|user| silence(user.antennas)).collect())
+    /// With this `noise_w` at each antenna.
+    pub fn new(network: &Network, noise_w: &[f64]) -> Self {
+        let silence = |own: Range<usize>| (vec![C64::ZERO; own.len().pow(2)], white_w(noise_w[own.start], own.len()));
+        Self((0..network.layout().users.len()).map(|user| silence(network.antennas_of(user))).collect())
     }
 
-    /// Adds the beam of this `entry`, which has these `amplitudes` at the antennas of all users.
-    pub fn add(&mut self, network: &Network, entry: usize, amplitudes: &[C64]) {
+    /// Adds the beam of this `entry` at some whole users' `antennas`. It has these `amplitudes` at those of all users.
+    pub fn add(&mut self, network: &Network, entry: usize, amplitudes: &[C64], antennas: Range<usize>) {
         let (owner, stream) = network.owner_of(entry);
-        for (user, (signals, disturbance_w)) in self.0.iter_mut().enumerate() {
-            let own = &amplitudes[network.antennas_of(user)];
+        for user in network.owner_of(antennas.start).0..=network.owner_of(antennas.end - 1).0 {
+            let (own, (signals, disturbance_w)) = (&amplitudes[network.antennas_of(user)], &mut self.0[user]);
             match user == owner {
-                true => signals[stream * own.len()..][..own.len()].copy_from_slice(own),
+                true => signals[stream * own.len()..].iter_mut().zip(own).for_each(|(sum, signal)| *sum += signal),
                 false => dense::add_packed(disturbance_w, 1.0, own),
             }
         }
@@ -92,7 +95,8 @@ pub(super) fn sampled(
                     );
                 }
             }
-            let (mut signals, mut disturbances_w) = (vec![C64::ZERO; n * n], noise_w(network, n).repeat(size));
+            let (mut signals, mut disturbances_w) =
+                (vec![C64::ZERO; n * n], white_w(network.noise_w(), n).repeat(size));
             let (mut drawn, mut arrival) = (vec![[[0.0; BATCH]; 2]; n], vec![C64::ZERO; n]);
             vectorised!(|_| for &i in &sent {
                 for (antenna, [sum_re, sum_im]) in drawn.iter_mut().enumerate() {

@@ -65,8 +65,8 @@ pub(crate) fn read(object: Object<'_>, more: &[&str]) -> Result<(Layout, Vec<Sit
     layout.shared_pilots = object.optional("shared_pilots").map_or(Ok(false), flag)?;
     layout.motion = object.optional("motion").map(read_motion).transpose()?;
 
-    let users = object.required("users")?.list_or_one(*limits::USERS.end())?;
-    let sites = object.required("sites")?.list_or_one(*limits::SITES.end())?;
+    let users = object.required("users")?.list_or_one(limits::CITY * limits::USERS.end())?;
+    let sites = object.required("sites")?.list_or_one(limits::CITY * limits::SITES.end())?;
     let neighbours =
         |field: Field<'_>| field.parse().ok_or_else(|| field.refuse("the lists that `hcran split` writes"));
     layout.neighbours = object.optional(NEIGHBOURS).map(neighbours).transpose()?;

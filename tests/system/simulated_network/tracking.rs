@@ -121,7 +121,7 @@ fn a_late_slot_keeps_the_earlier_weights_and_gets_their_bound() {
         air.listen(network, &plan, job.settings.csi).unwrap();
         receiver.hear(slot, air.observed());
         let known = &receiver.known(slot).vouched()[0];
-        let bound = rates::bound_given(network, &plan, &job.settings, known, &beams[slot]).unwrap();
+        let bound = rates::Bounder::default().se(network, &plan, &job.settings, known, &beams[slot]).unwrap();
         assert_eq!(row.sum_se_bound, Some(bound.iter().sum()), "slot {slot}");
     }
     assert!(outcome.warnings.iter().any(|warning| warning.starts_with("bbu-pool was late in 4 slots")));
