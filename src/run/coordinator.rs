@@ -61,7 +61,7 @@ impl Coordinator {
                         weights.into_iter().map(of_subcarrier).collect()
                     };
                     let mut counted = attendance.clone();
-                    match scorer.add(counted.add(&beams.nodes), by_user) {
+                    match scorer.add(counted.add(&beams.nodes), Box::new(by_user)) {
                         Err(Error::Interrupted) => continue,
                         added => attendance = added.map(|()| counted)?,
                     }

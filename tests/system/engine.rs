@@ -34,7 +34,7 @@ pub fn stepped(input: &Input, options: &Options, channels: &[Vec<C64>]) -> Vec<V
     channels.iter().map(|channel| engine.step(Observation::Channel(channel), None).unwrap()).collect()
 }
 
-fn weights(outcome: &Outcome) -> Vec<C64> {
+pub fn weights(outcome: &Outcome) -> Vec<C64> {
     let last = [outcome.beams()];
     let designs = if outcome.slot_beams.is_empty() { &last } else { &outcome.slot_beams[..] };
     let rows = outcome.sites.iter().enumerate().flat_map(|(k, site)| (0..site.antennas).map(move |n| (k, n)));

@@ -49,3 +49,4 @@ mod tables;
 mod textbook;
 mod tracking;
 mod units;
+mod wideband;

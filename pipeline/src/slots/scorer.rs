@@ -26,6 +26,9 @@ pub fn check_kept_entries(network: &Network) -> Result<(), Invalid> {
     Invalid::unless_within("slots × subcarriers × antennas × users to write", entries, 0..=MOST_KEPT_ENTRIES)
 }
 
+/// Gives beams per subcarrier and user of a network. As a generic it would move the scoring into a less optimised crate.
+type BeamsIn<'a> = dyn FnOnce(&Network) -> Vec<Vec<Vec<C64>>> + 'a;
+
 /// The air of every site that may serve, and the means so far.
 pub struct Scorer<'a> {
     drop: &'a NetworkDrop,
@@ -55,8 +58,8 @@ impl<'a> Scorer<'a> {
         stage_of(decision.epoch(self.drop.network(), settings)?, settings).map(|stage| self.sounder.stages.push(stage))
     }
 
-    /// Adds the next slot, unless the work is stopped first. `beams` gives them per subcarrier and user of its network.
-    pub fn add(&mut self, row: SlotOutcome, beams: impl FnOnce(&Network) -> Vec<Vec<Vec<C64>>>) -> Result<(), Error> {
+    /// Adds the next slot, unless the work is stopped first.
+    pub fn add(&mut self, row: SlotOutcome, beams: Box<BeamsIn<'_>>) -> Result<(), Error> {
         let frame = self.sounder.frame(self.tally.slots())?;
         let scored = self.score(Some(&frame), beams(&frame.epoch.network).into_par_iter())?;
         self.options.progress.check()?;
