@@ -4,7 +4,8 @@ import time
 
 import numpy as np
 import pytest
-from test_textbook import DATA, LIMIT_W, NOISE_W, SITES, UMI, site_power, within_limits
+from precoders import site_power, within_limits
+from test_textbook import DATA, LIMIT_W, NOISE_W, SITES, UMI
 
 USERS = 10
 
@@ -44,7 +45,7 @@ def rzf(h, streams):
     modes = np.linalg.eigh(h @ h.conj().mT)[1][..., -streams:]
     rows = (modes.conj().mT @ h).reshape(len(h), USERS * streams, -1)
     w = rows.conj().mT @ np.linalg.inv(rows @ rows.conj().mT + rows.shape[1] / SITES * np.eye(rows.shape[1]))
-    return within_limits(w / np.linalg.norm(w, axis=1, keepdims=True))
+    return within_limits(w / np.linalg.norm(w, axis=1, keepdims=True), SITES)
 
 
 def wmmse(h, w, rounds=150):
@@ -63,8 +64,8 @@ def wmmse(h, w, rounds=150):
                 w = np.linalg.solve(scaled.conj().mT @ scaled + diagonal * np.eye(antennas), scaled.conj().mT)
             w = (w.reshape(len(h), antennas, USERS, -1).swapaxes(1, 2) @ roots.conj().mT).swapaxes(1, 2)
             w = w.reshape(len(h), antennas, streams)
-            multipliers = np.maximum(multipliers * np.sqrt(site_power(w)), 1e-9)
-        w = within_limits(w)
+            multipliers = np.maximum(multipliers * np.sqrt(site_power(w, SITES)), 1e-9)
+        w = within_limits(w, SITES)
     return w
 
 
@@ -79,7 +80,7 @@ def compare(hcran, number, user_antennas, site_antennas):
     w = export["w"][0] / np.sqrt(LIMIT_W)
     assert export["user_of_stream"].tolist() == np.repeat(range(USERS), user_antennas).tolist()
     assert linear_rates(h, w) == pytest.approx(export["se_realised"], rel=1e-6, abs=1e-9)
-    assert site_power(w).max() <= 1 + 1e-9
+    assert site_power(w, SITES).max() <= 1 + 1e-9
     assert (w.any(1).reshape(len(h), USERS, -1).sum(-1).max(0) == export["streams"]).all()
 
     start = max((rzf(h, streams + 1) for streams in range(user_antennas)), key=lambda w: log_det_rate(h, w))

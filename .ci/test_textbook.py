@@ -5,47 +5,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from precoders import rzf, wmmse
 
 DATA = Path(os.environ.get("HCRAN_DATA", "no data"))
 UMI = "--layout sionna --clusters all --set noise_dbm=-94 --set coherence=200 --set pilots=10"
 NOISE_W, LIMIT_W, SITES = 10**-12.4, 10**-0.3, 7
 
 
-def site_power(w):
-    return (abs(w) ** 2).sum(-1).reshape(len(w), SITES, -1).sum(-1)
-
-
 def sum_rate(h, w):
     power = abs(h @ w) ** 2
     signal = np.einsum("fmm->fm", power)
     return np.log2(1 + signal / (power.sum(-1) - signal + 1)).sum(-1).mean()
-
-
-def within_limits(w):
-    return w / np.sqrt(site_power(w).max(-1))[:, None, None]
-
-
-def rzf(h):
-    """h is [subcarrier, user, site antenna], in units in which the noise and each site's limit are 1."""
-    w = h.conj().mT @ np.linalg.inv(h @ h.conj().mT + h.shape[1] / SITES * np.eye(h.shape[1]))
-    return within_limits(w / np.linalg.norm(w, axis=1, keepdims=True))
-
-
-def wmmse(h, rounds=150):
-    """From RZF, with a multiplier per site that follows its power."""
-    w, multipliers = rzf(h), np.ones((len(h), SITES))
-    for _ in range(rounds):
-        arrivals = h @ w
-        total, signal = (abs(arrivals) ** 2).sum(-1) + 1, np.einsum("fmm->fm", arrivals)
-        receiver, weight = signal / total, total / (total - abs(signal) ** 2)
-        scaled = h * (np.sqrt(weight) * abs(receiver))[..., None]
-        for _ in range(8):
-            spread = scaled.conj().mT / np.repeat(multipliers, h.shape[2] // SITES, axis=1)[..., None]
-            w = spread @ np.linalg.inv(scaled @ spread + np.eye(h.shape[1]))
-            w = w * (np.sqrt(weight) * np.exp(1j * np.angle(receiver)))[:, None]
-            multipliers = np.maximum(multipliers * np.sqrt(site_power(w)), 1e-9)
-        w = within_limits(w)
-    return w
 
 
 @pytest.mark.parametrize("number", range(6))
@@ -56,7 +26,7 @@ def test_best_is_at_least_level_with_wmmse_on_3gpp_channels(hcran, number):
     h = np.load(file)["h"][:, 0, :, :, 0].reshape(10, -1, 16).transpose(2, 0, 1).astype(complex)
     h *= np.sqrt(LIMIT_W / NOISE_W)
     assert sum_rate(h, np.load("w.npz")["w"][0] / np.sqrt(LIMIT_W)) == pytest.approx(ours, rel=1e-6)
-    plain, optimised = sum_rate(h, rzf(h)), sum_rate(h, wmmse(h))
+    plain, optimised = sum_rate(h, rzf(h, SITES)), sum_rate(h, wmmse(h, SITES, 150))
     print(f"RZF {plain:.2f}, WMMSE {optimised:.2f}, ours {ours:.2f}")
     assert plain < optimised <= ours
 

@@ -39,7 +39,7 @@ pub use hcran_common::rounds::{Ending, Status};
 pub use hcran_common::{
     Beams, C64, Clusters, Csi, Estimator, Invalid, Model, Objective, Protocol, Scheduler, Settings,
 };
-pub use hcran_files::{Estimates, Input, Outcome, Overrides, Weights};
+pub use hcran_files::{Baseline, Conditions, Estimates, Input, Outcome, Overrides, Weights};
 pub use hcran_interop::weights::read_weights;
 pub use hcran_pipeline::{Engine, Error, Observation, Options, Progress, Step, estimate, evaluate, schedule, solve};
 pub use hcran_study::{Scheme, Shard, Study, Summary};

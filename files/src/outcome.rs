@@ -11,7 +11,7 @@ use hcran_common::{C64, Csi, Invalid, Scheduler, Settings, rates};
 use serde::{Deserialize, Serialize};
 
 use crate::drop::{self, RESULT};
-use crate::{LoggedMessage, NodeOutcome, RecordedTimeline, SlotOutcome, Traffic, text};
+use crate::{Baseline, Conditions, LoggedMessage, NodeOutcome, RecordedTimeline, SlotOutcome, Traffic, text};
 
 /// A result. SE is in bit/s/Hz with the pre-log, and sums are unweighted.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -26,6 +26,9 @@ pub struct Outcome {
     pub seed: Option<u64>,
     /// What made it.
     pub settings: Option<RecordedSettings>,
+    /// What it assumes. Results of 0.1.1 and earlier do not have it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub conditions: Option<Conditions>,
     /// Whether Stage II converged.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub status: Option<Status>,
@@ -59,6 +62,9 @@ pub struct Outcome {
     /// Of the rates on the true channels.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sum_se_realised: Option<f64>,
+    /// If it was asked to compare: the best linear precoder on the same channels.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub baseline: Option<Baseline>,
     /// Under max-min: no beams give every user a bound above this times its weight.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ceiling: Option<f64>,
@@ -291,6 +297,7 @@ impl Outcome {
             format: RESULT.to_owned(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
             settings: Some(RecordedSettings { method, ..RecordedSettings::default() }),
+            conditions: Some(Conditions::of(network)),
             min_pilots: plan.min_pilots(),
             pilots: plan.sent(),
             sum_mse: plan.sum_mse(network, settings.csi),

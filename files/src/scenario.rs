@@ -40,7 +40,7 @@ pub fn from_table(table: &Table) -> Result<Scenario, Invalid> {
 /// `key` in lower case, if a scenario has it.
 pub fn known_key(key: &str) -> Result<String, Invalid> {
     let lower = key.trim().to_lowercase();
-    if Scenario::KEYS.contains(&lower.as_str()) { Ok(lower) } else { Err(Invalid::unknown_key(key, Scenario::KEYS)) }
+    if Scenario::KEYS.contains(&lower.as_str()) { Ok(lower) } else { Err(Scenario::unknown_key(key)) }
 }
 
 /// A TOML value as a number, even if it is quoted.

@@ -59,7 +59,7 @@ pub fn evaluate(input: &Input, weights: &Weights, options: &Options) -> Result<O
     }
     score(&drop, &plan, &matrices, options, &mut outcome).map_err(|error| error.within(input.name()))?;
     record_input(&mut outcome, input);
-    Ok(outcome)
+    Ok(crate::compare(outcome, input, options))
 }
 
 fn score(
@@ -82,7 +82,7 @@ fn score(
     let mut scorer = Scorer::new(drop, plan, options)?;
     for slot in 0..timeline.slots {
         options.progress.advance("slots", slot as u64, timeline.slots as u64);
-        scorer.add(SlotOutcome::default(), |_| beams_in(slot).collect())?;
+        scorer.add(SlotOutcome::default(), Box::new(|_| beams_in(slot).collect()))?;
     }
     scorer.write(outcome, false)?;
     (outcome.status, outcome.ending, outcome.trace) = (None, None, None);

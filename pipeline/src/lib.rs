@@ -2,6 +2,7 @@
 //!
 //! The `hcran` crate offers it to users. Sweeps call it for each drop, and a run over gRPC replaces only Stage II.
 
+mod baseline;
 mod engine;
 mod error;
 mod estimate;
@@ -12,6 +13,7 @@ mod score;
 #[doc(hidden)]
 pub mod slots;
 
+pub use baseline::compare;
 pub use engine::{Engine, Observation};
 pub use error::Error;
 pub use estimate::{check_estimates, estimate, estimates_of};
@@ -48,7 +50,7 @@ pub fn solve(input: &Input, options: &Options) -> Result<Outcome, Error> {
     if slots::apply(network, settings) {
         slots::solve(&input.drop, &plan, options, &mut outcome).map_err(|error| error.within(input.name()))?;
         record_input(&mut outcome, input);
-        return Ok(outcome);
+        return Ok(compare(outcome, input, options));
     }
 
     let began = Instant::now();
@@ -84,7 +86,7 @@ pub fn conclude(mut outcome: Outcome, input: &Input, options: &Options) -> Resul
     record_input(&mut outcome, input);
     let plan = score::plan_of(&outcome, input.drop.network())?;
     score::conclude(&mut outcome, &input.drop, &plan, options).map_err(|error| error.within(input.name()))?;
-    options.progress.check().map(|()| outcome)
+    options.progress.check().map(|()| compare(outcome, input, options))
 }
 
 /// Checks the options, and gives the input their clusters and links.

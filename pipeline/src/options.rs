@@ -23,6 +23,9 @@ pub struct Options {
     pub backhaul_delay: Duration,
     /// Keeps the beams of every slot in [`Outcome::slot_beams`](hcran_files::Outcome::slot_beams).
     pub keep_slot_beams: bool,
+    /// Also runs the linear precoders on the same channels, and keeps the best as
+    /// [`Outcome::baseline`](hcran_files::Outcome::baseline).
+    pub compare: bool,
     /// Keep a clone to follow the work from another thread, or to stop it.
     pub progress: Progress,
 }
@@ -43,6 +46,7 @@ impl From<Settings> for Options {
             deadline: None,
             backhaul_delay,
             keep_slot_beams: false,
+            compare: false,
             progress,
         }
     }

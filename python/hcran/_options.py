@@ -147,10 +147,12 @@ class Scheduling(Method, Files, total=False):
 
 class Scoring(Knowledge, Files, total=False):
     draws: int
+    compare: bool
 
 
 class Solving(Scheduling, total=False):
     draws: int
+    compare: bool
     weight_bits: int
     deadline: Duration
     backhaul_delay: Duration

@@ -36,6 +36,7 @@ class Result:
         pilots, pilot: τ, the pilot length in force; each user's pilot, with -1 for an unserved one.
         sinr_db, power_w: per user, the SINR of the bound; per site, what it sends.
         slot_se_bound, slot_se_realised: the sums per slot.
+        baseline: with `compare=True`, the best linear precoder: its `beams`, `sum_se_realised` and `se_realised`.
         ending, iterations: why Stage II ended, and its rounds.
         users, sites, trace, slots, messages, violations: lists of dicts, which `pandas.DataFrame` takes.
     """
@@ -73,6 +74,8 @@ class Result:
     warnings: list[str]
     settings: dict[str, Any]
     seconds: dict[str, float]
+    conditions: dict[str, float] | None
+    baseline: dict[str, Any] | None
     timeline: dict[str, Any] | None
     quantisation: dict[str, float] | None
     users: list[dict[str, Any]]

@@ -42,6 +42,7 @@ def solve(drop: _Source | _Stack = None, **options: Unpack[Solving]) -> Result |
         rho, max_iterations, restarts, exchange_every: when it stops, how often it starts, and how often tracking sends.
         seed: of all that is random. By default a Drop's own, and else 0.
         draws: channel draws for the sampled SE, 1,000 by default. They take most of the time, and 0 skips them.
+        compare: also run MR, RZF and MMSE on the same channels, and keep the best as the result's `baseline`.
         weight_bits: quantises the RRHs' weights as O-RAN does.
         deadline, backhaul_delay: in s, or as a text such as "5ms".
         keep_beams: whether every slot's weights are kept for `w`; by default, if they are at most 1e8 numbers.

@@ -40,6 +40,7 @@ fn design(keywords: &mut Keywords<'_>) -> Result<Task> {
     let mut options = method(keywords)?.options;
     (options.draws, options.weight_bits) =
         (keywords.whole("draws")?.unwrap_or(options.draws), keywords.whole("weight_bits")?);
+    options.compare = keywords.switch("compare")?.unwrap_or(false);
     options.deadline = keywords.duration("deadline")?;
     options.backhaul_delay = keywords.duration("backhaul_delay")?.unwrap_or_default();
     let mut is_wanted = |file: &'static str| keywords.text(file).is_some();
@@ -189,6 +190,7 @@ pub fn evaluate(
     ];
     keywords.refuse(&idle, "makes no sense for weights that are only scored")?;
     let mut task = method(&mut keywords)?;
+    task.options.compare = keywords.switch("compare")?.unwrap_or(false);
     task.options.draws = keywords.whole("draws")?.unwrap_or(task.options.draws);
     let mut weights = match weights {
         Beams::Array(array) => entries(&array).map(|(shape, values)| Weights::new(shape, values))?,

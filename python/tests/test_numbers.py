@@ -126,3 +126,12 @@ def test_every_flag_is_a_keyword(command, subcommand, keywords, others):
     assert "seed" in flags
     assert flags - {"json", "log_level", "log_format"} - others <= set(keywords.__annotations__)
     assert set(hcran.Scenario().to_dict()) == set(_options.ScenarioKeys.__annotations__)
+
+
+def test_a_comparison_has_the_best_baseline_in_solve_run_and_evaluate():
+    drop = hcran.Scenario().draw(4)
+    best = max(hcran.solve(drop, best=True, beams=beams).sum_se_realised for beams in ("mr", "rzf", "mmse"))
+    ours = hcran.solve(drop, best=True, compare=True)
+    for result in ours, hcran.run(drop, best=True, compare=True), hcran.evaluate(drop, ours.w, best=True, compare=True):
+        assert result.baseline["sum_se_realised"] == pytest.approx(best, rel=1e-12)
+    assert hcran.solve(drop).baseline is None and ours.conditions["noise_dbm"] == -100

@@ -48,7 +48,7 @@ pub struct InputFlags {
     /// The seed of everything that is random [default: 0]
     #[arg(long, value_name = "N")]
     pub seed: Option<u64>,
-    /// Overrides a scenario key; may be repeated
+    /// Change a key of the network, such as users=20 or noise_dbm=-94; may be repeated
     #[arg(long, value_name = "KEY=VALUE")]
     pub set: Vec<String>,
 }
@@ -68,7 +68,7 @@ impl InputFlags {
 
 #[derive(Args)]
 pub struct ClusterFlags {
-    /// Who serves whom: as given, chosen from the gains within users_per_rrh, or every live link
+    /// Who serves whom: as the input has it, each user's strongest sites, or all that reach it
     #[arg(long, ignore_case = true, value_parser = one_of::<Clusters>(Clusters::NAMES), default_value_t = Settings::default().clusters)]
     clusters: Clusters,
     /// With --clusters strongest, how far below a user's best RRH another may be and still serve it
@@ -104,23 +104,23 @@ pub struct ReplanFlag {
 #[derive(Args)]
 #[command(next_help_heading = "Method")]
 pub struct KnowledgeFlags {
-    /// Short for --scheduler refined --model exact --protocol priced; the protocol may be tracking instead
+    /// Use our best method and not the paper's: --scheduler refined --model exact, and --protocol priced unless it is tracking
     #[arg(long)]
     best: bool,
     /// How pilots are assigned [default: psa, or a drop's own pilots]
     #[arg(long, ignore_case = true, value_parser = one_of::<Scheduler>(Scheduler::NAMES))]
     scheduler: Option<Scheduler>,
-    /// The second moments that the beams are designed for [default: paper]
+    /// Whether a site uses only its own users' estimates (paper), or those of all (exact) [default: paper]
     #[arg(long, ignore_case = true, value_parser = one_of::<Model>(Model::NAMES))]
     model: Option<Model>,
-    /// What the sites know of the channels
+    /// What the sites know: estimates from pilots, or the true channels with (perfect) or without (known) the cost of pilots
     #[arg(long, ignore_case = true, value_parser = one_of::<Csi>(Csi::NAMES), default_value_t = Settings::default().csi)]
     csi: Csi,
     /// Which pilots a slot's estimates rest on: the last usable ones, or all so far [default: latest; with --best,
     /// predictive]
     #[arg(long, ignore_case = true, value_parser = one_of::<Estimator>(Estimator::NAMES))]
     estimator: Option<Estimator>,
-    /// What is maximised
+    /// What is maximised: the sum of the users' SE, or a fairer mean
     #[arg(long, ignore_case = true, value_parser = one_of::<Objective>(Objective::NAMES), default_value_t = Settings::default().objective)]
     objective: Objective,
     /// With --objective alpha-fair: 0 is the sum, 1 proportional fairness, 2 the harmonic mean, and 10 near max-min
@@ -152,10 +152,10 @@ impl KnowledgeFlags {
 pub struct MethodFlags {
     #[command(flatten)]
     knowledge: KnowledgeFlags,
-    /// What the nodes exchange [default: paper]
+    /// What the nodes exchange: beams (paper) or prices (priced) in rounds, or averages while each slot gets new beams (tracking) [default: paper]
     #[arg(long, ignore_case = true, value_parser = one_of::<Protocol>(Protocol::NAMES))]
     protocol: Option<Protocol>,
-    /// Stage II's beams, or those of a linear baseline
+    /// Optimised beams, or those of a linear baseline
     #[arg(long, ignore_case = true, value_parser = one_of::<Beams>(Beams::NAMES), default_value_t = Settings::default().beams)]
     beams: Beams,
     /// Stop at this step in W [default: 0.001 at the paper's power limits, and in proportion at others]; in the priced
@@ -200,7 +200,7 @@ pub struct PaceFlags {
     /// How long to wait for a node that makes no progress
     #[arg(long, value_name = "DURATION", value_parser = duration, default_value = "10s")]
     timeout: Duration,
-    /// Delays every message between processes; with slots, the news between nodes by whole slots
+    /// Delay every message between processes, such as by 5ms
     #[arg(long, value_name = "DURATION", value_parser = duration, default_value = "0")]
     backhaul_delay: Duration,
 }

@@ -3,6 +3,7 @@
 mod commands;
 mod compose;
 mod flags;
+mod help;
 pub mod output;
 mod paths;
 mod progress;
@@ -15,7 +16,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::OnceLock;
 
-use clap::{Parser, ValueEnum};
+use clap::{CommandFactory, FromArgMatches, Parser, ValueEnum};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
@@ -27,9 +28,12 @@ pub use flags::indices;
 
 static INTERPRETER: OnceLock<Option<(PathBuf, Vec<OsString>)>> = OnceLock::new();
 
-/// Pilot scheduling and robust beamforming for a heterogeneous cloud RAN, run as a distributed system.
+/// Schedules pilots and designs downlink beams for a cloud RAN, in one process or as a distributed system.
 #[derive(Parser)]
-#[command(version, after_help = "Example:\n  hcran run --best\n\nEach command's --help has more.")]
+#[command(
+    version,
+    after_help = "Example:\n  hcran solve --best --report result.html\n\nEach command has a short -h and a full --help."
+)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -42,13 +46,13 @@ struct Cli {
 #[command(next_help_heading = "Process")]
 struct ProcessFlags {
     /// Threads to compute on [default: all cores]
-    #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    #[arg(long, global = true, hide_short_help = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     threads: Option<u16>,
     /// off, error, warn, info or debug [default: info for a service, else warn]
-    #[arg(long, global = true, value_name = "LEVEL")]
+    #[arg(long, global = true, hide_short_help = true, value_name = "LEVEL")]
     log_level: Option<LevelFilter>,
     /// How logs are written to standard error
-    #[arg(long, global = true, value_name = "FORMAT", default_value = "text")]
+    #[arg(long, global = true, hide_short_help = true, value_name = "FORMAT", default_value = "text")]
     log_format: LogFormat,
     /// Marks a child of `run`
     #[arg(long, global = true, hide = true)]
@@ -78,7 +82,8 @@ pub fn main() -> ExitCode {
 /// Runs the command of `arguments`, and returns its exit status. An `interpreter` is the program and the arguments
 /// that start this command again.
 pub fn main_in(arguments: impl IntoIterator<Item = OsString>, interpreter: Option<(PathBuf, Vec<OsString>)>) -> u8 {
-    let Cli { command, process } = Cli::parse_from(arguments);
+    let Cli { command, process } = Cli::from_arg_matches(&help::arranged(Cli::command()).get_matches_from(arguments))
+        .unwrap_or_else(|error| error.exit());
     INTERPRETER.get_or_init(|| interpreter);
     let progress = Progress::default();
     let usual_level = if process.child { LevelFilter::WARN } else { command.log_level() };

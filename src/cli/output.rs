@@ -4,6 +4,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
+use clap::builder::BoolishValueParser;
 use hcran_common::network::limits;
 use hcran_files::atomic;
 use hcran_interop::export::{Export, Target};
@@ -13,7 +14,7 @@ use hcran_pipeline::{check_estimates, estimates_of};
 
 use crate::cli::flags::{self, MethodFlags, TimingFlags};
 use crate::cli::summary::Summary;
-use crate::{Input, Invalid, Options, Outcome, Progress};
+use crate::{Input, Invalid, Options, Outcome, Progress, Settings};
 
 #[derive(Args)]
 #[command(next_help_heading = "Output")]
@@ -55,10 +56,23 @@ pub fn write_log(outcome: &Outcome, path: Option<&Path>) -> anyhow::Result<()> {
 
 #[derive(Args)]
 #[command(next_help_heading = "Output")]
-pub(super) struct DrawsFlag {
+pub(super) struct ScoreFlags {
+    /// Also run MR, RZF and MMSE on the same channels, and show the best [default: yes for a summary or a report]
+    #[arg(long, value_name = "yes|no", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    compare: Option<bool>,
     /// Channel draws for the sampled SE; 0 skips it
     #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(0..=*limits::DRAWS.end() as i64))]
-    pub draws: u32,
+    draws: u32,
+}
+
+impl ScoreFlags {
+    /// The options of `settings` for a result that goes to this `output`.
+    pub fn options(&self, settings: Settings, output: &OutputFlags, progress: &Progress) -> Options {
+        let mut options = Options::from(settings);
+        options.compare = self.compare.unwrap_or(!output.json || output.report.is_some());
+        (options.draws, options.progress) = (self.draws as usize, progress.clone());
+        options
+    }
 }
 
 /// The flags of `run` and `solve`, which hold the whole drop.
@@ -66,7 +80,7 @@ pub(super) struct DrawsFlag {
 #[command(next_help_heading = "Output")]
 pub(super) struct EvaluationFlags {
     #[command(flatten)]
-    draws: DrawsFlag,
+    score: ScoreFlags,
     /// Quantise the RRHs' weights as O-RAN block floating point, and report the SE that remains
     #[arg(long, value_name = "N", value_parser = flags::weight_bits())]
     weight_bits: Option<u32>,
@@ -91,11 +105,10 @@ impl EvaluationFlags {
     /// The options that these flags and the others of `run` and `solve` give.
     pub fn options(&self, method: &MethodFlags, timing: &TimingFlags, progress: &Progress) -> Result<Options, Invalid> {
         self.export.iter().filter(|_| self.estimates).try_for_each(Target::check_takes_estimates)?;
-        let mut options = Options::from(method.settings()?);
-        (options.draws, options.weight_bits) = (self.draws.draws as usize, self.weight_bits);
+        let mut options = self.score.options(method.settings()?, &self.output, progress);
         (options.deadline, options.backhaul_delay) = (timing.deadline, timing.pace.pace()?.delay());
-        (options.keep_slot_beams, options.progress) =
-            (self.pcap.is_some() || !self.export.is_empty(), progress.clone());
+        (options.keep_slot_beams, options.weight_bits) =
+            (self.pcap.is_some() || !self.export.is_empty(), self.weight_bits);
         Ok(options)
     }
 

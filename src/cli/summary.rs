@@ -4,6 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use hcran_common::network::SiteKind;
 use hcran_files::{NodeOutcome, Outcome, Violation};
+use hcran_study::report::overview::{self, Figure};
 
 use crate::{Objective, Settings};
 
@@ -18,6 +19,7 @@ pub struct Summary<'a>(pub &'a Outcome);
 
 impl Display for Summary<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        self.lead(f)?;
         self.stage1(f)?;
         self.rounds(f)?;
         self.limits(f)?;
@@ -28,6 +30,23 @@ impl Display for Summary<'_> {
 }
 
 impl Summary<'_> {
+    fn lead(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let figures = overview::figures(self.0);
+        if self.0.baseline.is_some() {
+            writeln!(f, "{:24}{:>14}{:>14}", "", "these beams", "baseline")?;
+        }
+        for Figure { name, value, baseline, meaning } in &figures {
+            let baseline = baseline.as_ref().map(|value| format!("{value:>14}")).unwrap_or_default();
+            writeln!(f, "{name:<24}{value:>14}{baseline}   {meaning}")?;
+        }
+        overview::verdict(self.0).map_or(Ok(()), |verdict| writeln!(f, "{verdict}"))?;
+        if !figures.is_empty() {
+            writeln!(f)?;
+        }
+        overview::assumptions(self.0).iter().try_for_each(|(name, line)| writeln!(f, "{name:<9} {line}"))?;
+        writeln!(f)
+    }
+
     fn stage1(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let outcome = self.0;
         let sites = |kind| outcome.sites.iter().filter(|site| site.kind == kind).count();
@@ -40,7 +59,7 @@ impl Summary<'_> {
         let pools = if pools > 1 { format!(" in {pools} pools") } else { String::new() };
         writeln!(
             f,
-            "Network   {} users{with} ({rues} RUE, {bues} BUE), {rrhs} RRH{pools}, {mbss} MBS{links}",
+            "Network   {} users{with} ({rues} RUE at RRHs, {bues} BUE at an MBS), {rrhs} RRH{pools}, {mbss} MBS{links}",
             outcome.users.len()
         )?;
         let threshold_db = outcome.settings.as_ref().and_then(|settings| settings.method.neighbour_db);
@@ -49,16 +68,16 @@ impl Summary<'_> {
             writeln!(f, "Links     {each:.1} a user, from {db} dB above the noise; the rest counts as noise")?;
         }
         if outcome.pilots == 0 {
-            return write!(f, "Stage I   no pilots: the channels are known");
+            return write!(f, "Pilots    none: the channels are known");
         }
         let scheduler = outcome.settings.as_ref().and_then(|settings| settings.method.scheduler);
         let origin = scheduler.map(|scheduler| format!(" by {scheduler}")).unwrap_or_default();
         let error = if outcome.sum_mse > 0.0 {
-            format!("sum MSE {:.1} dB", 10.0 * outcome.sum_mse.log10())
+            format!("estimation error (sum MSE) {:.1} dB", 10.0 * outcome.sum_mse.log10())
         } else {
             "no estimation error".to_owned()
         };
-        write!(f, "Stage I   {} pilots{origin} (the RUEs need {}), {error}", outcome.pilots, outcome.min_pilots)
+        write!(f, "Pilots    {}{origin} (the clusters need {}), {error}", outcome.pilots, outcome.min_pilots)
     }
 
     fn rounds(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -71,7 +90,7 @@ impl Summary<'_> {
         let (count, unit) =
             if outcome.timeline.is_some() { (outcome.slots.len(), "slots") } else { (trace.len(), "iterations") };
         let time = outcome.seconds.stage2.map(|_| format!(" in {milliseconds:.1} ms")).unwrap_or_default();
-        write!(f, "\nStage II  {status} after {count} {unit}{time} ")?;
+        write!(f, "\nBeams     {status} after {count} {unit}{time} ")?;
         if method.is_baseline() {
             write!(f, "({} model, {} beams)", method.model, method.beams)?;
         } else {
@@ -144,12 +163,9 @@ impl Summary<'_> {
         write!(f, "\nSlots     {} ms each, in {time} time; subcarriers: {}; ", timeline.slot_ms, timeline.subcarriers)?;
         write!(f, "backhaul delay in slots: {}", timeline.delay_slots)?;
         outcome.late_slots.map_or(Ok(()), |late| write!(f, "; late slots: {late}"))?;
-        let (every, delay) = (timeline.sound_every.unwrap_or(1), timeline.csi_delay.unwrap_or(0));
-        write!(f, "\nSounding  slots between soundings: {every}; until one is used: {delay}")?;
-        if let Some(Settings { estimator: Some(estimator), bundle, .. }) =
-            outcome.settings.as_ref().map(|recorded| recorded.method)
-        {
-            write!(f, "; {estimator} estimator; subcarriers to a bundle: {bundle}")?;
+        let bundle = outcome.method().bundle;
+        if bundle > 1 {
+            write!(f, "; subcarriers to a bundle: {bundle}")?;
         }
         if let Some((handovers, pilot_changes)) = outcome.handovers.zip(outcome.pilot_changes) {
             let user_seconds = (outcome.users.len() * outcome.slots.len()) as f64 * timeline.slot_ms / 1e3;
@@ -222,6 +238,9 @@ impl Summary<'_> {
         }
         if outcome.sum_se_bound.is_some() {
             write!(f, "\n  sum{:11}{:width$}{}  bit/s/Hz", "", "", figures(sums))?;
+            write!(f, "\nThe bound counts all that the sites do not know as noise.")?;
+            let sampled = outcome.sum_se_sampled.map(|_| " Sampled is a mean over the channels that fit the pilots.");
+            write!(f, "{}", sampled.unwrap_or_default())?;
         }
         Ok(())
     }

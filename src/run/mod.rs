@@ -125,7 +125,7 @@ pub fn run(input: &Input, options: &Options, processes: &Processes) -> Result<Ou
         };
         let mut outcome = outcome.map_err(named)?;
         hcran_pipeline::record_input(&mut outcome, input);
-        return Ok(outcome);
+        return Ok(hcran_pipeline::compare(outcome, input, options));
     }
     let outcome = coordinator.outcome().map_err(named)?;
     drop(children);

@@ -3,7 +3,7 @@
 use hcran_common::network::{Contact, Network, NodeId, SiteKind};
 use hcran_common::rounds::Status;
 use hcran_common::{Objective, Protocol, Settings};
-use hcran_files::{Input, UserOutcome};
+use hcran_files::{Input, STARVED_SE, UserOutcome};
 use hcran_pipeline::{Error, Options, schedule, solve};
 
 use crate::Study;
@@ -36,8 +36,6 @@ pub const METRICS: &[(&str, &str)] = &[
 /// The metrics that a drop has. The last of [`METRICS`] is this percentile, over the users of all drops.
 pub(crate) const STORED: &[(&str, &str)] = METRICS.split_at(METRICS.len() - 1).0;
 pub(crate) const PERCENTILE: f64 = 0.05;
-
-const STARVED_SE: f64 = 0.05;
 
 #[derive(Default)]
 pub(crate) struct Measurement {

@@ -271,6 +271,8 @@ fn a_city_past_the_limits_of_a_stored_network_is_solved_and_its_network_file_rea
 
     let input = Input::draw(&scenario("cells=1020 users=10 rrhs=1 coherence=200"), 0).unwrap();
     let sparse = input.clustered(&method("neighbour_db=20")).unwrap();
-    let text = Input::text_of(sparse.drop.network()).unwrap();
-    assert_eq!(Input::network_in(&text, &Default::default()).unwrap().users().len(), 10_200);
+    let mut text = Vec::new();
+    hcran_files::Split::new(&sparse.drop, Key(0), false).write_network(&mut text).unwrap();
+    desk.write("network.json", text);
+    assert_eq!(desk.json("schedule network.json --neighbour-db 20")["links"], result["links"]);
 }

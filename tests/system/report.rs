@@ -15,6 +15,8 @@ fn the_page_has_every_section_needs_no_network_and_keeps_text_as_text() {
         (5, 10, 26)
     );
     assert!(page.contains(&format!("{:.2}", result["sum_se_bound"].as_f64().unwrap())));
+    assert!(["<small>baseline ", "User 0 gets nothing", "-100 dBm"].iter().all(|words| page.contains(words)));
+    assert_eq!(page.matches("class='site-tag").count(), 26);
     assert!(!page.replace("http://www.w3.org/2000/svg", "").contains("http:") && !page.contains("src="));
 
     result["settings"]["input"] = "<script>alert(1)</script>".into();

@@ -24,7 +24,7 @@ fn the_engine_has_the_weights_of_solve_on_any_number_of_threads() {
     ]) {
         let (input, options) = (wide(seed, keys), options(words));
         let result = hcran::solve(&input, &options).unwrap();
-        assert!(result.sites.iter().all(|site| site.power_w <= site.max_power_w * (1.0 + 1e-9)), "{words}");
+        assert!(result.sites.iter().all(|site| site.power_w.unwrap() <= site.max_power_w * (1.0 + 1e-9)), "{words}");
         for threads in [1, 3] {
             let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
             let stepped = pool.install(|| stepped(&input, &options, &channels(&input)));

@@ -68,7 +68,7 @@ impl Network {
         let layout = Layout { sites: sites.collect(), users: users.collect(), neighbours, ..*self.layout };
         layout.check_links()?;
         let whole = match self.whole.as_deref() {
-            Some(Whole::Stored(network)) => Some(Arc::new(Whole::Stored(network.clone().by_antenna()?))),
+            Some(Whole::Stored(network)) => Some(Arc::new(Whole::Stored(network.clone().by_antenna()?.into()))),
             _ => self.whole.clone(),
         };
         let (network, pilot_power_w) =

@@ -43,8 +43,8 @@ pub struct Neighbours {
 /// Every link of a sparse network, for the rates that count them all.
 #[derive(Debug)]
 pub(super) enum Whole {
-    Stored(Network),
-    Drawn(Terrain),
+    Stored(Box<Network>),
+    Drawn(Box<Terrain>),
 }
 
 impl Neighbours {
@@ -289,7 +289,7 @@ impl Network {
                 (sites[k], neighbours.links[k], neighbours.contamination_w[k]) = (site, links, contamination_w);
             }
         }
-        let whole = self.whole.clone().unwrap_or_else(|| Arc::new(Whole::Stored(self.clone())));
+        let whole = self.whole.clone().unwrap_or_else(|| Arc::new(Whole::Stored(self.clone().into())));
         Ok(Self { whole: Some(whole), ..Self::of_users(self.layout.with(sites, self.users().to_vec(), neighbours))? })
     }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::neighbours::Whole;
 use super::placement::Terrain;
 use super::{Layout, Motion, Neighbours, Network, NetworkDrop, Site, Timeline, User, limits};
-use crate::Invalid;
+use crate::{Invalid, Settings};
 
 /// A scenario value that can be set from a number in a file or on the command line.
 trait Number: Sized + PartialOrd + std::fmt::Debug {
@@ -26,12 +26,12 @@ impl Number for usize {
 
 /// States each key once: its meaning, type, default and range.
 macro_rules! scenario {
-    ($($(#[$doc:meta])* $key:ident: $type:ty = $default:literal, $range:expr;)+) => {
+    ($(#[doc = $doc:literal] $key:ident: $type:ty = $default:literal, $range:expr;)+) => {
         /// The paper's simulation set-up. The defaults are its Table I.
         #[derive(Clone, Copy, Debug, PartialEq)]
         #[non_exhaustive]
         pub struct Scenario {
-            $($(#[$doc])* pub $key: $type,)+
+            $(#[doc = $doc] pub $key: $type,)+
         }
 
         impl Default for Scenario {
@@ -44,6 +44,10 @@ macro_rules! scenario {
             /// Every key.
             pub const KEYS: &[&str] = &[$(stringify!($key)),+];
 
+            /// What each means, with its unit.
+            #[doc(hidden)]
+            pub const MEANINGS: &[&str] = &[$($doc),+];
+
             /// Sets one key, in any letter case, and checks its range.
             pub fn set(&mut self, key: &str, value: f64) -> Result<(), Invalid> {
                 match key.trim().to_lowercase().as_str() {
@@ -53,7 +57,7 @@ macro_rules! scenario {
                         Invalid::unless_within(key, value, $range)?;
                         self.$key = value;
                     })+
-                    _ => return Err(Invalid::unknown_key(key, Self::KEYS)),
+                    _ => return Err(Self::unknown_key(key)),
                 }
                 Ok(())
             }
@@ -72,70 +76,98 @@ macro_rules! scenario {
 }
 
 scenario! {
-    /// M, per cell.
+    /// Users per cell.
     users: usize = 10, limits::USERS;
-    /// K, per cell.
+    /// Radio heads (RRH) per cell.
     rrhs: usize = 25, limits::SITES;
-    /// N.
+    /// Antennas of each RRH.
     rrh_antennas: usize = 4, limits::ANTENNAS;
-    /// B.
+    /// Antennas of each macro base station (MBS).
     mbs_antennas: usize = 10, limits::ANTENNAS;
-    /// Dmax, how far an RRH reaches.
+    /// How far an RRH serves, in m.
     cover_m: f64 = 100.0, 0.0..=1e6;
     /// The most users that one RRH serves.
     users_per_rrh: usize = 3, limits::USERS;
-    /// The τ asked for.
+    /// The pilot length asked for, in symbols.
     pilots: usize = 5, limits::PILOTS;
-    /// T, in symbols.
+    /// The coherence interval, in symbols.
     coherence: usize = 50, limits::COHERENCE;
-    /// From the MBS to the edge of a lone cell, or to the corner of a hexagon.
+    /// From the MBS to a lone cell's edge or a hexagon's corner, in m.
     radius_m: f64 = 500.0, 1e-3..=1e6;
-    /// No RRH is nearer to its MBS.
+    /// The least distance of an RRH from its MBS, in m.
     inner_radius_m: f64 = 200.0, 0.0..=1e6;
-    /// Shorter distances count as this.
+    /// Shorter distances count as this, in m.
     min_distance_m: f64 = 10.0, 1e-3..=1e6;
-    /// The path-loss intercept.
+    /// The path loss at 1 m, in dB.
     loss_at_1m_db: f64 = 17.1, -100.0..=300.0;
     /// The path-loss exponent.
     loss_exponent: f64 = 3.7, 0.0..=10.0;
-    /// The standard deviation of log-normal shadowing.
+    /// The standard deviation of the shadowing, in dB.
     shadowing_db: f64 = 8.0, 0.0..=30.0;
-    /// N₀.
+    /// The noise power at each antenna, in dBm.
     noise_dbm: f64 = -100.0, limits::NOISE_DBM;
-    /// The pilot power of an RUE.
+    /// The pilot power of a user that RRHs serve, in dBm.
     rue_pilot_dbm: f64 = 17.0, limits::POWER_DBM;
-    /// The pilot power of a BUE.
+    /// The pilot power of a user that an MBS serves, in dBm.
     bue_pilot_dbm: f64 = 20.0, limits::POWER_DBM;
-    /// The power limit of each RRH.
+    /// The power limit of each RRH, in dBm.
     rrh_power_dbm: f64 = 27.0, limits::POWER_DBM;
-    /// The power limit of each MBS.
+    /// The power limit of each MBS, in dBm.
     mbs_power_dbm: f64 = 30.0, limits::POWER_DBM;
-    /// Hexagonal cells, in a spiral.
+    /// Hexagonal cells, each with one MBS.
     cells: usize = 1, 1..=limits::CITY * *limits::MBSS.end();
-    /// Slots through which the network lives, each with new fading.
+    /// Time slots, each with new fading.
     slots: usize = 1, limits::SLOTS;
-    /// The length of a slot.
+    /// The length of a slot, in ms.
     slot_ms: f64 = 0.5, limits::SLOT_MS;
-    /// The users' speed. It sets how fast their channels fade, and with `moving` how fast they travel.
+    /// The users' speed, which sets the fading, in km/h.
     speed_kmh: f64 = 3.0, limits::SPEED_KMH;
-    /// The carrier frequency. It sets how fast the channels fade, and not the path loss.
+    /// The carrier, which sets the fading and not the path loss, in GHz.
     carrier_ghz: f64 = 3.5, limits::CARRIER_GHZ;
-    /// The standard deviation of the azimuth and of the elevation from which a user's paths reach a site. It gives
-    /// every link a covariance; 0 is the paper's uncorrelated fading.
+    /// The spread of a link's angles, in degrees; 0 is uncorrelated fading.
     angular_spread_deg: f64 = 0.0, 0.0..=180.0;
-    /// The most neighbouring cells that share a BBU pool; with 0 they all do.
+    /// The most cells that share a BBU pool; 0 is all.
     cells_per_pool: usize = 0, limits::MBSS;
-    /// The users send pilots in slot 0, and then after every so many slots.
+    /// The time from one sounding to the next, in slots.
     sound_every: usize = 1, limits::SLOTS;
-    /// The slots until those pilots are first used.
+    /// The time until a sounding is first used, in slots.
     csi_delay: usize = 0, limits::CSI_DELAY;
-    /// The antennas of each user. They fade independently.
+    /// Antennas of each user.
     user_antennas: usize = 1, limits::USER_ANTENNAS;
-    /// With 1 the users travel at `speed_kmh`, and their gains follow.
+    /// With 1 the users travel, and their gains follow.
     moving: usize = 0, 0..=1;
 }
 
+/// Words of the field, and the keys that they stand for.
+const SYNONYMS: [(&str, &[&str]); 12] = [
+    ("`noise_dbm`", &["snr", "snr_db", "n0", "sigma2", "noise_power"]),
+    ("`rrh_power_dbm` or `mbs_power_dbm`", &["power", "power_dbm", "tx_power", "tx_power_dbm", "pmax"]),
+    ("`rue_pilot_dbm` or `bue_pilot_dbm`", &["pilot_power", "pilot_power_dbm", "pilot_dbm"]),
+    ("`rrh_antennas`, `mbs_antennas` or `user_antennas`", &["antenna", "antennas", "num_antennas"]),
+    ("`users`", &["ue", "ues", "num_ues", "num_users", "n_users"]),
+    ("`rrhs`", &["ap", "aps", "num_aps", "sites", "radio_heads"]),
+    ("`user_antennas`", &["ue_antennas", "rx_antennas"]),
+    ("`pilots`", &["tau", "tau_p"]),
+    ("`coherence`", &["tau_c"]),
+    ("`carrier_ghz`", &["fc", "freq", "frequency", "frequency_ghz"]),
+    ("`speed_kmh`", &["velocity", "doppler"]),
+    ("`csi_delay`", &["delay", "latency"]),
+];
+
 impl Scenario {
+    /// The error for a `key` that a scenario does not have, with what may have been meant.
+    #[doc(hidden)]
+    pub fn unknown_key(key: &str) -> Invalid {
+        let word = key.trim().to_lowercase().replace('-', "_");
+        let is_option = Settings::KEYS.iter().any(|(name, _)| *name == word)
+            || ["seed", "best", "draws", "backhaul_delay"].contains(&&*word);
+        match SYNONYMS.iter().find(|(_, words)| words.contains(&&*word)) {
+            Some((meant, _)) => Invalid::new(format_args!("unknown key `{key}`; did you mean {meant}?")),
+            None if is_option => Invalid::new(format_args!("unknown key `{key}`; did you mean the option ‹{word}›?")),
+            None => Invalid::unknown_key(key, Self::KEYS),
+        }
+    }
+
     /// Refuses values out of range, keys that contradict each other and networks that are too large.
     pub fn check(&self) -> Result<(), Invalid> {
         self.check_ranges()?;
@@ -196,7 +228,7 @@ impl Scenario {
         let neighbours = (!is_stored).then(|| Neighbours::unchosen(sites.len(), users.len()));
         let motion = (self.moving > 0).then(|| Motion::of(self));
         let network = Network::of_users(Layout { neighbours, motion, ..self.layout(sites, users) })?;
-        Network { whole: (!is_stored).then(|| Whole::Drawn(terrain).into()), ..network }.by_antenna()
+        Network { whole: (!is_stored).then(|| Whole::Drawn(terrain.into()).into()), ..network }.by_antenna()
     }
 
     /// The given sites and users under this scenario's frame, noise and pilot powers.

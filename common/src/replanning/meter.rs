@@ -153,8 +153,7 @@ mod tests {
 
     #[test]
     fn slow_fading_is_averaged_over_many_windows_and_fast_travel_is_followed() {
-        let mut scenario = Scenario::default();
-        scenario.slots = 2_000;
+        let mut scenario = Scenario { slots: 2_000, ..Scenario::default() };
         let still = errors_db(&scenario, 20);
         // Sixteen paths leave a link's own mean 0.5 dB from its gain.
         assert!(still[0] > 2.0 && still[99] < 0.9, "{still:?}");

@@ -37,8 +37,10 @@ impl<Q> Stream for Queue<Q> {
 /// The caller's end. It opens its stream with the first call, and again with the first call after a break.
 pub struct Line<Q, A: Numbered> {
     open: Box<Opener<Q, A>>,
-    stream: Mutex<Option<Arc<Open<Q, A::Content>>>>,
+    stream: Current<Q, A::Content>,
 }
+
+type Current<Q, R> = Mutex<Option<Arc<Open<Q, R>>>>;
 
 struct Open<Q, R> {
     requests: mpsc::Sender<Q>,

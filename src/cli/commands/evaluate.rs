@@ -2,10 +2,10 @@
 
 use hcran_interop::weights::{path_of, read_weights};
 
+use crate::Progress;
 use crate::cli::flags::{InputFlags, KnowledgeFlags};
-use crate::cli::output::{DrawsFlag, OutputFlags};
+use crate::cli::output::{OutputFlags, ScoreFlags};
 use crate::cli::paths::keep_apart;
-use crate::{Options, Progress};
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -17,7 +17,7 @@ pub struct Flags {
     #[command(flatten)]
     knowledge: KnowledgeFlags,
     #[command(flatten)]
-    draws: DrawsFlag,
+    score: ScoreFlags,
     #[command(flatten)]
     output: OutputFlags,
 }
@@ -25,8 +25,7 @@ pub struct Flags {
 impl Flags {
     pub fn run(self, progress: &Progress) -> anyhow::Result<()> {
         keep_apart(self.input.input.as_deref().into_iter().chain([path_of(&self.weights)]), self.output.paths())?;
-        let mut options = Options::from(self.knowledge.settings(None)?);
-        (options.draws, options.progress) = (self.draws.draws as usize, progress.clone());
+        let options = self.score.options(self.knowledge.settings(None)?, &self.output, progress);
         options.check()?;
         self.output.emit(&crate::evaluate(
             &self.input.load(&options.settings)?,

@@ -27,10 +27,10 @@ use crate::cli::service::NodeFlags;
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Run both stages over gRPC, with the coordinator and each node as a process of its own
+    /// Do what `solve` does over gRPC, with each node as a process of its own
     #[command(after_help = "Example:\n  hcran run --best --set cells=3 --report run.html")]
     Run(run::Flags),
-    /// Run both stages in one process, with the same numbers as `run`
+    /// Assign pilots, design beams and score them, in one process
     #[command(after_help = "Example:\n  hcran solve --seed 7 --set users=20 --json")]
     Solve(solve::Flags),
     /// Assign pilots only
@@ -45,21 +45,21 @@ pub enum Command {
     /// Write one file for each process, with only what that process may know
     #[command(after_help = "Example:\n  hcran split --seed 7 --out parts")]
     Split(split::Flags),
-    /// Serve a BBU pool
+    /// Serve a pool of baseband units (BBU), which drives radio heads
     #[command(after_help = "Example:\n  hcran bbu-pool parts/bbu-pool.json --listen 127.0.0.1:50051")]
     BbuPool(NodeFlags),
-    /// Serve one MBS
+    /// Serve one macro base station (MBS)
     #[command(after_help = "Example:\n  hcran mbs-node parts/mbs-0.json --listen 127.0.0.1:50052")]
     MbsNode(NodeFlags),
-    /// Drive running nodes
+    /// Assign pilots, and drive running nodes
     #[command(
         after_help = "Example:\n  hcran coordinator parts/network.json --bbu-pool http://127.0.0.1:50051 --mbs http://127.0.0.1:50052"
     )]
     Coordinator(coordinator::Flags),
-    /// Emulate the RRHs at the far end of the BBU pool's fronthaul
+    /// Emulate the radio heads (RRH) at the far end of a pool's fronthaul
     #[command(after_help = "Example:\n  hcran rrh parts/rrhs.json --bbu-pool http://127.0.0.1:50051")]
     Rrh(rrh::Flags),
-    /// Make a drop from channel arrays or a table of gains
+    /// Make a drop, a network with its channels, from your arrays or gains
     #[command(
         after_help = "Example:\n  hcran import --rrh radio_heads.npz --mbs macro.npz --layout sionna --out drop.json"
     )]
@@ -73,13 +73,13 @@ pub enum Command {
     /// Join the shards of a sweep
     #[command(after_help = "Example:\n  hcran merge study")]
     Merge(merge::Flags),
-    /// Regenerate the paper's Figures 3 to 9
+    /// Draw the paper's Figures 3 to 9, and those of the manual
     #[command(after_help = "Example:\n  hcran figures --out figures")]
     Figures(figures::Flags),
     /// Write a result as one web page
     #[command(after_help = "Example:\n  hcran report result.json --out result.html")]
     Report(report::Flags),
-    /// Make a CA, and a TLS identity for each process of a network or for each role
+    /// Make a CA, and a TLS identity for each process or role
     #[command(after_help = "Example:\n  hcran certs parts/network.json --out certs")]
     Certs(certs::Flags),
     /// Ask a node whether it serves

@@ -15,6 +15,11 @@ const LEFT: f64 = 70.0;
 const TOP: f64 = 10.0;
 /// With more users than this, their numbers are left to the tooltips.
 const MOST_TAGS: usize = 40;
+/// The same for sites. The idle ones lose theirs first.
+const MOST_SITE_TAGS: usize = 200;
+/// The legend stands below the map, in columns.
+const LEGEND_COLUMNS: usize = 3;
+const LEGEND_ROW: usize = 28;
 
 /// Turns metres into pixels, the same way along both axes.
 struct Frame {
@@ -67,7 +72,7 @@ impl Frame {
         }
         svg += &format!("<text x='{}' y='{}' text-anchor='middle'>x (m)</text>", LEFT + SIDE / 2.0, bottom + 40.0);
         svg + &format!(
-            "<text transform='translate(16 {}) rotate(-90)' text-anchor='middle'>y (m)</text>",
+            "<text transform='translate(18 {}) rotate(-90)' text-anchor='middle'>y (m)</text>",
             TOP + SIDE / 2.0
         )
     }
@@ -90,23 +95,36 @@ pub(super) fn svg(outcome: &Outcome) -> Option<String> {
     for (_, user, at) in users() {
         svg.extend(user.serving.iter().filter_map(|&k| Some(link(at, site_at(k)?, outcome.sites[k].kind))));
     }
+    let mut taken: Vec<Point> = positions.iter().map(|&point| frame.pixel(point)).collect();
+    let serving = BTreeSet::from_iter(outcome.users.iter().flat_map(|user| &user.serving));
     for (k, at) in (0..outcome.sites.len()).filter_map(|k| Some((k, site_at(k)?))) {
-        let active = outcome.users.iter().any(|user| user.serving.contains(&k));
+        let active = serving.contains(&k);
+        if outcome.sites.len() <= MOST_SITE_TAGS / 2 || (active && serving.len() <= MOST_SITE_TAGS) {
+            svg += &tag(if active { "site-tag" } else { "site-tag idle" }, k, at, &mut taken);
+        }
         svg += &format!(
             "<g class='site'><title>site {k}</title>{}</g>",
             site_mark(at, outcome.sites[k].kind, active, size)
         );
     }
-    let mut taken: Vec<Point> = positions.iter().map(|&point| frame.pixel(point)).collect();
     for (m, user, at) in users() {
+        svg.extend(super::is_starved(user).then(|| starved_mark(at, size)));
         let without = if user.serving.is_empty() { "unserved" } else { "no pilot" };
         let pilot = user.pilot.map_or_else(|| without.to_owned(), |pilot| format!("pilot {pilot}"));
         svg += &format!("<g class='user'><title>user {m}, {pilot}</title>{}</g>", user_mark(at, user.pilot, size));
         if few {
-            svg += &tag(m, at, &mut taken);
+            svg += &tag("tag", m, at, &mut taken);
         }
     }
-    Some(format!("<svg class='drawing' viewBox='0 0 960 760' width='960' role='img'>{svg}{}</svg>", legend(outcome)))
+    let (legend, rows) = legend(outcome);
+    Some(format!(
+        "<svg class='drawing' viewBox='0 0 790 {}' width='790' role='img'>{svg}{legend}</svg>",
+        780 + LEGEND_ROW * rows
+    ))
+}
+
+fn starved_mark([x, y]: Point, size: f64) -> String {
+    format!("<circle cx='{x:.1}' cy='{y:.1}' r='{:.1}' fill='none' stroke='#b91c1c' stroke-width='2'/>", 7.5 * size)
 }
 
 fn last_place(user: &UserOutcome) -> Option<Point> {
@@ -163,8 +181,8 @@ fn user_mark([x, y]: Point, pilot: Option<usize>, size: f64) -> String {
     format!("<polygon transform='translate({x:.1} {y:.1}) scale({size})' points='{points}' {paint}/>")
 }
 
-/// The user's number, on the side that is farthest from everything drawn so far.
-fn tag(user: usize, [x, y]: Point, taken: &mut Vec<Point>) -> String {
+/// A user's or a site's number, on the side that is farthest from everything drawn so far.
+fn tag(class: &str, number: usize, [x, y]: Point, taken: &mut Vec<Point>) -> String {
     let sides = (0..8)
         .map(|side| f64::from(side) * std::f64::consts::FRAC_PI_4)
         .map(|angle| [x + 17.0 * angle.cos(), y - 17.0 * angle.sin()]);
@@ -177,10 +195,11 @@ fn tag(user: usize, [x, y]: Point, taken: &mut Vec<Point>) -> String {
     };
     let [x, y] = sides.max_by(|a, b| room(a).total_cmp(&room(b))).unwrap_or([x, y]);
     taken.push([x, y]);
-    format!("<text class='tag' x='{x:.1}' y='{:.1}' text-anchor='middle'>{user}</text>", y + 4.0)
+    format!("<text class='{class}' x='{x:.1}' y='{:.1}' text-anchor='middle'>{number}</text>", y + 4.0)
 }
 
-fn legend(outcome: &Outcome) -> String {
+/// With its rows.
+fn legend(outcome: &Outcome) -> (String, usize) {
     const MOST_PILOTS: usize = 26;
     let pilots: BTreeSet<Option<usize>> = outcome.users.iter().map(|user| user.pilot).collect();
     let mut entries = vec![
@@ -194,18 +213,20 @@ fn legend(outcome: &Outcome) -> String {
         entries.push((way(&[[-10.0, 0.0], [10.0, 0.0]]), "a user's route".to_owned()));
         entries.extend(outcome.handovers.map(|_| (handover_mark([0.0; 2]), "handover".to_owned())));
     }
+    let has_starved = outcome.users.iter().any(super::is_starved);
+    entries.extend(has_starved.then(|| (starved_mark([0.0; 2], 1.2), "user with nothing".to_owned())));
     let name = |pilot: Option<usize>| {
         let without = if outcome.pilots == 0 { "user" } else { "unserved user" };
         pilot.map_or_else(|| without.to_owned(), |pilot| format!("user on pilot {pilot}"))
     };
     entries.extend(pilots.iter().take(MOST_PILOTS).map(|&pilot| (user_mark([0.0; 2], pilot, 1.3), name(pilot))));
     entries.extend((pilots.len() > MOST_PILOTS).then(|| (String::new(), "more in the table".to_owned())));
-    let entry = |(row, (mark, name)): (usize, &(String, String))| {
+    let entry = |(place, (mark, name)): (usize, &(String, String))| {
         format!(
             "<g transform='translate({} {})'>{mark}<text x='18' y='4'>{name}</text></g>",
-            LEFT + SIDE + 28.0,
-            22 + 22 * row
+            80 + 235 * (place % LEGEND_COLUMNS),
+            785 + LEGEND_ROW * (place / LEGEND_COLUMNS)
         )
     };
-    entries.iter().enumerate().map(entry).collect()
+    (entries.iter().enumerate().map(entry).collect(), entries.len().div_ceil(LEGEND_COLUMNS))
 }

@@ -1,44 +1,60 @@
 //! One result as a page that needs nothing else: no script, no font and no network.
 
+mod lead;
 mod map;
+#[doc(hidden)]
+pub mod overview;
 mod sequence;
 
 use std::io;
 
+use hcran_common::Objective;
 use hcran_common::network::SiteKind;
-use hcran_common::{Clusters, Objective};
-use hcran_files::{Outcome, SlotOutcome, UserOutcome};
+use hcran_files::{Outcome, STARVED_SE, SlotOutcome, UserOutcome};
 
 use crate::chart::{Bars, Chart, Curve, Panel, Sample};
 
 const STYLE: &str = include_str!("style.css");
 const CHART_SIZE: (u32, u32) = (960, 300);
 
+const MAP: &str = "A line joins each user to the sites that serve it. Users with one mark send the same pilot. The numbers of \
+                   sites are in italics.";
+const CONVERGENCE: &str = "The nodes improve their beams in rounds of exchange. This is the SE that the best beams so far are \
+                           sure of, given what the sites know.";
+const OVER_TIME: &str = "The realised SE is that on the true channels. The bound is what the sites could count on, given what \
+                         they knew.";
+const POWER: &str = "A site stays below its limit where more power would harm other users more than it helps its own.";
+const MESSAGES: &str = "What the processes sent to each other. The backhaul joins the nodes that design beams, and the \
+                        fronthaul joins a pool of baseband units (BBU) to its radio heads.";
+const TABLE: &str = "Radio heads serve an RUE, and a macro base station serves a BUE. The three rates are in bit/s/Hz.";
+
 /// The HTML of the page.
 pub fn page(outcome: &Outcome) -> io::Result<String> {
+    let is_live = outcome.timeline.is_some();
     let sections = [
-        ("map", "Sites, users, clusters and pilots", map::svg(outcome)),
-        if outcome.timeline.is_some() {
-            ("slots", "SE over time", over_time(outcome)?)
-        } else {
-            ("convergence", "Convergence", convergence(outcome)?)
+        ("users", "SE per user", starved(outcome), users(outcome)?),
+        ("map", "Sites, users, clusters and pilots", MAP.to_owned(), map::svg(outcome)),
+        match is_live {
+            true => ("slots", "SE over time", OVER_TIME.to_owned(), over_time(outcome)?),
+            false => ("convergence", "Convergence", CONVERGENCE.to_owned(), convergence(outcome)?),
         },
-        ("users", "SE per user", users(outcome)?),
-        ("power", "Power per site", power(outcome)?),
-        ("messages", "Messages", sequence::svg(outcome)),
-        ("table", "Users in figures", Some(table(outcome))),
+        ("power", "Power per site", POWER.to_owned(), power(outcome)?),
+        ("messages", "Messages", MESSAGES.to_owned(), sequence::svg(outcome)),
+        ("table", "Users in figures", TABLE.to_owned(), Some(table(outcome))),
     ];
-    let sections = sections.map(|(id, title, content)| {
-        let content = content.unwrap_or_else(|| "<p>This result does not have them.</p>".to_owned());
-        format!("<section id=\"{id}\">\n<h2>{title}</h2>\n{content}\n</section>\n")
+    let sections = sections.into_iter().filter_map(|(id, title, caption, content)| {
+        Some(format!(
+            "<section id=\"{id}\">\n<h2>{title}</h2>\n<p>{caption}</p>\n<figure>{}</figure>\n</section>\n",
+            content?
+        ))
     });
     Ok(format!(
         "<!doctype html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n\
          <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
          <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
          <title>hcran result</title>\n<style>\n{STYLE}</style>\n</head>\n<body>\n<h1>hcran result</h1>\n{}\n{}</body>\n</html>\n",
-        headline(outcome),
-        sections.concat()
+        lead::html(outcome),
+        sections.collect::<String>() + &lead::details(outcome)
     ))
 }
 
@@ -47,62 +63,26 @@ fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;").replace('\'', "&#39;")
 }
 
-fn headline(outcome: &Outcome) -> String {
-    let mut about = vec![format!("{} users", outcome.users.len()), format!("{} sites", outcome.sites.len())];
-    if let Some(settings) = &outcome.settings {
-        let method = &settings.method;
-        about.extend(settings.input.iter().map(|input| format!("input {input}")));
-        about.extend(settings.set.iter().cloned());
-        about.extend(method.scheduler.map(|scheduler| format!("scheduler {scheduler}")));
-        about.push(format!(
-            "model {}, protocol {}, CSI {}, objective {}",
-            method.model, method.protocol, method.csi, method.objective
-        ));
-        about.extend((method.objective == Objective::AlphaFair).then(|| format!("α = {}", method.alpha)));
-        about.extend(method.neighbour_db.map(|db| format!("links from {db} dB above the noise")));
-        about.extend(method.replan_every.map(|slots| format!("a new plan every {slots} slots")));
-        about.extend(method.is_baseline().then(|| format!("beams {}", method.beams)));
-        about.extend(
-            (method.clusters != Clusters::Given)
-                .then(|| format!("clusters {} within {} dB", method.clusters, method.cluster_db)),
-        );
-    }
-    about.extend(outcome.seed.map(|seed| format!("seed {seed}")));
-    about.push(format!("hcran {}", outcome.version));
+fn is_starved(user: &UserOutcome) -> bool {
+    user.se_realised.or(user.se_bound).is_some_and(|se| se < STARVED_SE)
+}
 
-    let se = |sum: Option<f64>| sum.map(|sum| format!("{sum:.2}"));
-    let (counted, count) = match outcome.timeline {
-        Some(_) => ("Slots", Some(outcome.slots.len().to_string())),
-        None => ("Rounds", outcome.iterations.map(|rounds| rounds.to_string())),
+/// A sentence that names the users with nothing, since their bars cannot.
+fn starved(outcome: &Outcome) -> String {
+    const MOST_NAMED: usize = 20;
+    let users = outcome.users.iter().enumerate().filter(|(_, user)| is_starved(user));
+    let users = Vec::from_iter(users.map(|(m, _)| m.to_string()));
+    let who = match users.len() {
+        0 => return "Every user gets at least 0.05 bit/s/Hz.".to_owned(),
+        1 => format!("User {} gets", users[0]),
+        2..=MOST_NAMED => format!("Users {} get", users.join(", ")),
+        count => format!("{count} users get"),
     };
-    let figures = [
-        ("Sum SE, bound (bit/s/Hz)", se(outcome.sum_se_bound)),
-        ("Sum SE, sampled (bit/s/Hz)", se(outcome.sum_se_sampled)),
-        ("Sum SE, realised (bit/s/Hz)", se(outcome.sum_se_realised)),
-        (counted, count.zip(outcome.ending_name()).map(|(count, ending)| format!("{count} <small>{ending}</small>"))),
-        (
-            "Max-min ceiling (bit/s/Hz)",
-            outcome
-                .ceiling
-                .zip(outcome.gap)
-                .map(|(ceiling, gap)| format!("{ceiling:.3} <small>gap {:.2}%</small>", 100.0 * gap)),
-        ),
-        ("Fronthaul links", outcome.fronthaul_links.map(|links| links.to_string())),
-        ("Handovers", outcome.handovers.map(|count| count.to_string())),
-        ("Late slots", outcome.late_slots.map(|late| late.to_string())),
-        ("Pilots (symbols)", Some(outcome.pilots.to_string())),
-        ("Sum MSE (dB)", (outcome.sum_mse > 0.0).then(|| format!("{:.1}", 10.0 * outcome.sum_mse.log10()))),
-    ];
-    let cards: String = figures
-        .into_iter()
-        .filter_map(|(name, value)| Some(format!("<div><dt>{name}</dt><dd>{}</dd></div>", value?)))
-        .collect();
-    let warnings: String = outcome
-        .warnings
-        .iter()
-        .map(|warning| format!("<p><strong>Warning:</strong> {}.</p>\n", escape(warning)))
-        .collect();
-    format!("<p>{}</p>\n{warnings}<dl>{cards}</dl>", escape(&about.join(" · ")))
+    let is_sum =
+        outcome.method().objective == Objective::Sum && outcome.ending.is_some() && !outcome.method().is_baseline();
+    let advice =
+        " The highest sum may leave weak users out; <code>--objective proportional-fair</code> serves them too.";
+    format!("<strong class=\"starved\">{who} nothing.</strong>{}", if is_sum { advice } else { "" })
 }
 
 /// A curve through the values that there are.
@@ -122,7 +102,7 @@ fn chart([x_label, y_label]: [&str; 2], bars: Option<Bars>, mut curves: Vec<Curv
 
 fn convergence(outcome: &Outcome) -> io::Result<Option<String>> {
     let trace = (1..).zip(outcome.trace.iter().flatten().map(|round| Some(round.sum_se_bound)));
-    chart(["Round", "Sum SE (bit/s/Hz)"], None, vec![curve("Theorem 1's bound, for the best beams so far", 0, trace)])
+    chart(["Round", "Sum SE (bit/s/Hz)"], None, vec![curve("bound", 0, trace)])
 }
 
 fn over_time(outcome: &Outcome) -> io::Result<Option<String>> {
@@ -146,18 +126,16 @@ fn users(outcome: &Outcome) -> io::Result<Option<String>> {
     /// More bars than this blur, so the users are ranked instead.
     const MOST_BARS: usize = 60;
     let bars = outcome.users.len() <= MOST_BARS;
-    let of = |label: &str, style: usize, se: fn(&UserOutcome) -> Option<f64>| {
-        let mut values: Vec<Option<f64>> = outcome.users.iter().map(se).collect();
+    let of = |label: &str, style: usize, mut se: Vec<f64>| {
         if !bars {
-            values.sort_by(|a, b| a.unwrap_or(0.0).total_cmp(&b.unwrap_or(0.0)));
+            se.sort_by(f64::total_cmp);
         }
-        curve(label, style, values.into_iter().enumerate())
+        curve(label, style, se.into_iter().map(Some).enumerate())
     };
-    let curves = vec![
-        of("bound", 0, |user| user.se_bound),
-        of("sampled", 1, |user| user.se_sampled),
-        of("realised", 2, |user| user.se_realised),
-    ];
+    let ours = overview::user_se(outcome).map(|se| of("these beams", 0, se));
+    let theirs =
+        outcome.baseline.as_ref().map(|best| of(&format!("baseline ({})", best.beams), 1, best.se_realised.clone()));
+    let curves = ours.into_iter().chain(theirs).collect();
     chart(
         [if bars { "User" } else { "Users, from the lowest SE to the highest" }, "SE (bit/s/Hz)"],
         bars.then_some(Bars::SideBySide),
@@ -192,7 +170,8 @@ fn table(outcome: &Outcome) -> String {
         let se = [user.se_bound, user.se_sampled, user.se_realised]
             .map(|se| se.map(|se| format!("{se:.3}")).unwrap_or_default());
         format!(
-            "<tr>{}</tr>\n",
+            "<tr{}>{}</tr>\n",
+            if is_starved(user) { " class=\"starved\"" } else { "" },
             labels[..4 + usize::from(has_streams)]
                 .iter()
                 .chain(&se)
@@ -200,8 +179,7 @@ fn table(outcome: &Outcome) -> String {
                 .collect::<String>()
         )
     };
-    let header =
-        ["User", "Kind", "Sites", "Pilot", "Streams", "Bound (bit/s/Hz)", "Sampled (bit/s/Hz)", "Realised (bit/s/Hz)"];
+    let header = ["User", "Kind", "Sites", "Pilot", "Streams", "Bound", "Sampled", "Realised"];
     let (header, rows) = (
         String::from_iter(
             header.iter().filter(|&&name| has_streams || name != "Streams").map(|name| format!("<th>{name}</th>")),
