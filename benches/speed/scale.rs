@@ -73,7 +73,7 @@ pub fn cells() {
         );
     }
     for flags in ["", "--best"] {
-        whole_command(&format!("solve --set cells=100 --set coherence=200 {flags}"));
+        whole_command(&format!("solve --set cells=100 --set coherence=200 --json {flags}"));
     }
 }
 
@@ -112,7 +112,9 @@ pub fn city() {
         }
     }
     let solve = |cells: u32| {
-        whole_command(&format!("solve --best --neighbour-db 10 --draws 0 --set coherence=200 --set cells={cells}"))
+        whole_command(&format!(
+            "solve --best --neighbour-db 10 --draws 0 --json --set coherence=200 --set cells={cells}"
+        ))
     };
     let growth = (0..5).map(|_| [100, 1_000].map(solve)).map(|[small, large]| large / small).collect();
     println!("a whole solve grows {:.1} times", median(growth));

@@ -80,8 +80,7 @@ fn starved(outcome: &Outcome) -> String {
     };
     let is_sum =
         outcome.method().objective == Objective::Sum && outcome.ending.is_some() && !outcome.method().is_baseline();
-    let advice =
-        " The highest sum may leave weak users out; <code>--objective proportional-fair</code> serves them too.";
+    let advice = " The highest sum may leave weak users out; <code>--objective proportional-fair</code> favours them.";
     format!("<strong class=\"starved\">{who} nothing.</strong>{}", if is_sum { advice } else { "" })
 }
 

@@ -135,7 +135,7 @@ fn sounding(outcome: &Outcome) -> Option<String> {
             .map(|slots| (slots as f64 * timeline.slot_ms * 1e6).round() / 1e6);
         let used = if delay_ms > 0.0 { format!("{delay_ms} ms later") } else { "at once".to_owned() };
         let predicted = if method.estimator == Some(Estimator::Predictive) { ", with prediction" } else { "" };
-        line += &format!("; every {every_ms} ms, used {used}{predicted}; speed_kmh = {}", conditions.speed_kmh);
+        line += &format!("; every {every_ms} ms, used {used}{predicted}; users at {} km/h", conditions.speed_kmh);
     }
     Some(line)
 }
