@@ -16,11 +16,13 @@ from precoders import Array, rzf, wmmse
 
 T = TypeVar("T")
 WMMSE_ROUNDS = 30
-# Antennas per site, and what the sites know. At speed_kmh=0 the last pilots are taken for fresh.
-CASES: dict[str, tuple[int, dict[str, Any]]] = {
-    "8 antennas a site; pilots every 2 ms, 0.5 ms late": (8, {"sound_every": 4, "csi_delay": 1}),
-    "1 antenna a site; known channels": (1, {"csi": "known"}),
-    "8 antennas a site; known channels": (8, {"csi": "known"}),
+LATE = {"sound_every": 4, "csi_delay": 1}
+# Antennas per site, what the sites know, and how RZF and WMMSE estimate. At speed_kmh=0 old pilots are taken for fresh.
+CASES: dict[str, tuple[int, dict[str, Any], dict[str, Any]]] = {
+    "8 antennas a site; pilots every 2 ms, 0.5 ms late": (8, LATE, {"estimator": "latest", "speed_kmh": 0}),
+    "The same, if RZF and WMMSE get our predicted channels": (8, LATE, {}),
+    "1 antenna a site; known channels": (1, {"csi": "known"}, {}),
+    "8 antennas a site; known channels": (8, {"csi": "known"}, {}),
 }
 
 
@@ -34,15 +36,14 @@ def timed(work: Callable[[], T]) -> tuple[T, float]:
     return result, min(seconds)
 
 
-def compare(channels: Array, knowledge: dict[str, Any]) -> list[tuple[float, float]]:
+def compare(channels: Array, knowledge: dict[str, Any], theirs: dict[str, Any]) -> list[tuple[float, float]]:
     """The SE and the seconds per slot of RZF, WMMSE and hcran."""
     frame: dict[str, Any] = {"noise_dbm": -94, "coherence": 200, "pilots": len(channels)}
     drop = hcran.Drop.from_channels(
         channels, layout="sionna", realisation="all", clusters="all", min_snr_db=-99, **frame
     )
     method: dict[str, Any] = {"best": True, "progress": False, "threads": 1, **knowledge}
-    ageless: dict[str, Any] = {"estimator": "latest", "speed_kmh": 0} if "csi_delay" in knowledge else {}
-    known, first = hcran.estimate(drop, **method, **ageless), knowledge.get("csi_delay", 0)
+    known, first = hcran.estimate(drop, **method, **theirs), knowledge.get("csi_delay", 0)
     sites, limit_w, slots = len(known.max_power_w), known.max_power_w[0], len(known.h_hat)
     h = known.h_hat[first:, 0].conj().swapaxes(1, 2) * np.sqrt(limit_w / known.noise_w)
 
@@ -60,8 +61,6 @@ def compare(channels: Array, knowledge: dict[str, Any]) -> list[tuple[float, flo
 if __name__ == "__main__":
     channels = np.load(sys.argv[1] if len(sys.argv) > 1 else Path(__file__).parent.parent / "umi/driving.npz")["h"]
     print(f"| {len(channels)} users, {channels.shape[2]} sites | RZF | WMMSE | hcran |\n|---|---|---|---|")
-    for name, (antennas, knowledge) in CASES.items():
-        cells = (
-            f"{se:.1f} in {1e6 * seconds:.0f} µs" for se, seconds in compare(channels[:, :, :, :antennas], knowledge)
-        )
-        print(f"| {name} | {' | '.join(cells)} |")
+    for name, (antennas, knowledge, theirs) in CASES.items():
+        figures = compare(channels[:, :, :, :antennas], knowledge, theirs)
+        print(f"| {name} | {' | '.join(f'{se:.1f} in {1e6 * seconds:.0f} µs' for se, seconds in figures)} |")

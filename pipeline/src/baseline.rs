@@ -8,12 +8,15 @@ use hcran_files::{Baseline, Input, Outcome};
 
 use crate::{Error, Options};
 
-/// Adds that to an `outcome` whose options ask for it. A result with no realised SE or with a deadline gets none, and
-/// neither does one whose work is stopped.
+/// Adds that to an `outcome` whose options ask for it, unless it has no realised SE or its work is stopped.
 #[doc(hidden)]
 pub fn compare(mut outcome: Outcome, input: &Input, options: &Options) -> Outcome {
-    let is_whole = options.deadline.is_none() && outcome.ending != Some(Ending::Interrupted);
-    if options.compare && is_whole && outcome.sum_se_realised.is_some() {
+    if !options.compare || outcome.sum_se_realised.is_none() || outcome.ending == Some(Ending::Interrupted) {
+        return outcome;
+    }
+    if outcome.timeline.is_some_and(|timeline| outcome.slots.len() < timeline.slots) {
+        outcome.warnings.push("there is no baseline to compare with, since the slots were cut short".to_owned());
+    } else {
         match best(input, options) {
             Ok(baseline) => outcome.baseline = baseline,
             Err(Error::Interrupted) => {}
@@ -33,8 +36,14 @@ fn best(input: &Input, asked: &Options) -> Result<Option<Baseline>, Error> {
     // With no error to allow for, MMSE is RZF.
     let kinds = [Beams::Mr, Beams::Rzf].into_iter().chain(has_errors.then_some(Beams::Mmse));
 
-    let mut options =
-        Options { compare: false, draws: 0, keep_slot_beams: false, backhaul_delay: Duration::ZERO, ..asked.clone() };
+    let mut options = Options {
+        compare: false,
+        deadline: None,
+        draws: 0,
+        keep_slot_beams: false,
+        backhaul_delay: Duration::ZERO,
+        ..asked.clone()
+    };
     options.settings.estimator = Some(asked.settings.estimator_in_force());
     let mut best: Option<Baseline> = None;
     for (streams, beams) in counts.flat_map(|count| kinds.clone().map(move |beams| (count, beams))) {

@@ -136,6 +136,11 @@ pub fn record_input(outcome: &mut Outcome, input: &Input) {
     if timeline.slots == 1 && input.drop.network().layout().motion.is_some() {
         outcome.warnings.push("moving has no effect on one slot".to_owned());
     }
+    if timeline.slots == 1 && timeline.sound_every > 1 {
+        outcome
+            .warnings
+            .push("on one slot sound_every makes the pilots cheaper, but they never age; set slots".to_owned());
+    }
     let is_idle = timeline.slots == 1 || !fades && timeline.is_always_fresh();
     if is_idle && (timeline.speed_kmh, timeline.carrier_ghz) != (usual.speed_kmh, usual.carrier_ghz) {
         let reason = if timeline.slots == 1 { "on one slot" } else { "on given channels, unless the pilots age" };

@@ -65,4 +65,4 @@ def test_a_tutorial_runs_to_its_picture(clone, page, picture):
 def test_the_readme_has_the_rates_that_the_comparison_prints(project):
     table = subprocess.check_output([sys.executable, "-B", project / "examples/python/compare.py"], text=True)
     rates = [re.findall(r"(\d+\.\d)\** in \d+ µs", text) for text in (table, (project / "README.md").read_text())]
-    assert len(rates[0]) == 9 and list(map(float, rates[0])) == pytest.approx(list(map(float, rates[1])), abs=0.11)
+    assert len(rates[0]) == 12 and list(map(float, rates[0])) == pytest.approx(list(map(float, rates[1])), abs=0.11)

@@ -57,7 +57,8 @@ pub fn write_log(outcome: &Outcome, path: Option<&Path>) -> anyhow::Result<()> {
 #[derive(Args)]
 #[command(next_help_heading = "Output")]
 pub(super) struct ScoreFlags {
-    /// Also run MR, RZF and MMSE on the same channels, and show the best [default: yes for a summary or a report]
+    /// Also run MR, RZF and MMSE on the same channels, and show the best [default: yes for a summary or a report,
+    /// unless there is a deadline]
     #[arg(long, value_name = "yes|no", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
     compare: Option<bool>,
     /// Channel draws for the sampled SE; 0 skips it
@@ -106,6 +107,7 @@ impl EvaluationFlags {
     pub fn options(&self, method: &MethodFlags, timing: &TimingFlags, progress: &Progress) -> Result<Options, Invalid> {
         self.export.iter().filter(|_| self.estimates).try_for_each(Target::check_takes_estimates)?;
         let mut options = self.score.options(method.settings()?, &self.output, progress);
+        options.compare &= timing.deadline.is_none() || self.score.compare.is_some();
         (options.deadline, options.backhaul_delay) = (timing.deadline, timing.pace.pace()?.delay());
         (options.keep_slot_beams, options.weight_bits) =
             (self.pcap.is_some() || !self.export.is_empty(), self.weight_bits);

@@ -162,7 +162,7 @@ impl Summary<'_> {
         let time = if timeline.realtime { "real" } else { "simulated" };
         write!(f, "\nSlots     {} ms each, in {time} time; subcarriers: {}; ", timeline.slot_ms, timeline.subcarriers)?;
         write!(f, "backhaul delay in slots: {}", timeline.delay_slots)?;
-        outcome.late_slots.map_or(Ok(()), |late| write!(f, "; late slots: {late}"))?;
+        outcome.late_slots.map_or(Ok(()), |late| write!(f, "; late or missed slots: {late}"))?;
         let bundle = outcome.method().bundle;
         if bundle > 1 {
             write!(f, "; subcarriers to a bundle: {bundle}")?;

@@ -42,6 +42,7 @@ fn a_mistyped_key_gets_the_one_that_was_meant() {
         ("SNR", "`noise_dbm`"),
         ("rrh-antennas", "`rrh_antennas`"),
         ("power", "`rrh_power_dbm` or `mbs_power_dbm`"),
+        ("subcarriers", "`--subcarrier all` of the import"),
         ("seed", "the option --seed"),
         ("neighbour_db", "the option --neighbour-db"),
     ] {
@@ -105,7 +106,11 @@ fn the_summary_leads_with_the_users_rates_beside_the_baselines_and_what_they_ass
             .iter()
             .all(|words| text.contains(words))
     );
-    assert!(!desk.ok("solve --compare no").contains("baseline"));
+    for (flags, is_compared) in
+        [("--compare no", false), ("--deadline 60s", false), ("--deadline 60s --compare yes", true)]
+    {
+        assert_eq!(desk.ok(&format!("solve {flags}")).contains("baseline"), is_compared, "{flags}");
+    }
 }
 
 #[test]

@@ -142,3 +142,20 @@ fn a_coordinator_reports_the_bound_of_solve_when_the_pilots_are_too_rare_for_the
         .map(|command| desk.json(&format!("{command} --best --protocol tracking")));
     assert_eq!(column(&run["slots"], "sum_se_bound"), column(&solve["slots"], "sum_se_bound"));
 }
+
+#[test]
+fn a_predictor_that_has_learnt_nothing_yet_does_as_well_as_the_latest_pilots() {
+    for input in drawn("slots=14 sound_every=4 csi_delay=1") {
+        let [latest, predictive] = ["latest", "predictive"]
+            .map(|estimator| hcran::solve(&input, &options(&format!("best+{estimator}"))).unwrap().slots);
+        for (slot, (latest, predictive)) in latest.iter().zip(&predictive).enumerate().skip(1) {
+            assert!(predictive.sum_se_realised.unwrap() > 0.85 * latest.sum_se_realised.unwrap(), "slot {slot}");
+        }
+    }
+}
+
+#[test]
+fn rare_pilots_on_one_slot_get_a_warning() {
+    let result = Desk::new().json("solve --set sound_every=10");
+    assert!(result["warnings"][0].as_str().unwrap().contains("never age"));
+}

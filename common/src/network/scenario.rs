@@ -139,7 +139,9 @@ scenario! {
 }
 
 /// Words of the field, and the keys that they stand for.
-const SYNONYMS: [(&str, &[&str]); 12] = [
+const SYNONYMS: [(&str, &[&str]); 14] = [
+    ("`--subcarrier all` of the import", &["subcarrier", "subcarriers"]),
+    ("the `weight` of a user in a drop", &["weight", "weights"]),
     ("`noise_dbm`", &["snr", "snr_db", "n0", "sigma2", "noise_power"]),
     ("`rrh_power_dbm` or `mbs_power_dbm`", &["power", "power_dbm", "tx_power", "tx_power_dbm", "pmax"]),
     ("`rue_pilot_dbm` or `bue_pilot_dbm`", &["pilot_power", "pilot_power_dbm", "pilot_dbm"]),

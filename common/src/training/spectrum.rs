@@ -109,6 +109,13 @@ impl Spectrum {
         }
     }
 
+    /// The filter of the newest sample alone, which has this `correlation` ρ with the moment: the tap is ρP/(P + σ²).
+    pub fn ageing(&self, correlation: f64, noise_w: f64) -> Filter {
+        let (mut taps, tap) = ([C64::ZERO; WINDOW], correlation * self.power_w / (self.power_w + noise_w));
+        taps[0] = tap.into();
+        Filter { taps, error_w: self.power_w * (1.0 - correlation * tap) }
+    }
+
     /// The filter from a window of this `length` to the moment `lead`. With p = E{y·x*} its taps are K⁻¹p.
     pub fn predictor(&self, length: usize, noise_w: f64, lead: &Lead) -> Filter {
         let flat_w = [self.power_w / TONES as f64; TONES];

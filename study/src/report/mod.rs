@@ -19,10 +19,10 @@ const CHART_SIZE: (u32, u32) = (960, 300);
 
 const MAP: &str = "A line joins each user to the sites that serve it. Users with one mark send the same pilot. The numbers of \
                    sites are in italics.";
-const CONVERGENCE: &str = "The nodes improve their beams in rounds of exchange. This is the SE that the best beams so far are \
-                           sure of, given what the sites know.";
-const OVER_TIME: &str = "The realised SE is that on the true channels. The bound is what the sites could count on, given what \
-                         they knew.";
+const CONVERGENCE: &str = "The nodes improve their beams in rounds of exchange. This is the sum of the users' bounds, which \
+                           count all that the sites do not know as noise. A fair objective may lower it.";
+const OVER_TIME: &str = "The bound is the SE that the sites could count on, given what they knew. The realised SE, if the \
+                         result has it, is that on the true channels.";
 const POWER: &str = "A site stays below its limit where more power would harm other users more than it helps its own.";
 const MESSAGES: &str = "What the processes sent to each other. The backhaul joins the nodes that design beams, and the \
                         fronthaul joins a pool of baseband units (BBU) to its radio heads.";

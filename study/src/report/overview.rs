@@ -43,7 +43,11 @@ pub fn figures(outcome: &Outcome) -> Vec<Figure> {
     let starved = |se: &[f64]| format!("{} of {}", se.iter().filter(|&&se| se < STARVED_SE).count(), se.len());
     vec![
         figure("Sum SE, bit/s/Hz", |se| format!("{:.2}", se.iter().sum::<f64>()), sum),
-        figure("5th percentile, bit/s/Hz", |se| format!("{:.2}", percentile(se)), "the SE that 95% of the users reach"),
+        figure(
+            "5th percentile, bit/s/Hz",
+            |se| format!("{:.2}", percentile(se)),
+            "the SE of the weak users, interpolated between the nearest two",
+        ),
         figure("Users with nothing", starved, "those below 0.05 bit/s/Hz"),
     ]
 }
@@ -73,7 +77,9 @@ pub fn verdict(outcome: &Outcome) -> Option<String> {
         1e6.. => "The sum SE is above".to_owned(),
         _ => "The sum SE is level with".to_owned(),
     };
-    Some(format!("{standing} the best linear baseline on these channels: {name}{streams}."))
+    Some(format!(
+        "{standing} the best linear baseline on these channels, with the same pilot scheduler: {name}{streams}."
+    ))
 }
 
 /// The powers, the noise, the clusters and the sounding, each with its name. Those that a result lacks are left out.
