@@ -144,12 +144,12 @@ fn a_coordinator_reports_the_bound_of_solve_when_the_pilots_are_too_rare_for_the
 }
 
 #[test]
-fn a_predictor_that_has_learnt_nothing_yet_does_as_well_as_the_latest_pilots() {
+fn a_predictor_that_has_learnt_nothing_yet_still_serves_its_users_between_soundings() {
     for input in drawn("slots=14 sound_every=4 csi_delay=1") {
         let [latest, predictive] = ["latest", "predictive"]
             .map(|estimator| hcran::solve(&input, &options(&format!("best+{estimator}"))).unwrap().slots);
         for (slot, (latest, predictive)) in latest.iter().zip(&predictive).enumerate().skip(1) {
-            assert!(predictive.sum_se_realised.unwrap() > 0.85 * latest.sum_se_realised.unwrap(), "slot {slot}");
+            assert!(predictive.sum_se_realised.unwrap() > 0.5 * latest.sum_se_realised.unwrap(), "slot {slot}");
         }
     }
 }

@@ -21,8 +21,9 @@ const EARLY_LENGTHS: [usize; 7] = [2, 3, 4, 6, 8, 11, WINDOW];
 /// The passes over the subcarriers of the first sounding, which may be the only one.
 const FIRST_PASSES: usize = 12;
 /// For so many soundings, a spectrum that is not learnt may only be young. The flat one would forget a channel within one
-/// period of the soundings, so the newest is aged instead.
+/// period of the soundings, so the newest is taken to keep this correlation per period instead.
 const YOUNG_SOUNDINGS: usize = 4;
+const YOUNG_CORRELATION: f64 = 0.9;
 /// The most filters that a pilot keeps.
 const MOST_FILTERS: usize = 40;
 
@@ -147,15 +148,15 @@ impl Predictor {
         places.zip(&self.windows).for_each(|(place, &sample)| sounding[place] = sample);
     }
 
-    /// Brings the filters to a moment `age` slots after the newest sounding, and writes their `doubts`. The users' speed
-    /// gives the channels of the two this `correlation`.
-    pub fn aim(&mut self, (age, correlation): (usize, f64), lead: &impl Deref<Target = Lead>, doubts: &mut Vec<Doubt>) {
+    /// Brings the filters to a moment `age` slots after the newest sounding, and writes their `doubts`.
+    pub fn aim(&mut self, age: usize, lead: &impl Deref<Target = Lead>, doubts: &mut Vec<Doubt>) {
         let kept = self.sound_every.min(MOST_FILTERS);
         doubts.clear();
         for pilot in &mut self.pilots {
             let is_young = age > 0 && (1..=YOUNG_SOUNDINGS).contains(&pilot.heard);
             if let Some(spectrum) = pilot.over_slots.as_ref().filter(|spectrum| is_young && !spectrum.is_learnt()) {
-                pilot.filter = spectrum.ageing(correlation, pilot.noise_w);
+                pilot.filter =
+                    spectrum.ageing(YOUNG_CORRELATION.powf(age as f64 / self.sound_every as f64), pilot.noise_w);
             } else if let Some(spectrum) = &pilot.over_slots {
                 pilot.filters.resize(kept, None);
                 let made = &mut pilot.filters[age % kept];

@@ -152,7 +152,7 @@ impl Receiver {
                 continue;
             };
             for (subcarrier, known) in expected.iter_mut().enumerate() {
-                predictor.aim((age, correlation), &lead, &mut known[place].doubts);
+                predictor.aim(age, &lead, &mut known[place].doubts);
                 predictor.predict(&site.history, subcarrier, &mut known[place].rows);
             }
         }
