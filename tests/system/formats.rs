@@ -130,3 +130,11 @@ fn stored_files_with_rare_soundings_and_shared_pilots_still_open() {
     desk.ok("sweep scenario.toml --vary sound_every=1,3 --scheme best+tracking,best+rzf+latest --drops 3 --out sweep");
     assert_eq!(desk.read("sweep/summary.csv"), summary);
 }
+
+#[test]
+fn a_stored_result_with_its_baseline_still_opens() {
+    let path = crate::checks::project("tests/stored/0.1.2/compared/result.json");
+    let outcome = hcran_files::Outcome::read(&path).unwrap();
+    assert!(outcome.baseline.is_some() && outcome.conditions.is_some());
+    assert_eq!(serde_json::to_value(outcome).unwrap(), read_json(&path));
+}
