@@ -286,7 +286,7 @@ impl Engine {
         for (bits, joined) in self.options.weight_bits.into_iter().cycle().zip(&mut self.beams) {
             let mut beams = network.beams_by_user(joined);
             quantise::beams(network, &mut beams, bits)?;
-            *joined = network.roster().users().iter().flat_map(|&m| &beams[m]).copied().collect();
+            *joined = network.joined_beams(&beams);
         }
         // Where each entry of a matrix lies in the beams. That of a site which does not serve lies beyond them.
         let (mut sources, mut first) = (vec![u32::MAX; rows * columns], 0);

@@ -7,7 +7,7 @@ use hcran_common::pilots::Plan;
 use hcran_common::quantise::{self, BlockFloat};
 use hcran_common::rates::{self, Bounder, Sampling};
 use hcran_common::training::{self, Heard};
-use hcran_common::{C64, Csi, Invalid, Watcher};
+use hcran_common::{C64, Invalid, Watcher};
 use hcran_files::{Outcome, Quantisation};
 
 use crate::Options;
@@ -56,8 +56,8 @@ impl<'a, F: Fn(usize) -> Cow<'a, [C64]> + Sync> Moment<'a, F> {
             bound = bound_of(&beams)?;
         }
         // With nothing unknown, every draw would give the bound.
-        let is_certain = options.settings.csi != Csi::Estimated && known.iter().all(|site| site.doubts.is_empty());
-        let sampled = (sampling.draws > 0).then(|| match is_certain && !network.is_sparse() && !bound.is_empty() {
+        let is_certain = rates::is_certain(network, options.settings.csi, known);
+        let sampled = (sampling.draws > 0).then(|| match is_certain && !bound.is_empty() {
             true => Ok(bound.clone()),
             false => rates::sampled_given(network, plan, options.settings.csi, known, &beams, sampling, watcher),
         });

@@ -1,6 +1,6 @@
 //! The engine, stepped from Python.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use hcran::{Input, Invalid, Observation, Options};
 use hcran_interop::arrays::Array;
@@ -29,6 +29,12 @@ pub struct Engine {
     user_of_stream: Vec<usize>,
 }
 
+impl Engine {
+    fn locked(&self) -> MutexGuard<'_, hcran::Engine> {
+        self.engine.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
 #[pymethods]
 impl Engine {
     #[new]
@@ -51,11 +57,11 @@ impl Engine {
 
     #[getter]
     fn pre_log(&self) -> f64 {
-        self.engine.lock().unwrap_or_else(PoisonError::into_inner).pre_log()
+        self.locked().pre_log()
     }
 
     fn serving(&self, user: usize) -> Vec<usize> {
-        self.engine.lock().unwrap_or_else(PoisonError::into_inner).serving(user).to_vec()
+        self.locked().serving(user).to_vec()
     }
 
     /// `arrays`, each with whether its type was complex, as `[subcarrier, site antenna, user]`.
@@ -93,7 +99,7 @@ impl Engine {
             (None, _) => Observation::Nothing,
         };
         let (weights, ending) = Call { threads: self.threads, display: None }.run_unwatched(py, || {
-            let mut engine = self.engine.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut engine = self.locked();
             Ok((engine.step(observation, weight.as_deref())?, engine.ending()))
         })?;
         let ending = ending.and_then(|ending| Some(serde_json::to_value(ending).ok()?.as_str()?.to_owned()));

@@ -159,7 +159,7 @@ impl Air {
 
     /// Receives the pilots of this slot and subcarrier, each of which has noise of its own.
     pub fn listen(&mut self, network: &Network, plan: &Plan, csi: Csi) -> Result<(), Invalid> {
-        let index = (self.tuned_to.0 * network.timeline().subcarriers + self.tuned_to.1) as u64;
+        let index = self.noise_index(network);
         for (air, observed) in self.sites.iter_mut().zip(&mut self.observed) {
             air.listen(network, plan, csi, (air.site, index), None, observed)?;
         }
@@ -169,7 +169,7 @@ impl Air {
     /// [`listen`](Self::listen) at some of the sites alone, which are ascending and have every link here. They are the
     /// `sites` of a `view` of the network, which may have other gains and fewer links.
     pub fn listen_at(&mut self, view: &Network, sites: &[usize], plan: &Plan, csi: Csi) -> Result<(), Invalid> {
-        let index = (self.tuned_to.0 * view.timeline().subcarriers + self.tuned_to.1) as u64;
+        let index = self.noise_index(view);
         self.observed.resize(sites.len(), Vec::new());
         for (&site, observed) in sites.iter().zip(&mut self.observed) {
             let place = self.sites.binary_search_by_key(&view.site_index(site), |air| Some(air.site));
@@ -181,6 +181,11 @@ impl Air {
             air.listen(view, plan, csi, (site, index), channel.as_deref(), observed)?;
         }
         Ok(())
+    }
+
+    /// Which stream of pilot noise belongs to the slot and subcarrier that it is tuned to.
+    fn noise_index(&self, network: &Network) -> u64 {
+        (self.tuned_to.0 * network.timeline().subcarriers + self.tuned_to.1) as u64
     }
 
     /// What each site received when it last listened.

@@ -10,6 +10,11 @@ const LIVE_SNR_DB: f64 = -20.0;
 /// A window and a cap that leave nobody out. A link with no path is still outside it.
 const NO_BOUNDS: (f64, usize) = (f64::MAX, usize::MAX);
 
+/// The window of the clusters that `settings` ask for, if they have one.
+fn window_db(settings: &Settings) -> Option<f64> {
+    (settings.clusters == Clusters::Strongest).then_some(settings.cluster_db)
+}
+
 impl Layout {
     /// The serving sites of each user, from the links that are `usable`.
     ///
@@ -109,7 +114,7 @@ impl Network {
     }
 
     fn reclustered_by_user(&self, settings: &Settings) -> Result<Option<Self>, Invalid> {
-        let cluster_db = (settings.clusters == Clusters::Strongest).then_some(settings.cluster_db);
+        let cluster_db = window_db(settings);
         if let Some(neighbours) = self.neighbours().filter(|_| self.neighbour_db().is_some()) {
             let is_alike = cluster_db.is_none_or(|db| neighbours.cluster_db == Some(db))
                 && (settings.clusters != Clusters::All || self.layout().shared_pilots);
@@ -168,7 +173,7 @@ impl Network {
     }
 
     fn linked_by_user(&self, settings: &Settings) -> Result<Option<Self>, Invalid> {
-        let cluster_db = (settings.clusters == Clusters::Strongest).then_some(settings.cluster_db);
+        let cluster_db = window_db(settings);
         let threshold_db = settings.neighbour_db.filter(|_| settings.replan_every.is_some() && !self.is_sparse());
         threshold_db.map(|threshold_db| self.trimmed(threshold_db, cluster_db)).transpose()
     }

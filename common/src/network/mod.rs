@@ -201,6 +201,12 @@ impl Network {
         beams
     }
 
+    /// The inverse of [`beams_by_user`](Self::beams_by_user).
+    #[doc(hidden)]
+    pub fn joined_beams(&self, beams: &[Vec<C64>]) -> Vec<C64> {
+        self.roster.users().iter().flat_map(|&m| &beams[m]).copied().collect()
+    }
+
     /// Pₖ.
     pub fn max_power_w(&self, site: usize) -> f64 {
         self.max_power_w[site]

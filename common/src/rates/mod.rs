@@ -7,7 +7,7 @@ mod streams;
 
 pub use sampled::sampled;
 #[doc(hidden)]
-pub use sampled::{Sampling, sampled_given};
+pub use sampled::{Sampling, is_certain, sampled_given};
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
@@ -52,6 +52,13 @@ impl Bounder {
         let (roster, mut bound) = (network.roster(), Bound::new(network));
         for (place, node) in roster.nodes().enumerate() {
             let known = &known[roster.site_places(node)];
+            // Each node has a list of all users, so a city keeps one node at a time.
+            let place = if network.is_sparse() {
+                self.nodes.clear();
+                0
+            } else {
+                place
+            };
             if let Some((moments, ..)) = self.nodes.get_mut(place) {
                 moments.observe(network, plan, known);
             } else {
@@ -59,7 +66,6 @@ impl Bounder {
                 let effects = moments.silence();
                 self.nodes.push((moments, Streams::new(network, settings, node), effects));
             }
-            let place = place.min(self.nodes.len() - 1);
             let (moments, streams, effects) = &mut self.nodes[place];
             self.beams.clear();
             roster.users_of(node).iter().for_each(|&m| self.beams.extend_from_slice(&beams[m]));
@@ -73,10 +79,6 @@ impl Bounder {
                 effects.signals(network.has_streams()),
                 effects.leaks_w.iter().copied().enumerate(),
             );
-            // Each node has a list of all users, which is too much to keep for a city.
-            if network.is_sparse() {
-                self.nodes.clear();
-            }
         }
         Ok(bound.se(network, plan))
     }

@@ -67,6 +67,12 @@ pub struct Sampling {
     pub stream: u64,
 }
 
+/// Whether the sites know every channel, so that each draw gives the same rates. A sparse network's far field is not known.
+#[doc(hidden)]
+pub fn is_certain(network: &Network, csi: Csi, known: &[Heard]) -> bool {
+    csi != Csi::Estimated && known.iter().all(|site| site.doubts.is_empty()) && !network.is_sparse()
+}
+
 /// [`sampled`], given what each active site knows. It means nothing if the `watcher` stops the work.
 #[doc(hidden)]
 pub fn sampled_given(
@@ -83,8 +89,7 @@ pub fn sampled_given(
     Invalid::unless_within("‹draws›", sampling.draws, 1..=*limits::DRAWS.end())?;
     let what = "sites × users of the sampled SE (‹draws› 0 skips it)";
     Invalid::unless_within(what, sites.len() * beams.len(), 0..=limits::SITES.end() * limits::USERS.end())?;
-    let is_certain = csi != Csi::Estimated && known.iter().all(|site| site.doubts.is_empty());
-    let draws = if is_certain && !network.is_sparse() { 1 } else { sampling.draws };
+    let draws = if is_certain(network, csi, known) { 1 } else { sampling.draws };
     if network.has_streams() {
         let nats =
             super::streams::sampled(network, (plan, csi, known), beams, Sampling { draws, ..sampling }, watcher)?;

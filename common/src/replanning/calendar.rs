@@ -36,6 +36,11 @@ impl Calendar {
         self.in_force(self.timeline.slots - 1)
     }
 
+    /// The latest plan that a node needs in `slot`: the one that is sounded, unless it would come too late to take effect.
+    pub fn needed(&self, slot: usize) -> usize {
+        self.sounded(slot).min(self.last())
+    }
+
     /// How far one node can get ahead of another in simulated time, until it needs a plan for which that one must measure.
     pub fn longest_lead(&self) -> usize {
         self.every + self.lead + self.timeline.sound_every

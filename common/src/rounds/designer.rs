@@ -110,8 +110,7 @@ impl Designer {
             }
             let ensemble = Ensemble::knowing(network, plan, settings, self.key, Band::new(bundle))?;
             let design = ensemble.run(network, Referee::new(network, plan, settings), watcher)?;
-            let beams = network.roster().users().iter().flat_map(|&m| &design.beams[m]).copied().collect();
-            Ok((beams, (design.ending, design.trace.len())))
+            Ok((network.joined_beams(&design.beams), (design.ending, design.trace.len())))
         };
         let (beams, (endings, rounds)): (_, (_, Vec<usize>)) =
             known.par_chunks(width).zip(made).map(of_bundle).collect::<Result<_, Invalid>>()?;

@@ -111,7 +111,7 @@ impl Attempt<'_> {
                 let cause = format!("no node has answered for {:?}", self.job.pace.timeout());
                 return Err(Fault::Fatal(self.links[0].failure(batch.start as u32 + 1, cause)));
             }
-            let needed = self.calendar().map_or(0, |calendar| calendar.sounded(batch.end - 1).min(calendar.last()));
+            let needed = self.calendar().map_or(0, |calendar| calendar.needed(batch.end - 1));
             made.wait(|made| (made.last >= needed).then_some(())).await;
             made.quietly(|made| std::mem::take(&mut made.plans)).into_iter().for_each(|plan| collected.expect(plan));
             collected.add(batch, reports).map_err(Fault::Fatal)?;

@@ -90,7 +90,7 @@ impl Plans {
 
     /// The plans that have come, up to the one whose pilots are sent in `slot`. It `waits` for that one if it is told to.
     pub(super) async fn take(&self, slot: usize, waits: bool) -> impl Iterator<Item = Prepared> + use<> {
-        let wanted = self.calendar.sounded(slot).min(self.calendar.last());
+        let wanted = self.calendar.needed(slot);
         self.state
             .wait(|state| (!waits || state.taken >= wanted || state.ready.contains_key(&wanted)).then_some(()))
             .await;

@@ -72,7 +72,7 @@ impl Worker {
     pub fn design(&mut self, slot: usize, clock: Option<Clock>) -> Result<Option<Designed>, Invalid> {
         let (began, mut report) = (Instant::now(), SlotReport { slot: slot as u32, ..SlotReport::default() });
         let calendar = self.run.board.as_ref().and_then(|board| Some(board.plans.as_ref()?.calendar));
-        let [sounded, in_force] = calendar.map_or([0; 2], |of| [of.sounded(slot).min(of.last()), of.in_force(slot)]);
+        let [sounded, in_force] = calendar.map_or([0; 2], |of| [of.needed(slot), of.in_force(slot)]);
         let (timeline, stage) = (*self.stages.now.epoch.network.timeline(), self.stages.sounded(slot));
         let hears = timeline.is_sounded(slot) && stage.epoch.number == sounded;
         for subcarrier in (0..timeline.subcarriers).filter(|_| hears) {

@@ -63,8 +63,13 @@ fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;").replace('\'', "&#39;")
 }
 
+/// A user's realised SE, or its bound in a result that has no other.
+fn se_of(user: &UserOutcome) -> Option<f64> {
+    user.se_realised.or(user.se_bound)
+}
+
 fn is_starved(user: &UserOutcome) -> bool {
-    user.se_realised.or(user.se_bound).is_some_and(|se| se < STARVED_SE)
+    se_of(user).is_some_and(|se| se < STARVED_SE)
 }
 
 /// A sentence that names the users with nothing, since their bars cannot.

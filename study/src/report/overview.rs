@@ -20,9 +20,9 @@ pub struct Figure {
     pub meaning: &'static str,
 }
 
-/// Each user's realised SE, or its bound in a result that has no other.
+/// Each user's SE, if all have one.
 pub(super) fn user_se(outcome: &Outcome) -> Option<Vec<f64>> {
-    let se: Option<Vec<f64>> = outcome.users.iter().map(|user| user.se_realised.or(user.se_bound)).collect();
+    let se: Option<Vec<f64>> = outcome.users.iter().map(super::se_of).collect();
     se.filter(|se| !se.is_empty())
 }
 
