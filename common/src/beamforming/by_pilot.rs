@@ -96,10 +96,8 @@ impl ByPilot {
         for (directions, site) in self.directions.iter_mut().zip(sites) {
             for (group, pilots) in directions.chunks_exact_mut(site.antennas).zip(self.pilots.chunks(LANES)) {
                 // A lane with no pilot has no scale either.
-                let [a, b, c, d] = [0, 1, 2, 3].map(|lane| site.direction(pilots[lane.min(pilots.len() - 1)]));
-                for (quad, ((a, b), (c, d))) in group.iter_mut().zip(a.iter().zip(b).zip(c.iter().zip(d))) {
-                    *quad = Quad::of([a.conj(), b.conj(), c.conj(), d.conj()]);
-                }
+                let z = [0, 1, 2, 3].map(|lane| &site.direction(pilots[lane.min(pilots.len() - 1)])[..group.len()]);
+                group.iter_mut().enumerate().for_each(|(n, quad)| *quad = Quad::from_fn(|lane| z[lane][n].conj()));
             }
         }
     }
@@ -130,14 +128,37 @@ impl ByPilot {
     /// Adds ĥₖₘᴴw to the amplitude of every user m, for the `beam` w of one site.
     #[inline(always)]
     pub fn add_amplitudes(&self, simd: impl Simd, site: usize, beam: &[C64], amplitudes: &mut [Quad]) {
-        let (scales, amplitudes, mut directions) =
-            (self.scales(site), &mut amplitudes[..self.width], &self.directions[site][..]);
-        for rows in &self.groups {
-            let (mut product, of_group) = (Quad::default(), &directions[..beam.len()]);
-            directions = &directions[beam.len()..];
-            for (z, &weight) in of_group.iter().zip(beam) {
-                product = product.plus_fused(simd, weight, z);
+        for first in (0..self.groups.len()).step_by(4) {
+            match self.groups.len() - first {
+                1 | 2 => self.add_to_groups::<2>(simd, site, first, beam, amplitudes),
+                3 => self.add_to_groups::<3>(simd, site, first, beam, amplitudes),
+                _ => self.add_to_groups::<4>(simd, site, first, beam, amplitudes),
             }
+        }
+    }
+
+    /// The sums of so many groups from the `first` on run side by side, so that none waits for its last term.
+    #[inline(always)]
+    fn add_to_groups<const GROUPS: usize>(
+        &self,
+        simd: impl Simd,
+        site: usize,
+        first: usize,
+        beam: &[C64],
+        amplitudes: &mut [Quad],
+    ) {
+        let (scales, amplitudes, groups) = (self.scales(site), &mut amplitudes[..self.width], &self.groups[first..]);
+        let (directions, mut products) = (&self.directions[site][first * beam.len()..], [Quad::default(); GROUPS]);
+        let mut z = [&directions[..beam.len()]; GROUPS];
+        for group in 1..GROUPS {
+            z[group] = &directions[group.min(groups.len() - 1) * beam.len()..][..beam.len()];
+        }
+        for (n, &weight) in beam.iter().enumerate() {
+            for group in 0..GROUPS {
+                products[group] = products[group].plus_fused(simd, weight, &z[group][n]);
+            }
+        }
+        for (product, rows) in products.into_iter().zip(groups) {
             for row in rows.start..rows.end.min(self.width) {
                 let Quad { re, im } = &mut amplitudes[row];
                 (*re, *im) =

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::by_pilot::ByPilot;
 use super::quad::Quad;
-use super::simd::{LANES, Lanes, Simd, unrolled, vectorised};
+use super::simd::{LANES, Lanes, Simd, vectorised};
 use super::sparse::Arrivals;
 use super::{Moments, energy, inner};
 use crate::C64;
@@ -113,8 +113,7 @@ impl Moments {
         squares.fill([0.0; LANES]);
         for (user, links) in self.links_of.iter().enumerate() {
             for link in &self.links[links.clone()] {
-                let beam = &beams[link.span.clone()];
-                unrolled!(beam.len(), |n| by_pilot.add_amplitudes(simd, link.site, &beam[..n], amplitudes), 4);
+                by_pilot.add_amplitudes(simd, link.site, &beams[link.span.clone()], amplitudes);
             }
             let lane = by_pilot.lane(self.own.start + user);
             signal[user] = amplitudes[lane / LANES].get(lane);

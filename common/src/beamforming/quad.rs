@@ -1,36 +1,52 @@
-//! Four complex numbers at a time.
+//! Four complex numbers at a time, or as many as a wider vector holds.
 
 use crate::C64;
 use crate::beamforming::simd::{LANES, Lanes, Simd};
 
 /// The real and the imaginary parts lie apart, so that a product needs no shuffle.
-#[derive(Clone, Copy, Default)]
-#[repr(align(32))]
-pub(crate) struct Quad {
-    pub re: Lanes,
-    pub im: Lanes,
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+pub(crate) struct Quad<const N: usize = LANES> {
+    pub re: [f64; N],
+    pub im: [f64; N],
 }
 
-impl Quad {
+impl<const N: usize> Default for Quad<N> {
     #[inline(always)]
-    pub fn of([a, b, c, d]: [C64; LANES]) -> Self {
-        Self { re: [a.re, b.re, c.re, d.re], im: [a.im, b.im, c.im, d.im] }
+    fn default() -> Self {
+        Self { re: [0.0; N], im: [0.0; N] }
+    }
+}
+
+impl<const N: usize> Quad<N> {
+    #[inline(always)]
+    pub fn from_fn(of_lane: impl Fn(usize) -> C64) -> Self {
+        let mut quad = Self::default();
+        for lane in 0..N {
+            quad.set(lane, of_lane(lane));
+        }
+        quad
     }
 
-    /// `lane` counts modulo 4, so a row or a member can name its own.
+    /// `lane` counts modulo N, so a row or a member can name its own.
     #[inline(always)]
     pub fn get(&self, lane: usize) -> C64 {
-        C64::new(self.re[lane % LANES], self.im[lane % LANES])
+        C64::new(self.re[lane % N], self.im[lane % N])
     }
 
     #[inline(always)]
     pub fn set(&mut self, lane: usize, value: C64) {
-        (self.re[lane % LANES], self.im[lane % LANES]) = (value.re, value.im);
+        (self.re[lane % N], self.im[lane % N]) = (value.re, value.im);
+    }
+
+    #[inline(always)]
+    pub fn plus(self, simd: impl Simd<N>, other: Self) -> Self {
+        Self { re: simd.add(self.re, other.re), im: simd.add(self.im, other.im) }
     }
 
     /// self − factor·x.
     #[inline(always)]
-    pub fn minus(self, simd: impl Simd, factor: C64, x: &Self) -> Self {
+    pub fn minus(self, simd: impl Simd<N>, factor: C64, x: &Self) -> Self {
         let (a, b) = (simd.splat(factor.re), simd.splat(factor.im));
         Self {
             re: simd.sub(self.re, simd.sub(simd.mul(a, x.re), simd.mul(b, x.im))),
@@ -40,7 +56,7 @@ impl Quad {
 
     /// self − conj(factor)·x.
     #[inline(always)]
-    pub fn minus_conjugate(self, simd: impl Simd, factor: C64, x: &Self) -> Self {
+    pub fn minus_conjugate(self, simd: impl Simd<N>, factor: C64, x: &Self) -> Self {
         let (a, b) = (simd.splat(factor.re), simd.splat(factor.im));
         Self {
             re: simd.sub(self.re, simd.add(simd.mul(a, x.re), simd.mul(b, x.im))),
@@ -51,7 +67,7 @@ impl Quad {
     /// self + factor·x, fused. That is half the instructions of [`minus`](Self::minus) and a longer wait, so it suits
     /// sums that run side by side.
     #[inline(always)]
-    pub fn plus_fused(self, simd: impl Simd, factor: C64, x: &Self) -> Self {
+    pub fn plus_fused(self, simd: impl Simd<N>, factor: C64, x: &Self) -> Self {
         let (a, b) = (simd.splat(factor.re), simd.splat(factor.im));
         Self {
             re: simd.minus_product(simd.plus_product(self.re, a, x.re), b, x.im),
@@ -61,7 +77,7 @@ impl Quad {
 
     /// self − factor·x, fused.
     #[inline(always)]
-    pub fn minus_fused(self, simd: impl Simd, factor: C64, x: &Self) -> Self {
+    pub fn minus_fused(self, simd: impl Simd<N>, factor: C64, x: &Self) -> Self {
         let (a, b) = (simd.splat(factor.re), simd.splat(factor.im));
         Self {
             re: simd.plus_product(simd.minus_product(self.re, a, x.re), b, x.im),
@@ -71,7 +87,7 @@ impl Quad {
 
     /// self − conj(factor)·x, fused.
     #[inline(always)]
-    pub fn minus_conjugate_fused(self, simd: impl Simd, factor: C64, x: &Self) -> Self {
+    pub fn minus_conjugate_fused(self, simd: impl Simd<N>, factor: C64, x: &Self) -> Self {
         let (a, b) = (simd.splat(factor.re), simd.splat(factor.im));
         Self {
             re: simd.minus_product(simd.minus_product(self.re, a, x.re), b, x.im),
@@ -81,7 +97,7 @@ impl Quad {
 
     /// self + conj(a)·b, lane by lane.
     #[inline(always)]
-    pub fn plus_inner(self, simd: impl Simd, a: &Self, b: &Self) -> Self {
+    pub fn plus_inner(self, simd: impl Simd<N>, a: &Self, b: &Self) -> Self {
         Self {
             re: simd.plus_product(simd.plus_product(self.re, a.re, b.re), a.im, b.im),
             im: simd.minus_product(simd.plus_product(self.im, a.re, b.im), a.im, b.re),
@@ -90,7 +106,7 @@ impl Quad {
 
     /// self + ab, lane by lane.
     #[inline(always)]
-    pub fn plus_product(self, simd: impl Simd, a: &Self, b: &Self) -> Self {
+    pub fn plus_product(self, simd: impl Simd<N>, a: &Self, b: &Self) -> Self {
         Self {
             re: simd.minus_product(simd.plus_product(self.re, a.re, b.re), a.im, b.im),
             im: simd.plus_product(simd.plus_product(self.im, a.re, b.im), a.im, b.re),
@@ -98,24 +114,24 @@ impl Quad {
     }
 
     #[inline(always)]
-    pub fn conjugate(self, simd: impl Simd) -> Self {
+    pub fn conjugate(self, simd: impl Simd<N>) -> Self {
         Self { re: self.re, im: simd.mul(self.im, simd.splat(-1.0)) }
     }
 
     /// Re(conj(self)·other), lane by lane.
     #[inline(always)]
-    pub fn real_inner(&self, simd: impl Simd, other: &Self) -> Lanes {
+    pub fn real_inner(&self, simd: impl Simd<N>, other: &Self) -> [f64; N] {
         simd.plus_product(simd.mul(self.re, other.re), self.im, other.im)
     }
 
     /// Each lane times its own factor.
     #[inline(always)]
-    pub fn times(&self, simd: impl Simd, factors: Lanes) -> Self {
+    pub fn times(&self, simd: impl Simd<N>, factors: [f64; N]) -> Self {
         Self { re: simd.mul(self.re, factors), im: simd.mul(self.im, factors) }
     }
 
     #[inline(always)]
-    pub fn scaled(self, simd: impl Simd, factor: f64) -> Self {
+    pub fn scaled(self, simd: impl Simd<N>, factor: f64) -> Self {
         Self { re: simd.mul(self.re, simd.splat(factor)), im: simd.mul(self.im, simd.splat(factor)) }
     }
 }

@@ -36,7 +36,7 @@ fn subtract_product(simd: impl Simd, sum: &mut Tile, a: &Tile, b: &Tile) {
 pub(super) fn minus_times(simd: impl Simd, sum: Quad, a: &Tile, x: &Quad) -> Quad {
     let even = sum.minus_fused(simd, x.get(0), &a[0]).minus_fused(simd, x.get(2), &a[2]);
     let odd = Quad::default().minus_fused(simd, x.get(1), &a[1]).minus_fused(simd, x.get(3), &a[3]);
-    Quad { re: simd.add(even.re, odd.re), im: simd.add(even.im, odd.im) }
+    even.plus(simd, odd)
 }
 
 /// Σ aᴴx over the `pairs`.

@@ -7,11 +7,11 @@
 //! That finds a stationary point, but chooses no users. So a subcarrier on which one might gain by leaving or joining is
 //! handed back, like one that does not settle.
 
-use super::Wideband;
-use super::four::Four;
 use super::multipliers::Newton;
+use super::reals::Reals;
 use super::space::Space;
-use crate::beamforming::simd::{LANES, Simd, vectorised};
+use super::{Kernel, Wideband};
+use crate::beamforming::simd::{LANES, Simd, with_most_lanes};
 use crate::training::Heard;
 use crate::{C64, Watcher};
 
@@ -54,41 +54,77 @@ pub(crate) struct Filled {
     pub leaks_w: Vec<f64>,
 }
 
-struct Filling {
-    space: Space,
-    newton: Newton,
+struct Filling<'a, const N: usize> {
+    goal: Goal<'a>,
+    space: Space<N>,
+    newton: Newton<N>,
     /// Per site: λ, 1/d, the power, and the factor on d.
-    multipliers: Vec<Four>,
-    of_site: Vec<Four>,
-    power_w: Vec<Four>,
-    factors: Vec<Four>,
+    multipliers: Vec<Reals<N>>,
+    of_site: Vec<Reals<N>>,
+    power_w: Vec<Reals<N>>,
+    factors: Vec<Reals<N>>,
     /// Per served user: c, 1/c, the leak, and its part through the errors.
-    prices: Vec<Four>,
-    of_user: Vec<Four>,
-    leaks_w: Vec<Four>,
-    errors_w: Vec<Four>,
+    prices: Vec<Reals<N>>,
+    of_user: Vec<Reals<N>>,
+    leaks_w: Vec<Reals<N>>,
+    errors_w: Vec<Reals<N>>,
     /// Per own user: Q if it were alone, the power p on its direction, S and J.
-    alone_w: Vec<Four>,
-    p: Vec<Four>,
-    signals_w: Vec<Four>,
-    disturbances_w: Vec<Four>,
+    alone_w: Vec<Reals<N>>,
+    p: Vec<Reals<N>>,
+    signals_w: Vec<Reals<N>>,
+    disturbances_w: Vec<Reals<N>>,
+    /// The [`state`](Self::state) from which the last step set out.
+    before: Vec<Reals<N>>,
 }
 
 impl Wideband<'_> {
     /// The optimum on each subcarrier. The space is that of all served users.
     pub fn fill(&self, goal: Goal<'_>, watcher: &dyn Watcher) -> Vec<Option<Filled>> {
-        self.each(
-            watcher,
-            || Filling::new(self),
-            |filling, known| vectorised!(|simd| filling.run(simd, self, goal, known)),
-        )
+        with_most_lanes!(|simd| self.each(simd, watcher, || Filling::new(self, goal)))
     }
 }
 
-impl Filling {
-    fn new(node: &Wideband<'_>) -> Self {
+impl<const N: usize> Kernel<N> for Filling<'_, N> {
+    type Made = Filled;
+
+    /// Subcarriers settle in fours, whatever N is. A four that is done repeats its last step while it waits.
+    #[inline(always)]
+    fn design(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, known: [&[Heard]; N]) -> [Option<Filled>; N] {
+        let (goal, mut before) = (self.goal, std::mem::take(&mut self.before));
+        let least_gain = LEAST_GAIN * goal.weights.iter().sum::<f64>();
+        self.space.load(simd, node, known);
+        self.start(node, goal);
+        for step in 1..=GUESSES + MOST_STEPS {
+            before.clear();
+            self.state().into_iter().filter(|_| step > GUESSES).for_each(|list| before.extend_from_slice(list));
+            self.pour(simd, node, goal, step <= GUESSES);
+            let gain = self.settle(node, goal);
+            let is_open =
+                |lane: usize| step <= GUESSES || (gain.0[lane] > least_gain && self.space.doubt.0[lane] == 0.0);
+            let is_done = |four: usize| !(four * LANES..(four + 1) * LANES).any(is_open);
+            if step == GUESSES + MOST_STEPS || (0..N / LANES).all(is_done) {
+                self.space.doubt += gain.exceeds(least_gain) + gain * 0.0;
+                break;
+            }
+            const { assert!(N <= 2 * LANES, "at most one four waits") };
+            let done = (0..N / LANES).find(|&four| is_done(four)).map(|four| four * LANES..(four + 1) * LANES);
+            self.weigh_sites(node);
+            if let Some(done) = done {
+                for (now, before) in self.state().into_iter().flatten().zip(&before) {
+                    now.0[done.clone()].copy_from_slice(&before.0[done.clone()]);
+                }
+            }
+        }
+        self.before = before;
+        self.doubt_the_users(simd, node, goal, least_gain);
+        if self.space.doubt.0.contains(&0.0) { self.conclude(simd, node, goal) } else { [const { None }; N] }
+    }
+}
+
+impl<'a, const N: usize> Filling<'a, N> {
+    fn new(node: &Wideband<'_>, goal: Goal<'a>) -> Self {
         let [site, user, own] =
-            [node.rows.len(), node.users, node.own.len()].map(|count| move || vec![Four::ZERO; count]);
+            [node.rows.len(), node.users, node.own.len()].map(|count| move || vec![Reals::ZERO; count]);
         Self {
             space: Space::new(node),
             newton: Newton::new(node),
@@ -104,38 +140,21 @@ impl Filling {
             p: own(),
             signals_w: own(),
             disturbances_w: own(),
+            before: Vec::new(),
+            goal,
         }
     }
 
+    /// All that one step hands to the next.
     #[inline(always)]
-    fn run(
-        &mut self,
-        simd: impl Simd,
-        node: &Wideband<'_>,
-        goal: Goal<'_>,
-        known: [&[Heard]; LANES],
-    ) -> [Option<Filled>; LANES] {
-        let least_gain = LEAST_GAIN * goal.weights.iter().sum::<f64>();
-        self.space.load(simd, node, known);
-        self.start(node, goal);
-        for step in 1..=GUESSES + MOST_STEPS {
-            self.pour(simd, node, goal, step <= GUESSES);
-            let gain = self.settle(node, goal);
-            let is_open = |lane: usize| gain.0[lane] > least_gain && self.space.doubt.0[lane] == 0.0;
-            if step == GUESSES + MOST_STEPS || (step > GUESSES && !(0..LANES).any(is_open)) {
-                self.space.doubt += gain.exceeds(least_gain) + gain * 0.0;
-                break;
-            }
-            self.weigh_sites(node);
-        }
-        self.doubt_the_users(simd, node, goal, least_gain);
-        if self.space.doubt.0.contains(&0.0) { self.conclude(simd, node, goal) } else { Default::default() }
+    fn state(&mut self) -> [&mut [Reals<N>]; 5] {
+        [&mut self.multipliers, &mut self.of_site, &mut self.prices, &mut self.of_user, &mut self.disturbances_w]
     }
 
     /// As if every site were at its limit, every SINR high, and every user's cost shared evenly among its sites.
     #[inline(always)]
     fn start(&mut self, node: &Wideband<'_>, goal: Goal<'_>) {
-        self.factors.fill(Four::ZERO);
+        self.factors.fill(Reals::ZERO);
         for link in &node.moments.links {
             let sites = node.moments.links_of[link.user].len() as f64;
             self.factors[link.site] += (goal.weights[link.user] / (sites * node.limit_w(link.site))).into();
@@ -157,7 +176,7 @@ impl Filling {
     fn weigh_sites(&mut self, node: &Wideband<'_>) {
         self.of_user.fill(f64::MIN_POSITIVE.sqrt().into());
         for site in 0..node.rows.len() {
-            let (mut isotropic, mut trace) = (Four::ZERO, Four::from(f64::MIN_POSITIVE.cbrt()));
+            let (mut isotropic, mut trace) = (Reals::ZERO, Reals::from(f64::MIN_POSITIVE.cbrt()));
             for (m, (price, &variance)) in self.prices.iter().zip(node.variances(site)).enumerate() {
                 isotropic += *price * variance;
                 trace += *price * self.space.strength(site, m);
@@ -176,14 +195,14 @@ impl Filling {
 
     /// Sets S, p, the powers and the leaks at the present c, d and J. A guess takes every null to be free and exact.
     #[inline(always)]
-    fn pour(&mut self, simd: impl Simd, node: &Wideband<'_>, goal: Goal<'_>, is_guess: bool) {
+    fn pour(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, goal: Goal<'_>, is_guess: bool) {
         self.newton.share_out(node, &self.space, &self.of_site, &mut self.alone_w);
         self.space.gains_w.copy_from_slice(&self.alone_w);
         for cluster in node.clusters.iter().filter(|_| !is_guess) {
             self.space.solve(simd, node, cluster, [&self.of_site, &self.of_user]);
         }
         for (i, &weight) in goal.weights.iter().enumerate() {
-            let (level_w, inverse) = (self.space.gains_w[i] * weight, Four::from(1.0).over(self.space.gains_w[i]));
+            let (level_w, inverse) = (self.space.gains_w[i] * weight, Reals::from(1.0).over(self.space.gains_w[i]));
             let signal_w =
                 (level_w - self.disturbances_w[i]).max(level_w * if is_guess { LEAST_FIRST_SHARE } else { 0.0 });
             let cost = signal_w * inverse;
@@ -191,25 +210,25 @@ impl Filling {
             self.newton.couplings[i] = (cost * 2.0 - weight) * signal_w.exceeds(0.0);
         }
         let budgets = self.newton.budgets(node);
-        self.leaks_w.fill(Four::ZERO);
+        self.leaks_w.fill(Reals::ZERO);
         for (site, power_w) in self.power_w.iter_mut().enumerate() {
-            *power_w = if is_guess { budgets[site] / self.of_site[site] } else { Four::ZERO };
+            *power_w = if is_guess { budgets[site] / self.of_site[site] } else { Reals::ZERO };
         }
         for cluster in node.clusters.iter().filter(|_| !is_guess) {
             self.space.add_energies(simd, cluster, &self.p, &mut self.power_w);
             for &i in &cluster.members {
                 let own_w = self.leaks_w[node.own.start + i];
                 for (leak_w, x) in self.leaks_w.iter_mut().zip(self.space.combination(i)) {
-                    *leak_w += Four(x.real_inner(simd, x)) * self.p[i];
+                    *leak_w += Reals(x.real_inner(simd, x)) * self.p[i];
                 }
                 self.leaks_w[node.own.start + i] = own_w;
             }
         }
-        self.errors_w.fill(Four::ZERO);
+        self.errors_w.fill(Reals::ZERO);
         for (site, (power_w, inverse)) in self.power_w.iter_mut().zip(&self.of_site).enumerate() {
             *power_w = (*power_w * *inverse * *inverse).max(0.0);
             for (error_w, &variance) in self.errors_w.iter_mut().zip(node.variances(site)) {
-                *error_w += *power_w * variance;
+                *error_w += Reals(simd.mul(power_w.0, simd.splat(variance)));
             }
         }
         for m in 0..node.users {
@@ -221,8 +240,8 @@ impl Filling {
     /// Scales all beams to the limits, or to less if the peers' prices say so, and takes the prices of that point.
     /// Returns what further steps are forecast to gain: the worth of the unused power, and of the change in the prices.
     #[inline(always)]
-    fn settle(&mut self, node: &Wideband<'_>, goal: Goal<'_>) -> Four {
-        let [mut load, mut worth, mut cost, mut gain] = [Four::ZERO; 4];
+    fn settle(&mut self, node: &Wideband<'_>, goal: Goal<'_>) -> Reals<N> {
+        let [mut load, mut worth, mut cost, mut gain] = [Reals::ZERO; 4];
         for (site, power_w) in self.power_w.iter().enumerate() {
             load = load.max(*power_w / node.limit_w(site));
         }
@@ -232,7 +251,7 @@ impl Filling {
                 false => cost += *price * self.leaks_w[m],
             }
         }
-        let level = (worth / cost).sqrt().min(Four::from(1.0).over(load));
+        let level = (worth / cost).sqrt().min(Reals::from(1.0).over(load));
         // φ hardly changes with a common factor on all d, but the leaks go with its square, and peers feel that in full.
         gain += cost * (level - 1.0).map(f64::abs) * LEAKS_CARE;
         for list in [&mut self.power_w, &mut self.leaks_w, &mut self.errors_w, &mut self.signals_w, &mut self.p] {
@@ -241,7 +260,7 @@ impl Filling {
             }
         }
         for (site, (multiplier, power_w)) in self.multipliers.iter().zip(&self.power_w).enumerate() {
-            gain += *multiplier * (Four::from(node.limit_w(site)) - *power_w);
+            gain += *multiplier * (Reals::from(node.limit_w(site)) - *power_w);
         }
         for (i, m) in node.own.clone().enumerate() {
             let (signal_w, disturbance_w) = (self.signals_w[i], self.leaks_w[m] + goal.outside_w[i]);
@@ -256,41 +275,41 @@ impl Filling {
     /// A silent user might join if it would be heard alone. When a served user j leaves, each other gains about
     /// −eᵢ·ln(1 − ρ²) ≤ eᵢρ²/√(1 − ρ²), where ρ² = xᵢⱼxⱼᵢ says how much their channels overlap.
     #[inline(always)]
-    fn doubt_the_users(&mut self, simd: impl Simd, node: &Wideband<'_>, goal: Goal<'_>, least_gain: f64) {
+    fn doubt_the_users(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, goal: Goal<'_>, least_gain: f64) {
         for (j, m) in node.own.clone().enumerate() {
-            let (sinr, mut relief) = (self.signals_w[j] / self.disturbances_w[j], Four::ZERO);
+            let (sinr, mut relief) = (self.signals_w[j] / self.disturbances_w[j], Reals::ZERO);
             let best_sinr = self.alone_w[j] * goal.weights[j] / (self.errors_w[m] + goal.outside_w[j]) - 1.0;
             for i in (0..node.own.len()).filter(|&i| i != j) {
                 let (x_ij, x_ji) = (&self.space.combination(i)[m], &self.space.combination(j)[node.own.start + i]);
-                let overlap = Four(x_ij.conjugate(simd).real_inner(simd, x_ji)).max(0.0).min(1.0 - 1e-12);
-                relief += self.newton.costs[i] * overlap / (Four::from(1.0) - overlap).sqrt();
+                let overlap = Reals(x_ij.conjugate(simd).real_inner(simd, x_ji)).max(0.0).min(1.0 - 1e-12);
+                relief += self.newton.costs[i] * overlap / (Reals::from(1.0) - overlap).sqrt();
             }
             // A weak user is spared only in part.
             let spared = sinr / (sinr + 1.0);
             let gain = relief * spared - (sinr.map(f64::ln_1p) - spared) * goal.weights[j];
-            let may_join = Four::from(SILENT_SINR).exceeds(sinr) * best_sinr.exceeds(SILENT_SINR);
+            let may_join = Reals::from(SILENT_SINR).exceeds(sinr) * best_sinr.exceeds(SILENT_SINR);
             self.space.doubt += gain.exceeds(least_gain) + may_join + sinr.exceeds(LARGEST_SINR);
         }
     }
 
     /// Goes back to the antennas, where the limits must hold too. A node that sends nothing may have heard nothing.
     #[inline(always)]
-    fn conclude(&mut self, simd: impl Simd, node: &Wideband<'_>, goal: Goal<'_>) -> [Option<Filled>; LANES] {
+    fn conclude(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, goal: Goal<'_>) -> [Option<Filled>; N] {
         for cluster in &node.clusters {
             self.space.expand(simd, node, cluster, &self.of_site);
         }
-        let (sent_w, mut load) = (&mut self.factors, Four::ZERO);
+        let (sent_w, mut load) = (&mut self.factors, Reals::ZERO);
         self.space.sum_powers(node, &self.p, sent_w);
         for (site, (sent_w, power_w)) in sent_w.iter().zip(&self.power_w).enumerate() {
             let error = (*sent_w - *power_w).map(f64::abs) / node.limit_w(site);
-            self.space.doubt += Four::from(1.0) - Four::from(ROUNDING).exceeds(error);
+            self.space.doubt += Reals::from(1.0) - Reals::from(ROUNDING).exceeds(error);
             load = load.max(*sent_w / node.limit_w(site));
         }
-        self.space.doubt += Four::from(1.0) - load.exceeds(0.0);
+        self.space.doubt += Reals::from(1.0) - load.exceeds(0.0);
         for p in &mut self.p {
             *p = *p / load.max(1.0);
         }
-        let mut beams = self.space.beams(node, &self.p);
+        let mut beams = self.space.beams(simd, node, &self.p);
         std::array::from_fn(|lane| {
             let user = |(i, m): (usize, usize)| {
                 let signal_w = self.signals_w[i].0[lane];

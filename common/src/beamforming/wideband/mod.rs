@@ -1,7 +1,7 @@
 //! Many subcarriers of a node that has more antennas than it hears users.
 //!
 //! All its beams lie in the span of those users' estimates, so after one Gram matrix per site the work is on M × M
-//! matrices. Subcarriers share those sizes: four of them fill the lanes of a vector, and the threads share out the rest.
+//! matrices. Subcarriers share those sizes: four or eight of them fill the lanes of a vector, and the threads share out the rest.
 //! A subcarrier that this cannot be trusted with gives `None`, and takes the general way.
 //!
 //! | File | Job |
@@ -12,21 +12,21 @@
 //! | [`multipliers`] | Its step towards the power limits |
 
 mod filling;
-mod four;
 mod linear;
 mod multipliers;
+mod reals;
 mod space;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use filling::{Filled, Goal};
 
+use std::cell::LazyCell;
 use std::ops::Range;
-
-use rayon::prelude::*;
+use std::sync::Mutex;
 
 use super::Moments;
-use super::simd::LANES;
+use super::simd::{LANES, Simd, vectorised};
 use crate::network::Network;
 use crate::spans::consecutive;
 use crate::training::{Band, Heard};
@@ -55,6 +55,13 @@ pub(crate) struct Wideband<'a> {
 struct Cluster {
     sites: Vec<usize>,
     members: Vec<usize>,
+}
+
+/// One way to design N subcarriers at once, with its scratch space. What it makes of one does not depend on N.
+trait Kernel<const N: usize> {
+    type Made: Send;
+
+    fn design(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, known: [&[Heard]; N]) -> [Option<Self::Made>; N];
 }
 
 impl<'a> Wideband<'a> {
@@ -96,22 +103,33 @@ impl<'a> Wideband<'a> {
         self.moments.sites[site].max_power_w
     }
 
-    /// What `design` makes of each subcarrier, four at a time, in the `scratch` space of its thread.
-    fn each<S, T: Send>(
+    /// What a `kernel` makes of each subcarrier. Each thread has its own, and takes the next N when it is free.
+    fn each<const N: usize, K: Kernel<N>>(
         &self,
+        simd: impl Simd<N>,
         watcher: &dyn Watcher,
-        scratch: impl Fn() -> S + Sync + Send,
-        design: impl Fn(&mut S, [&[Heard]; LANES]) -> [Option<T>; LANES] + Sync + Send,
-    ) -> Vec<Option<T>> {
+        kernel: impl Fn() -> K + Sync + Send,
+    ) -> Vec<Option<K::Made>> {
         let subcarriers = Vec::from_iter(self.band.subcarriers());
-        let is_alike = |known: &&[Heard]| known.iter().zip(subcarriers[0]).all(|(a, b)| a.doubts == b.doubts);
-        let group = |scratch: &mut S, known: &[&[Heard]]| match known.iter().all(is_alike) && !watcher.is_stopped() {
-            // A last, short group reads its last subcarrier again.
-            true => design(scratch, std::array::from_fn(|lane| known[lane.min(known.len() - 1)])),
-            false => Default::default(),
+        let is_alike = |known: &[Heard]| known.iter().zip(subcarriers[0]).all(|(a, b)| a.doubts == b.doubts);
+        let mut made = Vec::from_iter(subcarriers.iter().map(|_| None));
+        let groups = Mutex::new(subcarriers.chunks(N).zip(made.chunks_mut(N)));
+        let next = || groups.lock().ok()?.next().filter(|_| !watcher.is_stopped());
+        let work = || {
+            let mut kernel = LazyCell::new(&kernel);
+            while let Some((known, made)) = next() {
+                // A last, short group reads its last subcarrier again.
+                let lanes = std::array::from_fn(|lane| known[lane.min(known.len() - 1)]);
+                let designs = vectorised!(simd, |simd| kernel.design(simd, self, lanes));
+                for ((made, design), known) in made.iter_mut().zip(designs).zip(known) {
+                    *made = design.filter(|_| is_alike(known));
+                }
+            }
         };
-        let mut made = subcarriers.par_chunks(LANES).map_init(scratch, group).collect::<Vec<_>>().into_flattened();
-        made.truncate(subcarriers.len());
+        rayon::in_place_scope(|scope| {
+            (1..rayon::current_num_threads().min(subcarriers.len().div_ceil(N))).for_each(|_| scope.spawn(|_| work()));
+            work();
+        });
         made
     }
 }

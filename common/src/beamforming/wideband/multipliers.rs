@@ -8,7 +8,7 @@
 //! The model only sets the pace: the powers that it corrects are the true ones.
 
 use super::Wideband;
-use super::four::{Four, dot};
+use super::reals::{Reals, dot};
 use super::space::Space;
 
 /// Conjugate gradients on a matrix whose eigenvalues lie within a factor of about 2.
@@ -18,25 +18,25 @@ const FARTHEST: f64 = 30.0;
 /// The factor on the d of a site that sends nothing, or has power to spare at λ = 0.
 const SINKING: f64 = 0.25;
 
-pub(super) struct Newton {
+pub(super) struct Newton<const N: usize> {
     /// β per link; e and 2e − weight per own user, which the caller sets.
-    shares: Vec<Four>,
-    pub costs: Vec<Four>,
-    pub couplings: Vec<Four>,
+    shares: Vec<Reals<N>>,
+    pub costs: Vec<Reals<N>>,
+    pub couplings: Vec<Reals<N>>,
     /// Per site: b, 1/b or 0 if its d stays, and the vectors of the search.
-    budgets: Vec<Four>,
-    freedom: Vec<Four>,
-    step: Vec<Four>,
-    residual: Vec<Four>,
-    direction: Vec<Four>,
-    product: Vec<Four>,
+    budgets: Vec<Reals<N>>,
+    freedom: Vec<Reals<N>>,
+    step: Vec<Reals<N>>,
+    residual: Vec<Reals<N>>,
+    direction: Vec<Reals<N>>,
+    product: Vec<Reals<N>>,
 }
 
-impl Newton {
+impl<const N: usize> Newton<N> {
     pub fn new(node: &Wideband<'_>) -> Self {
-        let [per_user, per_site] = [node.own.len(), node.rows.len()].map(|count| move || vec![Four::ZERO; count]);
+        let [per_user, per_site] = [node.own.len(), node.rows.len()].map(|count| move || vec![Reals::ZERO; count]);
         Self {
-            shares: vec![Four::ZERO; node.moments.links.len()],
+            shares: vec![Reals::ZERO; node.moments.links.len()],
             costs: per_user(),
             couplings: per_user(),
             budgets: per_site(),
@@ -50,15 +50,15 @@ impl Newton {
 
     /// Sets β for these 1/d, and writes each own user's Q in the model.
     #[inline(always)]
-    pub fn share_out(&mut self, node: &Wideband<'_>, space: &Space, of_site: &[Four], gains_w: &mut [Four]) {
+    pub fn share_out(&mut self, node: &Wideband<'_>, space: &Space<N>, of_site: &[Reals<N>], gains_w: &mut [Reals<N>]) {
         for (links, gain_w) in node.moments.links_of.iter().zip(gains_w) {
             let shares = &mut self.shares[links.clone()];
-            *gain_w = Four::ZERO;
+            *gain_w = Reals::ZERO;
             for (share, link) in shares.iter_mut().zip(&node.moments.links[links.clone()]) {
                 *share = space.strength(link.site, node.own.start + link.user) * of_site[link.site];
                 *gain_w += *share;
             }
-            let inverse = Four::from(1.0).over(*gain_w);
+            let inverse = Reals::from(1.0).over(*gain_w);
             for share in shares {
                 *share = *share * inverse;
             }
@@ -67,8 +67,8 @@ impl Newton {
 
     /// b, once the costs are set.
     #[inline(always)]
-    pub fn budgets(&mut self, node: &Wideband<'_>) -> &[Four] {
-        self.budgets.fill(Four::ZERO);
+    pub fn budgets(&mut self, node: &Wideband<'_>) -> &[Reals<N>] {
+        self.budgets.fill(Reals::ZERO);
         for (link, share) in node.moments.links.iter().zip(&self.shares) {
             self.budgets[link.site] += self.costs[link.user] * *share;
         }
@@ -77,7 +77,13 @@ impl Newton {
 
     /// Writes the factor on each d that would bring its `power_w` to the limit. The [`budgets`](Self::budgets) must be current.
     #[inline(always)]
-    pub fn factors(&mut self, node: &Wideband<'_>, power_w: &[Four], multipliers: &[Four], factors: &mut [Four]) {
+    pub fn factors(
+        &mut self,
+        node: &Wideband<'_>,
+        power_w: &[Reals<N>],
+        multipliers: &[Reals<N>],
+        factors: &mut [Reals<N>],
+    ) {
         for site in 0..factors.len() {
             let load = power_w[site] / node.limit_w(site);
             self.freedom[site] = multipliers[site].exceeds(0.0).max(load.exceeds(1.0)).over(self.budgets[site]);
@@ -85,9 +91,9 @@ impl Newton {
             let root = load.max(FARTHEST.recip()).min(FARTHEST).sqrt();
             self.residual[site] = (root - root.recip()) * self.budgets[site];
         }
-        self.step.fill(Four::ZERO);
-        self.direction.fill(Four::ZERO);
-        let mut last = Four::ZERO;
+        self.step.fill(Reals::ZERO);
+        self.direction.fill(Reals::ZERO);
+        let mut last = Reals::ZERO;
         for _ in 0..SWEEPS {
             for site in 0..factors.len() {
                 self.product[site] = self.residual[site] * self.freedom[site];
@@ -119,7 +125,7 @@ impl Newton {
         }
         for (links, coupling) in node.moments.links_of.iter().zip(&self.couplings) {
             let (shares, links, mut sum) =
-                (&self.shares[links.clone()], &node.moments.links[links.clone()], Four::ZERO);
+                (&self.shares[links.clone()], &node.moments.links[links.clone()], Reals::ZERO);
             for (link, share) in links.iter().zip(shares) {
                 sum += *share * self.direction[link.site];
             }

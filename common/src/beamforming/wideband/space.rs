@@ -1,4 +1,4 @@
-//! Beams as combinations of the users' estimates, on four subcarriers at once.
+//! Beams as combinations of the users' estimates, on N subcarriers at once.
 //!
 //! Let Hₖ have the estimates of the M users at site k as its columns, and Gₖ = HₖᴴHₖ. For a price cₘ per user and a
 //! number dₖ per site, both in 1/W, the best direction of user i is (D + HCHᴴ)⁻¹ĥᵢ on the sites of its cluster. By Woodbury:
@@ -13,37 +13,39 @@
 //!
 //! A Hermitian matrix is its lower triangle, row after row.
 
-use super::four::Four;
+use super::reals::Reals;
 use super::{Cluster, Wideband};
 use crate::C64;
 use crate::beamforming::quad::Quad;
-use crate::beamforming::simd::{LANES, Simd};
+use crate::beamforming::simd::Simd;
 use crate::training::Heard;
 
 /// Antennas whose rows of H stay in the nearest cache while a Gram matrix is summed.
 const CACHED_ROWS: usize = 16;
+/// The weights whose lanes are parted there before they are written out.
+const RUN: usize = 64;
 /// Beyond this Xᵢᵢ·(X⁻¹)ᵢᵢ, an explicit inverse has lost half its digits.
 const WORST_CONDITION: f64 = 1e8;
 
-pub(super) struct Space {
+pub(super) struct Space<const N: usize> {
     /// M, and M made even with a user of no channel.
     users: usize,
     width: usize,
     /// H as `[antenna][user]`, and G per site.
-    estimates: Vec<Quad>,
-    grams: Vec<Quad>,
+    estimates: Vec<Quad<N>>,
+    grams: Vec<Quad<N>>,
     /// Scratch space: a matrix, one of its columns, and its diagonal.
-    matrix: Vec<Quad>,
-    column: Vec<Quad>,
-    diagonal: Vec<Four>,
+    matrix: Vec<Quad<N>>,
+    column: Vec<Quad<N>>,
+    diagonal: Vec<Reals<N>>,
     /// x as `[own user][user]`, and Q per own user in W.
-    combinations: Vec<Quad>,
-    pub gains_w: Vec<Four>,
+    combinations: Vec<Quad<N>>,
+    pub gains_w: Vec<Reals<N>>,
     /// Above 0 in the lanes that have gone wrong since they were loaded.
-    pub doubt: Four,
+    pub doubt: Reals<N>,
     /// The directions, laid out as the node's beams, and their power on each link.
-    directions: Vec<Quad>,
-    pub energies: Vec<Four>,
+    directions: Vec<Quad<N>>,
+    pub energies: Vec<Reals<N>>,
 }
 
 /// Where row i of a Hermitian matrix begins.
@@ -54,7 +56,7 @@ fn row(i: usize) -> usize {
 
 /// A ← A + weight·xxᴴ.
 #[inline(always)]
-fn add_outer_product(simd: impl Simd, mut matrix: &mut [Quad], weight: Four, x: &[Quad]) {
+fn add_outer_product<const N: usize>(simd: impl Simd<N>, mut matrix: &mut [Quad<N>], weight: Reals<N>, x: &[Quad<N>]) {
     for (i, x_i) in x.iter().enumerate() {
         let (scaled, entries) = (x_i.times(simd, weight.0), matrix.split_off_mut(..=i).unwrap_or_default());
         for (entry, x_j) in entries.iter_mut().zip(x) {
@@ -65,7 +67,7 @@ fn add_outer_product(simd: impl Simd, mut matrix: &mut [Quad], weight: Four, x: 
 
 /// Column k of a Hermitian matrix.
 #[inline(always)]
-fn read_column(simd: impl Simd, matrix: &[Quad], k: usize, column: &mut [Quad]) {
+fn read_column<const N: usize>(simd: impl Simd<N>, matrix: &[Quad<N>], k: usize, column: &mut [Quad<N>]) {
     for (to, entry) in column.iter_mut().zip(&matrix[row(k)..][..k]) {
         *to = entry.conjugate(simd);
     }
@@ -74,7 +76,7 @@ fn read_column(simd: impl Simd, matrix: &[Quad], k: usize, column: &mut [Quad]) 
     }
 }
 
-impl Space {
+impl<const N: usize> Space<N> {
     pub fn new(node: &Wideband<'_>) -> Self {
         let (users, width, own) = (node.users, node.users.next_multiple_of(2), node.own.len());
         let quads = |count: usize| vec![Quad::default(); count];
@@ -83,54 +85,55 @@ impl Space {
             grams: quads(node.rows.len() * row(width)),
             matrix: quads(row(width)),
             column: quads(users),
-            diagonal: vec![Four::ZERO; users],
+            diagonal: vec![Reals::ZERO; users],
             combinations: quads(own * users),
-            gains_w: vec![Four::ZERO; own],
-            doubt: Four::ZERO,
+            gains_w: vec![Reals::ZERO; own],
+            doubt: Reals::ZERO,
             directions: quads(node.moments.beam_length()),
-            energies: vec![Four::ZERO; node.moments.links.len()],
+            energies: vec![Reals::ZERO; node.moments.links.len()],
             users,
             width,
         }
     }
 
-    /// Takes in what is `known` on four subcarriers, and forms G.
+    /// Takes in what is `known` on N subcarriers, and forms G.
     #[inline(always)]
-    pub fn load(&mut self, simd: impl Simd, node: &Wideband<'_>, known: [&[Heard]; LANES]) {
+    pub fn load(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, known: [&[Heard]; N]) {
         let width = self.width;
-        self.doubt = Four::ZERO;
+        self.doubt = Reals::ZERO;
         for (site, (rows, gram)) in node.rows.iter().zip(self.grams.chunks_exact_mut(row(width))).enumerate() {
-            gram.fill(Quad::default());
-            let batches = self.estimates[rows.start * width..rows.end * width].chunks_mut(CACHED_ROWS * width);
-            for (batch, estimates) in batches.enumerate() {
-                for (m, (pilot, &scale)) in node.pilots.iter().zip(&node.scales[site * self.users..]).enumerate() {
-                    let (first, count) = (pilot * rows.len() + batch * CACHED_ROWS, estimates.len() / width);
-                    let z = |lane: usize| &known[lane][site].rows[first..][..count];
-                    let (a, b, c, d) = (z(0), z(1), z(2), z(3));
-                    for n in 0..count {
-                        estimates[n * width + m] = Quad::of([a[n], b[n], c[n], d[n]]).scaled(simd, scale);
-                    }
+            let estimates = &mut self.estimates[rows.start * width..rows.end * width];
+            for (m, (pilot, &scale)) in node.pilots.iter().zip(&node.scales[site * self.users..]).enumerate() {
+                let mut z = [&known[0][site].rows[pilot * rows.len()..][..rows.len()]; N];
+                for lane in 1..N {
+                    z[lane] = &known[lane][site].rows[pilot * rows.len()..][..rows.len()];
                 }
-                add_gram(simd, estimates.as_chunks().0, width / 2, gram);
+                for n in 0..rows.len() {
+                    estimates[n * width + m] = Quad::from_fn(|lane| z[lane][n]).scaled(simd, scale);
+                }
+            }
+            gram.fill(Quad::default());
+            for batch in estimates.chunks(CACHED_ROWS * width) {
+                add_gram(simd, batch.as_chunks().0, width / 2, gram);
             }
         }
     }
 
     /// ‖ĥₖₘ‖².
     #[inline(always)]
-    pub fn strength(&self, site: usize, user: usize) -> Four {
-        Four(self.grams[site * row(self.width) + row(user) + user].re)
+    pub fn strength(&self, site: usize, user: usize) -> Reals<N> {
+        Reals(self.grams[site * row(self.width) + row(user) + user].re)
     }
 
     /// x of an own user.
     #[inline(always)]
-    pub fn combination(&self, user: usize) -> &[Quad] {
+    pub fn combination(&self, user: usize) -> &[Quad<N>] {
         &self.combinations[user * self.users..][..self.users]
     }
 
     /// Finds x and Q of the members of a `cluster`, from 1/d per site and 1/c per user.
     #[inline(always)]
-    pub fn solve(&mut self, simd: impl Simd, node: &Wideband<'_>, cluster: &Cluster, inverses_w: [&[Four]; 2]) {
+    pub fn solve(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, cluster: &Cluster, inverses_w: [&[Reals<N>]; 2]) {
         let ([of_site, of_user], matrix) = (inverses_w, &mut self.matrix[..row(self.users)]);
         matrix.fill(Quad::default());
         for &site in &cluster.sites {
@@ -140,13 +143,13 @@ impl Space {
             }
         }
         for (m, diagonal) in self.diagonal.iter_mut().enumerate() {
-            *diagonal = Four(matrix[row(m) + m].re) + of_user[m];
+            *diagonal = Reals(matrix[row(m) + m].re) + of_user[m];
             matrix[row(m) + m].re = diagonal.0;
         }
         // Gauss–Jordan sweeps, which leave −X.
         for k in 0..self.users {
             read_column(simd, matrix, k, &mut self.column);
-            let inverse = Four(self.column[k].re).recip();
+            let inverse = Reals(self.column[k].re).recip();
             add_outer_product(simd, matrix, inverse * -1.0, &self.column);
             for (entry, x) in matrix[row(k)..][..k].iter_mut().zip(&self.column) {
                 *entry = x.times(simd, inverse.0).conjugate(simd);
@@ -154,16 +157,16 @@ impl Space {
             for (i, x) in self.column.iter().enumerate().skip(k + 1) {
                 matrix[row(i) + k] = x.times(simd, inverse.0);
             }
-            matrix[row(k) + k] = Quad { re: (inverse * -1.0).0, im: [0.0; LANES] };
+            matrix[row(k) + k] = Quad { re: (inverse * -1.0).0, im: [0.0; N] };
         }
         for (m, diagonal) in self.diagonal.iter().enumerate() {
-            let condition = Four(matrix[row(m) + m].re) * *diagonal * -1.0;
-            self.doubt += Four::from(1.0) - condition.exceeds(0.5) + condition.exceeds(WORST_CONDITION);
+            let condition = Reals(matrix[row(m) + m].re) * *diagonal * -1.0;
+            self.doubt += Reals::from(1.0) - condition.exceeds(0.5) + condition.exceeds(WORST_CONDITION);
         }
         for &member in &cluster.members {
             let (i, x) = (node.own.start + member, &mut self.combinations[member * self.users..][..self.users]);
             read_column(simd, matrix, i, x);
-            let inverse = Four(x[i].re).recip();
+            let inverse = Reals(x[i].re).recip();
             for x in x.iter_mut() {
                 *x = x.times(simd, inverse.0);
             }
@@ -173,7 +176,7 @@ impl Space {
 
     /// Adds Σᵢ pᵢ·xᵢᴴGₖxᵢ over the members of a `cluster` to the `sums` of its sites, as tr(Gₖ·Σᵢ pᵢxᵢxᵢᴴ).
     #[inline(always)]
-    pub fn add_energies(&mut self, simd: impl Simd, cluster: &Cluster, p: &[Four], sums: &mut [Four]) {
+    pub fn add_energies(&mut self, simd: impl Simd<N>, cluster: &Cluster, p: &[Reals<N>], sums: &mut [Reals<N>]) {
         self.matrix.fill(Quad::default());
         for &member in &cluster.members {
             let x = &self.combinations[member * self.users..][..self.users];
@@ -189,13 +192,13 @@ impl Space {
                     Quad { re: simd.plus_product(even.re, a.re, b.re), im: simd.plus_product(even.im, a.im, b.im) };
                 (even, odd) = (odd, sum);
             }
-            sums[site] += Four(even.re) + Four(even.im) + Four(odd.re) + Four(odd.im);
+            sums[site] += Reals(even.re) + Reals(even.im) + Reals(odd.re) + Reals(odd.im);
         }
     }
 
     /// Works out the directions of the members of a `cluster` on its antennas, from 1/d per site.
     #[inline(always)]
-    pub fn expand(&mut self, simd: impl Simd, node: &Wideband<'_>, cluster: &Cluster, of_site: &[Four]) {
+    pub fn expand(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, cluster: &Cluster, of_site: &[Reals<N>]) {
         let (fours, rest) = cluster.members.as_chunks::<4>();
         let (twos, ones) = rest.as_chunks::<2>();
         for (place, &site) in cluster.sites.iter().enumerate() {
@@ -211,46 +214,46 @@ impl Space {
         }
     }
 
-    /// The sums of N `members` stay in registers. The `site` has this `place` in their cluster.
+    /// The sums of the `members` stay in registers. The `site` has this `place` in their cluster.
     #[inline(always)]
-    fn expand_at<const N: usize>(
+    fn expand_at<const MEMBERS: usize>(
         &mut self,
-        simd: impl Simd,
+        simd: impl Simd<N>,
         node: &Wideband<'_>,
         [place, site]: [usize; 2],
-        members: [usize; N],
-        inverse_w: Four,
+        members: [usize; MEMBERS],
+        inverse_w: Reals<N>,
     ) {
-        let (users, rows, mut energies) = (self.users, &node.rows[site], [Four::ZERO; N]);
-        let (mut x, mut links) = ([&self.combinations[..users]; N], [0; N]);
-        for i in 0..N {
+        let (users, rows, mut energies) = (self.users, &node.rows[site], [Reals::ZERO; MEMBERS]);
+        let (mut x, mut links) = ([&self.combinations[..users]; MEMBERS], [0; MEMBERS]);
+        for i in 0..MEMBERS {
             x[i] = &self.combinations[members[i] * users..][..users];
             links[i] = node.moments.links_of[members[i]].start + place;
         }
         for (n, h) in
             self.estimates[rows.start * self.width..rows.end * self.width].chunks_exact(self.width).enumerate()
         {
-            let mut sums = [Quad::default(); N];
+            let mut sums = [Quad::default(); MEMBERS];
             for (m, h) in h[..users].iter().enumerate() {
-                for i in 0..N {
+                for i in 0..MEMBERS {
                     sums[i] = sums[i].plus_product(simd, h, &x[i][m]);
                 }
             }
-            for i in 0..N {
+            for i in 0..MEMBERS {
                 let weight = sums[i].times(simd, inverse_w.0);
-                energies[i] += Four(weight.real_inner(simd, &weight));
+                energies[i] += Reals(weight.real_inner(simd, &weight));
                 self.directions[node.moments.links[links[i]].span.start + n] = weight;
             }
         }
-        for i in 0..N {
+        for i in 0..MEMBERS {
             self.energies[links[i]] = energies[i];
         }
     }
 
     /// The power of each site, if each own user's direction has the power p.
     #[inline(always)]
-    pub fn sum_powers(&self, node: &Wideband<'_>, p: &[Four], power_w: &mut [Four]) {
-        power_w.fill(Four::ZERO);
+    pub fn sum_powers(&self, node: &Wideband<'_>, p: &[Reals<N>], power_w: &mut [Reals<N>]) {
+        power_w.fill(Reals::ZERO);
         for (link, energy) in node.moments.links.iter().zip(&self.energies) {
             power_w[link.site] += *energy * p[link.user];
         }
@@ -258,12 +261,21 @@ impl Space {
 
     /// The node's beams for those p, on each subcarrier of which there is no doubt.
     #[inline(always)]
-    pub fn beams(&self, node: &Wideband<'_>, p: &[Four]) -> [Option<Vec<C64>>; LANES] {
-        let mut beams = [0; LANES].map(|_| Vec::with_capacity(self.directions.len()));
+    pub fn beams(&self, simd: impl Simd<N>, node: &Wideband<'_>, p: &[Reals<N>]) -> [Option<Vec<C64>>; N] {
+        let (mut beams, mut by_lane) =
+            ([0; N].map(|_| Vec::with_capacity(self.directions.len())), [[C64::ZERO; RUN]; N]);
         for (user, p) in p.iter().enumerate() {
-            let (direction, amplitude) = (&self.directions[node.moments.beam_span(user)], p.sqrt().0);
-            for (lane, beams) in beams.iter_mut().enumerate() {
-                beams.extend(direction.iter().map(|weight| weight.get(lane) * amplitude[lane]));
+            let amplitude = p.sqrt().0;
+            for weights in self.directions[node.moments.beam_span(user)].chunks(RUN) {
+                for (n, weight) in weights.iter().enumerate() {
+                    let weight = weight.times(simd, amplitude);
+                    for (lane, run) in by_lane.iter_mut().enumerate() {
+                        run[n] = weight.get(lane);
+                    }
+                }
+                for (beams, run) in beams.iter_mut().zip(&by_lane) {
+                    beams.extend_from_slice(&run[..weights.len()]);
+                }
             }
         }
         std::array::from_fn(|lane| (self.doubt.0[lane] == 0.0).then(|| std::mem::take(&mut beams[lane])))
@@ -272,7 +284,7 @@ impl Space {
 
 /// G ← G + HᴴH, for some rows of H with so many `pairs` of users. Each 2 × 2 block is summed in registers.
 #[inline(always)]
-fn add_gram(simd: impl Simd, estimates: &[[Quad; 2]], pairs: usize, gram: &mut [Quad]) {
+fn add_gram<const N: usize>(simd: impl Simd<N>, estimates: &[[Quad<N>; 2]], pairs: usize, gram: &mut [Quad<N>]) {
     for i in 0..pairs {
         let (upper, lower) = gram[row(2 * i)..].split_at_mut(2 * i + 1);
         for j in 0..=i {

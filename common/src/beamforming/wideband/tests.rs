@@ -1,9 +1,9 @@
 use super::*;
-use crate::beamforming::simd::tests::PLAIN;
+use crate::beamforming::simd::tests::assert_same_bits;
 use crate::beamforming::{Ascent, BASELINES, Baselines, Point, Problem, StepRule};
 use crate::network::{NetworkDrop, NodeId, Scenario};
 use crate::pilots::{self, Plan};
-use crate::{C64, Clusters, Csi, Key, training};
+use crate::{Beams, C64, Clusters, Csi, Key, training};
 
 /// One node, with six subcarriers that fade apart.
 struct Case {
@@ -115,14 +115,14 @@ fn twins_and_silence_are_handed_back() {
 }
 
 #[test]
-fn plain_code_gives_the_same_bits() {
-    for mut case in cases().take(12) {
-        // One group stays on this thread.
-        case.known.truncate(LANES);
-        let [plain, vector] = [true, false].map(|is_plain| {
-            PLAIN.set(is_plain);
-            Vec::from_iter(case.fill().into_iter().map(|filled| filled.map(|filled| filled.beams)))
-        });
-        assert_eq!(plain, vector);
+fn every_instruction_set_gives_the_same_bits() {
+    let one_thread = rayon::ThreadPoolBuilder::new().num_threads(1).build().unwrap();
+    for case in cases() {
+        let first = case.problem(0).0.moments;
+        let wideband = Wideband::new(&first, first.own.clone(), Band::new(&case.known));
+        let filled =
+            || Vec::from_iter(case.fill().into_iter().map(|filled| filled.map(|made| (made.beams, made.leaks_w))));
+        let linear = || wideband.as_ref().map(|node| node.baseline(Beams::Mmse, &case.network, case.node, &()));
+        one_thread.install(|| assert_same_bits(|| (filled(), linear())));
     }
 }

@@ -1,27 +1,28 @@
-//! A real number on each of four subcarriers.
+//! A real number on each of N subcarriers.
 
 use std::ops::{Add, AddAssign, Div, Mul, Sub};
 
-use crate::beamforming::simd::Lanes;
-
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 #[repr(align(32))]
-pub(super) struct Four(pub Lanes);
+pub(super) struct Reals<const N: usize>(pub [f64; N]);
 
-impl From<f64> for Four {
+impl<const N: usize> From<f64> for Reals<N> {
     #[inline(always)]
     fn from(x: f64) -> Self {
-        Self([x; 4])
+        Self([x; N])
     }
 }
 
-impl Four {
-    pub const ZERO: Self = Self([0.0; 4]);
+impl<const N: usize> Reals<N> {
+    pub const ZERO: Self = Self([0.0; N]);
 
     #[inline(always)]
     fn zip(self, other: impl Into<Self>, f: impl Fn(f64, f64) -> f64) -> Self {
-        let (a, b) = (self.0, other.into().0);
-        Self([f(a[0], b[0]), f(a[1], b[1]), f(a[2], b[2]), f(a[3], b[3])])
+        let (mut a, b) = (self.0, other.into().0);
+        for lane in 0..N {
+            a[lane] = f(a[lane], b[lane]);
+        }
+        Self(a)
     }
 
     #[inline(always)]
@@ -65,7 +66,7 @@ impl Four {
 
 macro_rules! operators {
     ($($trait:ident $method:ident $operator:tt,)+) => {$(
-        impl<T: Into<Self>> $trait<T> for Four {
+        impl<const N: usize, T: Into<Self>> $trait<T> for Reals<N> {
             type Output = Self;
 
             #[inline(always)]
@@ -78,7 +79,7 @@ macro_rules! operators {
 
 operators! { Add add +, Sub sub -, Mul mul *, Div div /, }
 
-impl AddAssign for Four {
+impl<const N: usize> AddAssign for Reals<N> {
     #[inline(always)]
     fn add_assign(&mut self, other: Self) {
         *self = *self + other;
@@ -87,8 +88,8 @@ impl AddAssign for Four {
 
 /// Σ ab.
 #[inline(always)]
-pub(super) fn dot(a: &[Four], b: &[Four]) -> Four {
-    let mut sum = Four::ZERO;
+pub(super) fn dot<const N: usize>(a: &[Reals<N>], b: &[Reals<N>]) -> Reals<N> {
+    let mut sum = Reals::ZERO;
     for (a, b) in a.iter().zip(b) {
         sum += *a * *b;
     }
