@@ -222,7 +222,8 @@ impl<'a> Collected<'a> {
             self.tally.add_design(if bundle < inaccurate { Ending::Inaccurate } else { Ending::Converged });
         }
         if self.job.unscored {
-            return Ok(self.tally.add_slot(&self.epoch, row, scored)?);
+            self.tally.add_slot(&self.epoch, row, scored);
+            return Ok(());
         }
         if self.parts.is_empty() {
             self.parts = Part::of_all(network)?;
@@ -247,11 +248,13 @@ impl<'a> Collected<'a> {
                 }
             }
             let by_user = network.beams_by_user(&Vec::from_iter(weights.iter().map(|&[re, im]| C64::new(re, im))));
-            scored.push(Scored { beams: by_user, bound: bound.se(network, &self.epoch.plan), ..Scored::default() });
+            let rates = Scored { bound: bound.se(network, &self.epoch.plan), ..Scored::default() };
+            scored.push(rates.with_beams(network, &by_user, self.tally.wants_beams(subcarrier))?);
             beams.subcarriers.push((subcarrier < inaccurate, weights));
         }
         (self.tell)(Update::Slot(beams));
-        Ok(self.tally.add_slot(&self.epoch, row, scored)?)
+        self.tally.add_slot(&self.epoch, row, scored);
+        Ok(())
     }
 
     /// Puts the slots into `outcome`.

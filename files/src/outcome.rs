@@ -358,7 +358,7 @@ impl Outcome {
         let symbols = network.layout().coherence as f64 * network.timeline().sound_every as f64;
         let nats_per_se = std::f64::consts::LN_2 / (1.0 - self.pilots as f64 / symbols);
         let (method, by_user) = (self.method(), self.by_user(se_bound));
-        let joined = network.join_streams(beams, &method).into_iter().zip(network.streams_used(beams));
+        let joined = network.join_streams(beams.to_vec(), &method).into_iter().zip(network.streams_used(beams));
         for ((user, (beam, streams)), se) in self.users.iter_mut().zip(joined).zip(by_user) {
             let streams = streams.max(user.streams.unwrap_or(0));
             let sinr = (se * nats_per_se / streams.max(1) as f64).exp_m1();

@@ -12,16 +12,30 @@ use hcran_files::{Outcome, Quantisation};
 
 use crate::Options;
 
-/// One set of beams with its SE per user.
+/// What one set of beams achieves.
 #[derive(Default)]
 #[doc(hidden)]
 pub struct Scored {
+    /// Empty unless the tally [wants](crate::slots::Tally::wants_beams) them.
     pub beams: Vec<Vec<C64>>,
+    /// Per site.
+    pub power_w: Vec<f64>,
+    /// The streams in use, per user.
+    pub streams: Vec<usize>,
+    /// The SE per stream.
     pub bound: Vec<f64>,
     pub realised: Option<Vec<f64>>,
     pub sampled: Option<Vec<f64>>,
     /// What quantising cost, and its integers.
     pub quantised: Option<(Quantisation, Vec<BlockFloat>)>,
+}
+
+impl Scored {
+    /// These rates with what their `beams` spend, and with a copy of those if they are `kept`.
+    pub fn with_beams(self, network: &Network, beams: &[Vec<C64>], kept: bool) -> Result<Self, Invalid> {
+        let (power_w, streams) = (rates::site_power_w(network, beams)?, network.streams_used(beams).collect());
+        Ok(Self { beams: if kept { beams.to_vec() } else { Vec::new() }, power_w, streams, ..self })
+    }
 }
 
 /// The channels of one slot and subcarrier.
@@ -38,7 +52,7 @@ impl<'a, F: Fn(usize) -> Cow<'a, [C64]> + Sync> Moment<'a, F> {
     /// The three rates of `beams`, after quantising them if the options say so. A `bound` is kept unless that changes them.
     pub fn score(
         &self,
-        mut beams: Vec<Vec<C64>>,
+        beams: &mut [Vec<C64>],
         (bound, bounder): (Option<Vec<f64>>, &mut Bounder),
         options: &Options,
         sampling: Sampling,
@@ -47,21 +61,23 @@ impl<'a, F: Fn(usize) -> Cow<'a, [C64]> + Sync> Moment<'a, F> {
         let Self { network, plan, known, .. } = *self;
         let mut bound_of = |beams: &[Vec<C64>]| bounder.se(network, plan, &options.settings, known, beams);
         let realised_of = |beams: &[Vec<C64>]| rates::realised_on(network, plan, &self.channel_of, beams, watcher);
-        let (mut bound, mut quantised) = (bound.map_or_else(|| bound_of(&beams), Ok)?, None);
+        let (mut bound, mut quantised) = (bound.map_or_else(|| bound_of(beams), Ok)?, None);
         if let Some(bits) = options.weight_bits {
             let mut before = Quantisation::default();
             (before.bits, before.unquantised_sum_se_bound) = (bits, bound.iter().sum());
-            before.unquantised_sum_se_realised = realised_of(&beams)?.iter().sum();
-            quantised = Some((before, quantise::streams(network, &options.settings, &mut beams, bits)?));
-            bound = bound_of(&beams)?;
+            before.unquantised_sum_se_realised = realised_of(beams)?.iter().sum();
+            quantised = Some((before, quantise::streams(network, &options.settings, beams, bits)?));
+            bound = bound_of(beams)?;
         }
-        // With nothing unknown, every draw would give the bound.
-        let is_certain = rates::is_certain(network, options.settings.csi, known);
-        let sampled = (sampling.draws > 0).then(|| match is_certain && !bound.is_empty() {
+        // With nothing unknown, every draw would give the bound. So would a band's true channels, if the pilots are new.
+        let is_certain = rates::is_certain(network, options.settings.csi, known) && !bound.is_empty();
+        let sampled = (sampling.draws > 0).then(|| match is_certain {
             true => Ok(bound.clone()),
-            false => rates::sampled_given(network, plan, options.settings.csi, known, &beams, sampling, watcher),
+            false => rates::sampled_given(network, plan, options.settings.csi, known, beams, sampling, watcher),
         });
-        Ok(Scored { realised: Some(realised_of(&beams)?), sampled: sampled.transpose()?, beams, bound, quantised })
+        let is_true = is_certain && network.timeline().subcarriers > 1 && network.timeline().is_always_fresh();
+        let realised = if is_true { bound.clone() } else { realised_of(beams)? };
+        Ok(Scored { realised: Some(realised), sampled: sampled.transpose()?, bound, quantised, ..Scored::default() })
     }
 }
 
@@ -86,18 +102,14 @@ pub(crate) fn conclude(
     let known = Heard::fresh(training::observe_sites(drop, plan, options.settings.csi, sites)?);
     let moment = Moment { network, plan, known: &known, channel_of: |site| drop.near_channel(site) };
     let sampling = Sampling { draws: options.draws, seed: drop.seed(), stream: 0 };
-    let scored = moment.score(
-        network.split_streams(outcome.beams()),
-        (Some(Vec::new()), &mut Bounder::default()),
-        options,
-        sampling,
-        &options.progress,
-    )?;
+    let mut beams = network.split_streams(outcome.beams());
+    let scored =
+        moment.score(&mut beams, (Some(Vec::new()), &mut Bounder::default()), options, sampling, &options.progress)?;
     if let Some((mut before, blocks)) = scored.quantised {
         before.unquantised_sum_se_bound = outcome.sum_se_bound.unwrap_or(0.0);
         (outcome.quantisation, outcome.quantised_weights) = (Some(before), blocks);
         outcome.users.iter_mut().for_each(|user| user.streams = None);
-        outcome.set_beams(network, &scored.beams, &scored.bound)?;
+        outcome.set_beams(network, &beams, &scored.bound)?;
     }
     set_rates(outcome, scored.realised, scored.sampled);
     outcome.settings.iter_mut().for_each(|recorded| recorded.draws = Some(options.draws));

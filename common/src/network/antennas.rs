@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::neighbours::{Whole, pick};
 use super::{Contact, Layout, Network, NodeId, User, limits};
-use crate::spans::consecutive;
+use crate::spans::{consecutive, joined};
 use crate::{C64, Invalid, Settings};
 
 #[derive(Debug)]
@@ -129,11 +129,12 @@ impl Network {
 
     /// Each user's streams one after another, from a beam per entry.
     #[doc(hidden)]
-    pub fn join_streams(&self, beams: &[Vec<C64>], settings: &Settings) -> Vec<Vec<C64>> {
-        let streams = |m: usize| self.antennas_of(m).filter(|&entry| self.has_stream(entry, settings));
-        (0..self.by_user().users().len())
-            .map(|m| streams(m).flat_map(|entry| &beams[entry]).copied().collect())
-            .collect()
+    pub fn join_streams(&self, mut beams: Vec<Vec<C64>>, settings: &Settings) -> Vec<Vec<C64>> {
+        let of_user = |m: usize| {
+            let streams = self.antennas_of(m).filter(|&entry| self.has_stream(entry, settings));
+            joined(streams.map(|entry| std::mem::take(&mut beams[entry])))
+        };
+        if self.has_streams() { (0..self.by_user().users().len()).map(of_user).collect() } else { beams }
     }
 
     /// How many of each user's `beams` are not 0.

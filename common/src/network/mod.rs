@@ -193,12 +193,21 @@ impl Network {
 
     /// One beam per user, from the beams of all nodes one after another.
     #[doc(hidden)]
-    pub fn beams_by_user(&self, mut weights: &[C64]) -> Vec<Vec<C64>> {
-        let mut beams = vec![Vec::new(); self.users().len()];
-        for &m in self.roster.users() {
-            beams[m] = weights.split_off(..self.beam_length(m)).unwrap_or_default().to_vec();
-        }
+    pub fn beams_by_user(&self, weights: &[C64]) -> Vec<Vec<C64>> {
+        let mut beams = Vec::new();
+        self.split_by_user(weights, &mut beams);
         beams
+    }
+
+    /// The same into `beams` that are empty or of this network.
+    #[doc(hidden)]
+    pub fn split_by_user(&self, mut weights: &[C64], beams: &mut Vec<Vec<C64>>) {
+        beams.resize(self.users().len(), Vec::new());
+        for &m in self.roster.users() {
+            let beam = weights.split_off(..self.beam_length(m)).unwrap_or_default();
+            beams[m].resize(beam.len(), C64::ZERO);
+            beams[m].copy_from_slice(beam);
+        }
     }
 
     /// The inverse of [`beams_by_user`](Self::beams_by_user).

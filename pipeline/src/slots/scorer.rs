@@ -61,27 +61,31 @@ impl<'a> Scorer<'a> {
     /// Adds the next slot, unless the work is stopped first.
     pub fn add(&mut self, row: SlotOutcome, beams: Box<BeamsIn<'_>>) -> Result<(), Error> {
         let frame = self.sounder.frame(self.tally.slots())?;
-        let scored = self.score(Some(&frame), beams(&frame.epoch.network).into_par_iter())?;
+        let beams = beams(&frame.epoch.network);
+        let scored = self.score(Some(&frame), &|subcarrier, into| {
+            beams.get(subcarrier).map_or(&[][..], Vec::as_slice).clone_into(into)
+        })?;
         self.options.progress.check()?;
-        Ok(self.tally.add_slot(&frame.epoch, row, scored)?)
+        self.tally.add_slot(&frame.epoch, row, scored);
+        Ok(())
     }
 
-    /// The rates of `beams` in a `frame`. Without one they get none. They mean nothing once the work is stopped.
+    /// The rates in a `frame` of the beams that `write` gives for each subcarrier. Without one they get none. They mean nothing once the work is stopped.
     pub(super) fn score(
         &self,
         frame: Option<&Frame>,
-        beams: impl IndexedParallelIterator<Item = Vec<Vec<C64>>>,
+        write: &(dyn Fn(usize, &mut Vec<Vec<C64>>) + Sync),
     ) -> Result<Vec<Scored>, Invalid> {
         let Epoch { network, plan, .. } = frame.map_or(&self.sounder.stages.now.epoch, |frame| &frame.epoch);
         let timeline = network.timeline();
-        let on = |bounder: &mut Bounder, (subcarrier, mut beams): (usize, Vec<Vec<C64>>)| {
+        let on = |bounder: &mut Bounder, subcarrier: usize, beams: &mut [Vec<C64>]| {
             let Some(Frame { slot, known, channels, .. }) = frame else {
                 let blocks = self
                     .options
                     .weight_bits
-                    .map(|bits| quantise::streams(network, &self.options.settings, &mut beams, bits));
+                    .map(|bits| quantise::streams(network, &self.options.settings, beams, bits));
                 let quantised = blocks.transpose()?.map(|blocks| (Default::default(), blocks));
-                return Ok(Scored { beams, quantised, ..Scored::default() });
+                return Ok(Scored { quantised, ..Scored::default() });
             };
             let sampling = Sampling {
                 draws: self.options.draws.div_ceil(timeline.slots * timeline.subcarriers),
@@ -94,7 +98,12 @@ impl<'a> Scorer<'a> {
             let moment = Moment { network, plan, known: &known.vouched()[subcarrier], channel_of };
             moment.score(beams, (None, bounder), self.options, sampling, &self.options.progress.subtask())
         };
-        beams.enumerate().with_min_len(SHARED_SUBCARRIERS).map_init(Bounder::default, on).collect()
+        let score = |(bounder, beams): &mut (Bounder, Vec<Vec<C64>>), subcarrier: usize| {
+            write(subcarrier, beams);
+            on(bounder, subcarrier, beams)?.with_beams(network, beams, self.tally.wants_beams(subcarrier))
+        };
+        let subcarriers = (0..timeline.subcarriers).into_par_iter().with_min_len(SHARED_SUBCARRIERS);
+        subcarriers.map_init(Default::default, score).collect()
     }
 
     /// Puts the slots so far into `outcome`.

@@ -91,15 +91,15 @@ impl Queue<'_> {
             let (frame, mut row) = (frames.iter().find(|frame| frame.slot == ready), SlotOutcome::default());
             row.ready_slot = design.wait.map(|_| ready);
             let (bundles, width) = (std::mem::take(&mut design.beams), self.scorer.options.settings.bundle as usize);
-            let beams = (0..network.timeline().subcarriers).into_par_iter();
-            let scored = self.scorer.score(frame, beams.map(|at| epoch.network.beams_by_user(&bundles[at / width])))?;
+            let scored =
+                self.scorer.score(frame, &|at, beams| epoch.network.split_by_user(&bundles[at / width], beams))?;
             Ok((!watcher.is_stopped()).then_some((slot, (epoch, row, design, scored))))
         };
         let scored: Vec<_> = ready.into_par_iter().map(score).collect::<Result<_, Invalid>>()?;
         self.scored.extend(scored.into_iter().flatten());
         while let Some((epoch, row, design, scored)) = self.scored.remove(&self.scorer.tally.slots()) {
             design.endings.into_iter().for_each(|ending| self.scorer.tally.add_design(ending));
-            self.scorer.tally.add_slot(&epoch, row, scored)?;
+            self.scorer.tally.add_slot(&epoch, row, scored);
             self.exchanges += design.exchanges;
         }
         Ok(())

@@ -7,7 +7,7 @@ use hcran_common::network::Network;
 use hcran_common::quantise::BlockFloat;
 use hcran_common::replanning::Epoch;
 use hcran_common::rounds::Ending;
-use hcran_common::{C64, Invalid, Protocol, Watcher, rates};
+use hcran_common::{C64, Invalid, Protocol, Watcher};
 use hcran_files::{Outcome, Quantisation, RecordedTimeline, SlotOutcome};
 
 use super::Scored;
@@ -141,6 +141,11 @@ impl Tally {
         self.rows.len()
     }
 
+    /// Whether it keeps the beams of this `subcarrier`, at least until the next slot.
+    pub fn wants_beams(&self, subcarrier: usize) -> bool {
+        self.keeps_beams || subcarrier == 0
+    }
+
     /// Notes how the design of one slot and subcarrier ended.
     pub fn add_design(&mut self, ending: Ending) {
         self.designs += 1;
@@ -150,13 +155,12 @@ impl Tally {
     }
 
     /// Adds the next slot, with its `subcarriers` in order.
-    pub fn add_slot(&mut self, epoch: &Epoch, mut row: SlotOutcome, subcarriers: Vec<Scored>) -> Result<(), Invalid> {
+    pub fn add_slot(&mut self, epoch: &Epoch, mut row: SlotOutcome, subcarriers: Vec<Scored>) {
         if epoch.number != self.epoch.number {
             let (handed_over, pilot_changes) = epoch.changes(&self.epoch);
             handed_over.into_iter().for_each(|user| self.handover_slots[user].push(self.rows.len()));
             (self.epoch, self.pilot_changes) = (epoch.clone(), self.pilot_changes + pilot_changes);
         }
-        let network = &*epoch.network;
         let share = (subcarriers.len() as f64).recip();
         for (subcarrier, scored) in subcarriers.into_iter().enumerate() {
             if !scored.bound.is_empty() {
@@ -164,12 +168,9 @@ impl Tally {
                 if let Some(realised) = &scored.realised {
                     *row.sum_se_realised.get_or_insert(0.0) += share * realised.iter().sum::<f64>();
                 }
-                self.add_rates(network, &scored)?;
+                self.add_rates(&scored);
             }
-            self.streams
-                .iter_mut()
-                .zip(network.streams_used(&scored.beams))
-                .for_each(|(most, used)| *most = used.max(*most));
+            self.streams.iter_mut().zip(scored.streams).for_each(|(most, used)| *most = used.max(*most));
             if subcarrier == 0 {
                 self.last_beams.clone_from(&scored.beams);
             }
@@ -179,13 +180,12 @@ impl Tally {
             }
         }
         self.rows.push(row);
-        Ok(())
     }
 
-    fn add_rates(&mut self, network: &Network, scored: &Scored) -> Result<(), Invalid> {
+    fn add_rates(&mut self, scored: &Scored) {
         self.scored += 1;
         add(&mut self.bound, &scored.bound);
-        add(&mut self.power_w, &rates::site_power_w(network, &scored.beams)?);
+        add(&mut self.power_w, &scored.power_w);
         for (sums, se) in [(&mut self.realised, &scored.realised), (&mut self.sampled, &scored.sampled)] {
             se.iter().for_each(|se| add(sums.get_or_insert_with(|| vec![0.0; se.len()]), se));
         }
@@ -195,7 +195,6 @@ impl Tally {
             sums.unquantised_sum_se_bound += before.unquantised_sum_se_bound;
             sums.unquantised_sum_se_realised += before.unquantised_sum_se_realised;
         }
-        Ok(())
     }
 
     /// Puts the slots so far into `outcome`. If there are fewer than the network has, `progress` or a deadline stopped them.
@@ -263,7 +262,7 @@ impl Tally {
         let (method, beams) = (outcome.method(), self.beams.into_iter());
         outcome.slot_beams = beams
             .map(|(network, beams)| {
-                network.join_streams(&if is_renewed { over_all_sites(&network, &beams) } else { beams }, &method)
+                network.join_streams(if is_renewed { over_all_sites(&network, &beams) } else { beams }, &method)
             })
             .collect();
         outcome.quantised_weights = self.blocks;
