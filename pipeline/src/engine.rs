@@ -57,7 +57,8 @@ pub struct Engine {
     given: (Vec<C64>, Vec<f64>),
     weights: Option<Vec<f64>>,
     ending: Option<Ending>,
-    /// The last step's. Freed at once, their memory would go back to the system, and cost more to get again than to fill.
+    /// The last step's. If all were freed, their memory would go back to the system, and cost more to get again than to fill.
+    /// So one stays while the next are made in the room of the others.
     beams: Vec<Vec<C64>>,
 }
 
@@ -156,6 +157,7 @@ impl Engine {
             }
             Observation::Nothing => {}
         }
+        self.beams.drain(..self.beams.len().saturating_sub(1));
         let known =
             self.own.as_ref().map_or_else(|| &self.stages.now.receiver.known(self.slot).expected, |(_, known)| known);
         let design = self.designer.design(&[known], &self.options.progress)?.remove(0);
@@ -288,8 +290,8 @@ impl Engine {
             quantise::beams(network, &mut beams, bits)?;
             *joined = network.joined_beams(&beams);
         }
-        // Where each entry of a matrix lies in the beams. That of a site which does not serve lies beyond them.
-        let (mut sources, mut first) = (vec![u32::MAX; rows * columns], 0);
+        // Where each entry of a matrix lies in the beams. That of a site which does not serve is a 0 after them.
+        let (mut sources, mut first) = (vec![self.beams[0].len() as u32; rows * columns], 0);
         for &m in network.roster().users() {
             for (column, (k, span)) in self.streams.binary_search(&m).into_iter().cycle().zip(network.beam_spans(m)) {
                 let entries = sources[self.first_rows[k] * columns + column..].iter_mut().step_by(columns);
@@ -301,12 +303,10 @@ impl Engine {
         let mut weights: Vec<C64> =
             rayon::iter::repeat_n(C64::ZERO, subcarriers * sources.len()).with_min_len(share * sources.len()).collect();
         let matrices = weights.par_chunks_mut(sources.len().max(1)).enumerate().with_min_len(share);
-        matrices.for_each(|(subcarrier, matrix)| {
-            let beams = &self.beams[subcarrier / width][..];
-            matrix
-                .iter_mut()
-                .zip(&sources)
-                .for_each(|(entry, &at)| *entry = *beams.get(at as usize).unwrap_or(&C64::ZERO));
+        // Memory is slow to give entries out of order, so each list first comes into the nearest cache whole.
+        matrices.for_each_with(vec![C64::ZERO; first + 1], |near, (subcarrier, matrix)| {
+            near[..first].copy_from_slice(&self.beams[subcarrier / width]);
+            matrix.iter_mut().zip(&sources).for_each(|(entry, &at)| *entry = near[at as usize]);
         });
         Ok(weights)
     }

@@ -1,6 +1,7 @@
 //! Nodes with many subcarriers and more antennas than users, which design in the users' space.
 
-use hcran::Input;
+use hcran::{Engine, Input, Observation};
+use hcran_common::{pilots, rates};
 
 use crate::bundles::wideband;
 use crate::checks::assert_same_numbers;
@@ -43,6 +44,35 @@ fn tracking_keeps_the_rate_of_whole_designs_and_beats_rzf() {
         });
         assert!(tracking > 0.98 * whole && tracking > rzf, "{tracking}, {whole}, {rzf}");
     }
+}
+
+#[test]
+fn the_realised_rate_of_known_channels_is_that_of_the_true_ones_however_old_they_are() {
+    for (keys, words) in [("", "known+rzf"), ("", "perfect"), ("csi_delay=1 speed_kmh=0", "best+known+tracking")] {
+        let (input, options) = (wide(1, keys), options(words));
+        let (result, drop) =
+            (hcran::solve(&input, &options).unwrap(), &input.clustered(&options.settings).unwrap().drop);
+        let plan = pilots::schedule(drop.network(), &options.settings, hcran_common::Key::new(1)).unwrap();
+        let on_true_channels = |(design, beams): (usize, &Vec<_>)| {
+            let channel_of = |site: usize| drop.channel_around(site, [design / 11, design % 11], &[]);
+            rates::realised_on(drop.network(), &plan, channel_of, beams, &()).unwrap().iter().sum::<f64>()
+        };
+        let mean = result.slot_beams.iter().enumerate().map(on_true_channels).sum::<f64>() / (25.0 * 11.0);
+        assert!((result.sum_se_realised.unwrap() / mean - 1.0).abs() < 1e-9, "{words}");
+    }
+}
+
+#[test]
+fn pilots_that_stop_coming_age_like_those_that_are_rare() {
+    let options = options("known+mmse+latest");
+    let [stopped, rare] = ["speed_kmh=30", "speed_kmh=30 sound_every=3"].map(|keys| {
+        let input = wide(2, keys);
+        let (mut engine, channels) = (Engine::new(&input, &options).unwrap(), channels(&input));
+        let heard =
+            |slot: usize| if slot % 3 == 0 { Observation::Channel(&channels[slot]) } else { Observation::Nothing };
+        Vec::from_iter((0..6).map(|slot| engine.step(heard(slot), None).unwrap()))
+    });
+    assert!(stopped == rare && rare[1] != rare[2]);
 }
 
 #[test]

@@ -22,6 +22,9 @@ pub struct Receiver {
     /// The slot of the newest usable one.
     newest: Option<usize>,
     known: Arc<Knowledge>,
+    /// Pilots that come in every slot and need no predictor are heard straight into that. This is the slot and the number
+    /// of subcarriers of those that no history has yet.
+    unfiled: Option<(usize, usize)>,
 }
 
 /// What is known in one slot, as `[subcarrier][site]`.
@@ -82,12 +85,18 @@ impl Receiver {
             spare: Vec::new(),
             newest: None,
             known: known.into(),
+            unfiled: None,
         })
     }
 
     /// Goes on from the receiver of an `earlier` plan. `heirs` says of each site where it stood there, if it did, and which
     /// pilot of that plan each of its own continues.
-    pub(crate) fn inherit(&mut self, earlier: Self, heirs: impl Iterator<Item = Option<(usize, Vec<Option<usize>>)>>) {
+    pub(crate) fn inherit(
+        &mut self,
+        mut earlier: Self,
+        heirs: impl Iterator<Item = Option<(usize, Vec<Option<usize>>)>>,
+    ) {
+        earlier.file();
         let (subcarriers, mut before) =
             (self.timeline.subcarriers, Vec::from_iter(earlier.sites.into_iter().map(Some)));
         for (site, heir) in self.sites.iter_mut().zip(heirs) {
@@ -119,6 +128,16 @@ impl Receiver {
 
     /// Takes in what each site has `observed` on one subcarrier. The subcarriers of a slot come in order.
     pub fn hear(&mut self, slot: usize, observed: &[Vec<C64>]) {
+        if self.timeline.is_always_fresh() && self.sites.iter().all(|site| site.predictor.is_none()) {
+            let subcarrier = self.unfiled.filter(|&(last, _)| last == slot).map_or(0, |(_, heard)| heard);
+            let known = Arc::make_mut(&mut self.known).expected.get_mut(subcarrier).into_iter().flatten();
+            for (Heard { rows, doubts }, observed) in known.zip(observed) {
+                rows.copy_from_slice(observed);
+                doubts.clear();
+            }
+            self.unfiled = Some((slot, subcarrier + 1));
+            return;
+        }
         if self.waiting.back().is_none_or(|(last, _)| *last != slot) {
             let mut soundings = self.spare.pop().unwrap_or_else(|| vec![Vec::new(); self.sites.len()]);
             soundings.iter_mut().for_each(Vec::clear);
@@ -128,8 +147,21 @@ impl Receiver {
         soundings.zip(observed).for_each(|(sounding, observed)| sounding.extend_from_slice(observed));
     }
 
+    /// Makes the unfiled pilots each site's history, so that they can age.
+    fn file(&mut self) {
+        let Some((slot, _)) = self.unfiled.take() else { return };
+        self.newest = Some(slot);
+        for (place, site) in self.sites.iter_mut().enumerate() {
+            site.history = [self.known.expected.iter().flat_map(|known| &known[place].rows).copied().collect()].into();
+        }
+    }
+
     /// What is known in `slot`.
     pub fn known(&mut self, slot: usize) -> &Arc<Knowledge> {
+        if self.unfiled.is_some_and(|(heard, _)| heard == slot) {
+            return &self.known;
+        }
+        self.file();
         let Timeline { sound_every, csi_delay, .. } = self.timeline;
         while self.waiting.front().is_some_and(|(sent, _)| sent + csi_delay <= slot) {
             let Some((sent, mut soundings)) = self.waiting.pop_front() else { break };
