@@ -35,12 +35,14 @@ impl Explicit {
         let rows_of = |k: usize| if is_correlated { network.sites()[k].antennas.pow(2) } else { 1 };
         let (mut variances, mut first) = (Matrix::zeros(sites.iter().map(|&k| rows_of(k)).sum(), users.len()), 0);
         let of_site = |(&k, known): (&usize, &Heard)| {
-            let (estimator, mut estimated) = (Mmse::new(network, plan, settings.csi, k, &known.doubts), Vec::new());
+            let wanted = |m: usize| settings.knows_every_user() || network.served_by(k).binary_search(&m).is_ok();
+            let (estimator, mut estimated) =
+                (Mmse::new(network, plan, settings.csi, (k, &known.doubts), &wanted), Vec::new());
             for (place, &m) in users.iter().enumerate() {
-                let is_estimated = settings.knows_every_user() || network.served_by(k).binary_search(&m).is_ok();
+                let is_estimated = wanted(m);
                 estimated.extend(is_estimated.then_some([place, m]));
                 if is_correlated {
-                    let matrix = if is_estimated { estimator.error(m) } else { network.covariance(k, m) };
+                    let matrix = if is_estimated { estimator.error(m).into() } else { network.covariance(k, m) };
                     let entries = (first..).zip(dense::packed(&matrix, network.sites()[k].antennas));
                     entries.for_each(|(row, entry)| variances.row_mut(row)[place] = entry);
                 } else {

@@ -7,6 +7,7 @@ pub(crate) use eigen::eigen;
 use std::cmp::Ordering;
 
 use crate::C64;
+use crate::beamforming::simd::unrolled;
 use crate::beamforming::{energy, inner};
 
 /// A pivot that rounding has eaten is raised to this share of its diagonal entry: one rounding.
@@ -67,6 +68,7 @@ pub(crate) fn identity(n: usize, value: f64) -> Vec<C64> {
 }
 
 /// A ← A + Σ xxᴴ over the `vectors`, which lie one after another.
+#[inline(always)]
 pub(crate) fn add_outer_products(matrix: &mut [C64], n: usize, vectors: &[C64]) {
     for x in vectors.chunks_exact(n) {
         for (row, x_i) in matrix.chunks_exact_mut(n).zip(x) {
@@ -78,7 +80,12 @@ pub(crate) fn add_outer_products(matrix: &mut [C64], n: usize, vectors: &[C64]) 
 /// The columns of an L with LLᴴ = A, for a positive semidefinite A that may be singular: Cholesky's method, with the
 /// largest pivot first. Where A is not semidefinite, LLᴴ differs from it.
 pub(crate) fn root(matrix: &[C64], n: usize) -> Vec<C64> {
-    let (mut rest, mut root) = (matrix.to_vec(), vec![C64::ZERO; n * n]);
+    unrolled!(n, |n| root_of_size(matrix, n), 4)
+}
+
+#[inline(always)]
+fn root_of_size(matrix: &[C64], n: usize) -> Vec<C64> {
+    let (mut rest, mut root) = (matrix[..n * n].to_vec(), vec![C64::ZERO; n * n]);
     let least = n as f64 * LEAST_PIVOT * trace(matrix, n);
     for column in root.chunks_exact_mut(n) {
         let diagonal = |i: usize| rest[i * n + i].re;
@@ -87,9 +94,11 @@ pub(crate) fn root(matrix: &[C64], n: usize) -> Vec<C64> {
         let length = diagonal(pivot).sqrt();
         for (i, entry) in column.iter_mut().enumerate() {
             // No semidefinite matrix has a larger entry. Without this, a pivot that is rounding would amplify the rest.
-            let (value, most) = (rest[i * n + pivot] / length, diagonal(i).max(0.0).sqrt());
-            let is_near = value.norm_sqr() >= 0.99 * diagonal(i);
-            *entry = if is_near && value.norm() > most { value * (most / value.norm()) } else { value };
+            *entry = rest[i * n + pivot] / length;
+            if entry.norm_sqr() >= 0.99 * diagonal(i) {
+                let (size, most) = (entry.norm(), diagonal(i).max(0.0).sqrt());
+                *entry *= if size > most { most / size } else { 1.0 };
+            }
         }
         for (row, x_i) in rest.chunks_exact_mut(n).zip(&*column) {
             row.iter_mut().zip(&*column).for_each(|(entry, x_j)| *entry -= x_i * x_j.conj());
@@ -101,7 +110,7 @@ pub(crate) fn root(matrix: &[C64], n: usize) -> Vec<C64> {
 /// LLᴴ, from the columns of L.
 pub(crate) fn square(root: &[C64], n: usize) -> Vec<C64> {
     let mut matrix = vec![C64::ZERO; n * n];
-    add_outer_products(&mut matrix, n, root);
+    unrolled!(n, |n| add_outer_products(&mut matrix, n, root), 4);
     matrix
 }
 

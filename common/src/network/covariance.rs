@@ -1,5 +1,7 @@
 //! Links whose fading is correlated across a site's antennas: h ~ CN(0, R).
 
+use std::borrow::Cow;
+
 use super::{Network, Site, from_db};
 use crate::{C64, Invalid, dense};
 
@@ -53,15 +55,15 @@ impl Network {
     }
 
     /// Rₖₘ, N × N. It is αI at a site that has no covariances, and 0 with no link.
-    pub(crate) fn covariance(&self, site: usize, user: usize) -> Vec<C64> {
-        let unlinked = || dense::identity(self.sites()[site].antennas, 0.0);
+    pub(crate) fn covariance(&self, site: usize, user: usize) -> Cow<'_, [C64]> {
+        let unlinked = || dense::identity(self.sites()[site].antennas, 0.0).into();
         self.link_of(site, user).map_or_else(unlinked, |link| self.covariance_of_link(site, link))
     }
 
-    fn covariance_of_link(&self, site: usize, link: usize) -> Vec<C64> {
+    fn covariance_of_link(&self, site: usize, link: usize) -> Cow<'_, [C64]> {
         let Site { antennas: n, ref gain_db, .. } = self.sites()[site];
         let given = self.covariances[site].get(link * n * n..(link + 1) * n * n);
-        given.map_or_else(|| dense::identity(n, from_db(gain_db[link])), <[C64]>::to_vec)
+        given.map_or_else(|| dense::identity(n, from_db(gain_db[link])).into(), Cow::Borrowed)
     }
 
     /// Turns draws from CN(0, αI) into draws from CN(0, R). They lie as `[draw][link][antenna]`.

@@ -172,17 +172,21 @@ fn correlate(sites: &mut [Site], sites_at: &[Point], users_at: &[Point], spread_
     const HEIGHT_M: f64 = 10.0;
     let Some(antennas) = sites.first().map(|site| site.antennas) else { return };
     let scattering = Scattering::new(antennas, SPACING_WAVELENGTHS, [spread_deg.to_radians(); 2]);
-    for (site, &at) in sites.iter_mut().zip(sites_at) {
-        let angles = |&user: &Point| {
-            [(user[1] - at[1]).atan2(user[0] - at[0]), HEIGHT_M.atan2(squared_distance(at, user).sqrt())]
-        };
-        let mut matrices = scattering.matrices(&Vec::from_iter(users_at.iter().map(angles)));
-        for (matrix, gain) in
-            matrices.chunks_exact_mut(antennas * antennas).zip(site.gain_db.iter().map(|&db| from_db(db)))
-        {
-            matrix.iter_mut().for_each(|entry| *entry *= gain);
+    let angles = |at: Point, user: Point| {
+        [(user[1] - at[1]).atan2(user[0] - at[0]), HEIGHT_M.atan2(squared_distance(at, user).sqrt())]
+    };
+    // So many sites fill the lanes of a vector, however few the users are.
+    for (sites, sites_at) in sites.chunks_mut(8).zip(sites_at.chunks(8)) {
+        let links = sites_at.iter().flat_map(|&at| users_at.iter().map(move |&user| angles(at, user)));
+        let matrices = scattering.matrices(&Vec::from_iter(links));
+        let mut matrices = matrices.chunks_exact(antennas * antennas);
+        for site in sites {
+            let mut scaled = Vec::with_capacity(users_at.len() * antennas * antennas);
+            for (gain, matrix) in site.gain_db.iter().map(|&db| from_db(db)).zip(&mut matrices) {
+                scaled.extend(matrix.iter().map(|entry| entry * gain));
+            }
+            site.covariance = Some(scaled);
         }
-        site.covariance = Some(matrices);
     }
 }
 

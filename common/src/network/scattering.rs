@@ -1,10 +1,12 @@
 //! Gaussian local scattering around each user, as a uniform linear array sees it.
 
+use std::collections::BTreeMap;
 use std::f64::consts::PI;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use crate::C64;
 use crate::beamforming::quad::Quad;
-use crate::beamforming::simd::{LANES, Simd, vectorised};
+use crate::beamforming::simd::{Simd, vectorised, with_most_lanes};
 
 /// A term of the series that is smaller than this changes no double.
 const NEGLIGIBLE: f64 = 1e-18;
@@ -19,7 +21,7 @@ const NEGLIGIBLE: f64 = 1e-18;
 #[doc(hidden)]
 pub struct Scattering {
     /// Per lag n − m, Jₚ(x) for p from −P to P.
-    bessel: Vec<Vec<f64>>,
+    bessel: Vec<Arc<[f64]>>,
     /// exp(−k²σ²/2) for k from 0 while it matters, for σ_δ and σ_ε.
     sizes: [Vec<f64>; 2],
 }
@@ -27,16 +29,10 @@ pub struct Scattering {
 impl Scattering {
     /// For `antennas` that stand d = `spacing` wavelengths apart, under these spreads of azimuth and elevation.
     pub fn new(antennas: usize, spacing: f64, spreads_rad: [f64; 2]) -> Self {
-        let of_lag = |lag: usize| {
-            let x = PI * spacing * lag as f64;
-            let orders = (0..).map(|p| (p, libm::jn(p, x)));
-            let half = Vec::from_iter(orders.take_while(|&(p, value)| f64::from(p) < x || value.abs() > NEGLIGIBLE));
-            let mirrored = half[1..].iter().rev().map(|&(p, value)| if p % 2 == 0 { value } else { -value });
-            mirrored.chain(half.iter().map(|&(_, value)| value)).collect()
-        };
-        let bessel: Vec<Vec<f64>> = (0..antennas).map(of_lag).collect();
+        let bessel = Vec::from_iter((0..antennas).map(|lag| bessel(PI * spacing * lag as f64)));
         let sizes = spreads_rad.map(|spread| {
-            let sizes = (0..bessel.last().map_or(1, Vec::len)).map(|k| (-(k as f64 * spread).powi(2) / 2.0).exp());
+            let sizes =
+                (0..bessel.last().map_or(1, |last| last.len())).map(|k| (-(k as f64 * spread).powi(2) / 2.0).exp());
             sizes.take_while(|&size| size > NEGLIGIBLE).collect()
         });
         Self { bessel, sizes }
@@ -44,59 +40,95 @@ impl Scattering {
 
     /// R as `[antenna][antenna]`, with ones on its diagonal, for each azimuth φ and elevation θ. An azimuth of 0 is broadside.
     pub fn matrices(&self, angles_rad: &[[f64; 2]]) -> Vec<C64> {
-        let n = self.bessel.len();
-        let (mut matrices, mut first_row) = (Vec::with_capacity(angles_rad.len() * n * n), vec![Quad::default(); n]);
-        let mut moments = self.sizes.each_ref().map(|sizes| vec![Quad::default(); 2 * sizes.len() - 1]);
-        for four in angles_rad.chunks(LANES) {
+        with_most_lanes!(|simd| vectorised!(simd, |simd| self.matrices_in_lanes(simd, angles_rad)))
+    }
+
+    #[inline(always)]
+    fn matrices_in_lanes<const N: usize>(&self, simd: impl Simd<N>, angles_rad: &[[f64; 2]]) -> Vec<C64> {
+        let (n, quads) = (self.bessel.len(), |count: usize| vec![Quad::default(); count]);
+        let (mut matrices, mut first_row) = (Vec::with_capacity(angles_rad.len() * n * n), quads(n));
+        let mut moments = self.sizes.each_ref().map(|sizes| quads(2 * sizes.len() - 1));
+        let mut products = quads(self.bessel.iter().map(|bessel| bessel.len()).max().unwrap_or(1));
+        for users in angles_rad.chunks(N) {
             for (axis, (moments, sizes)) in moments.iter_mut().zip(&self.sizes).enumerate() {
-                for ((k, &size), (lane, angles)) in
-                    sizes.iter().enumerate().flat_map(|k| four.iter().enumerate().map(move |lane| (k, lane)))
-                {
-                    let moment = C64::from_polar(size, k as f64 * angles[axis]);
-                    moments[sizes.len() - 1 - k].set(lane, moment.conj());
-                    moments[sizes.len() - 1 + k].set(lane, moment);
+                for (lane, angles) in users.iter().enumerate() {
+                    for (k, &size) in sizes.iter().enumerate() {
+                        let moment = C64::from_polar(size, k as f64 * angles[axis]);
+                        moments[sizes.len() - 1 - k].set(lane, moment.conj());
+                        moments[sizes.len() - 1 + k].set(lane, moment);
+                    }
                 }
             }
-            vectorised!(|simd| for (entry, bessel) in first_row.iter_mut().zip(&self.bessel) {
-                *entry = series(simd, bessel, &moments);
-            });
-            for (lane, i) in (0..four.len()).flat_map(|lane| (0..n).map(move |i| (lane, i))) {
+            self.series(simd, &moments, &mut products, &mut first_row);
+            for (lane, i) in (0..users.len()).flat_map(|lane| (0..n).map(move |i| (lane, i))) {
                 matrices.extend(first_row[1..=i].iter().rev().map(|entry| entry.get(lane).conj()));
                 matrices.extend(first_row[..n - i].iter().map(|entry| entry.get(lane)));
             }
         }
         matrices
     }
+
+    /// The `totals` of all lags, for a user in each lane. Their `moments` are E{exp(ik(angle + deviation))} of both angles,
+    /// for k from −K to K. The lags share the `products` of those for each p.
+    #[inline(always)]
+    fn series<const N: usize>(
+        &self,
+        simd: impl Simd<N>,
+        [of_sum, of_difference]: &[Vec<Quad<N>>; 2],
+        products: &mut [Quad<N>],
+        totals: &mut [Quad<N>],
+    ) {
+        let [widest, sum_reach, difference_reach] =
+            [products.len(), of_sum.len(), of_difference.len()].map(|n| n as isize / 2);
+        totals.fill(Quad::default());
+        for p in -widest..=widest {
+            let first = (-widest).max(-sum_reach - p).max(p - difference_reach);
+            let last = widest.min(sum_reach - p).min(p + difference_reach);
+            for q in first..last + 1 {
+                let (a, b) =
+                    (&of_sum[(sum_reach + p + q) as usize], &of_difference[(difference_reach + p - q) as usize]);
+                products[(widest + q) as usize] = Quad {
+                    re: simd.sub(simd.mul(a.re, b.re), simd.mul(a.im, b.im)),
+                    im: simd.add(simd.mul(a.re, b.im), simd.mul(a.im, b.re)),
+                };
+            }
+            for (total, bessel) in totals.iter_mut().zip(&self.bessel) {
+                let (highest, mut sum) = (bessel.len() as isize / 2, Quad::default());
+                let (first, last) = (first.max(-highest), last.min(highest));
+                if first > last || p.abs() > highest {
+                    continue;
+                }
+                let of_q = &bessel[(highest + first) as usize..=(highest + last) as usize];
+                for (product, &bessel) in products[(widest + first) as usize..].iter().zip(of_q) {
+                    sum = sum.plus(simd, product.scaled(simd, bessel));
+                }
+                *total = total.plus(simd, sum.scaled(simd, bessel[(highest + p) as usize]));
+            }
+        }
+    }
 }
 
-/// That of one lag, for four users. Their `moments` are E{exp(ik(angle + deviation))} of both angles, for k from −K to K.
-#[inline(always)]
-fn series(simd: impl Simd, bessel: &[f64], [of_sum, of_difference]: &[Vec<Quad>; 2]) -> Quad {
-    let [highest, sum_reach, difference_reach] =
-        [bessel.len(), of_sum.len(), of_difference.len()].map(|n| n as isize / 2);
-    let plus = |sum: Quad, term: Quad| Quad { re: simd.add(sum.re, term.re), im: simd.add(sum.im, term.im) };
-    let mut total = Quad::default();
-    for p in -highest..=highest {
-        let first = (-highest).max(-sum_reach - p).max(p - difference_reach);
-        let last = highest.min(sum_reach - p).min(p + difference_reach);
-        if first > last {
-            continue;
-        }
-        let (mut sum, bessel_q) = (Quad::default(), &bessel[(highest + first) as usize..=(highest + last) as usize]);
-        let differences = of_difference[..=(difference_reach + p - first) as usize].iter().rev();
-        for ((a, b), &bessel) in of_sum[(sum_reach + p + first) as usize..].iter().zip(differences).zip(bessel_q) {
-            let re = simd.sub(simd.mul(a.re, b.re), simd.mul(a.im, b.im));
-            let im = simd.add(simd.mul(a.re, b.im), simd.mul(a.im, b.re));
-            sum = plus(sum, Quad { re, im }.scaled(simd, bessel));
-        }
-        total = plus(total, sum.scaled(simd, bessel[(highest + p) as usize]));
-    }
-    total
+/// Jₚ(x) for p from −P to P, beyond which it is negligible. Every drop needs the same few, so they are kept.
+fn bessel(x: f64) -> Arc<[f64]> {
+    static KEPT: Mutex<BTreeMap<u64, Arc<[f64]>>> = Mutex::new(BTreeMap::new());
+    let work_out = || {
+        let orders = (0..).map(|p| (p, libm::jn(p, x)));
+        let half = Vec::from_iter(orders.take_while(|&(p, value)| f64::from(p) < x || value.abs() > NEGLIGIBLE));
+        let mirrored = half[1..].iter().rev().map(|&(p, value)| if p % 2 == 0 { value } else { -value });
+        mirrored.chain(half.iter().map(|&(_, value)| value)).collect()
+    };
+    KEPT.lock().unwrap_or_else(PoisonError::into_inner).entry(x.to_bits()).or_insert_with(work_out).clone()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn every_instruction_set_gives_the_same_bits() {
+        let angles = Vec::from_iter((0..11).map(|user| [f64::from(user) - 5.0, 0.1 * f64::from(user)]));
+        crate::beamforming::simd::tests::assert_same_bits(|| Scattering::new(5, 0.5, [0.3, 0.1]).matrices(&angles));
+    }
 
     #[test]
     fn the_series_is_the_integral_and_no_spread_is_one_plane_wave() {

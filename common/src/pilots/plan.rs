@@ -159,7 +159,8 @@ impl Plan {
         }
         let of_site = |&k: &usize| {
             if network.has_covariances(k) {
-                let estimator = Mmse::new(network, self, csi, k, &[]);
+                let estimator =
+                    Mmse::new(network, self, csi, (k, &[]), &|m| network.served_by(k).binary_search(&m).is_ok());
                 return network
                     .served_by(k)
                     .iter()

@@ -28,8 +28,14 @@ enum Laws {
 }
 
 impl Mmse {
-    /// It serves any site, with covariances or without.
-    pub fn new(network: &Network, plan: &Plan, csi: Csi, site: usize, doubts: &[Doubt]) -> Self {
+    /// It serves any site, with covariances or without, and the users that are `wanted`.
+    pub(crate) fn new(
+        network: &Network,
+        plan: &Plan,
+        csi: Csi,
+        (site, doubts): (usize, &[Doubt]),
+        wanted: &dyn Fn(usize) -> bool,
+    ) -> Self {
         let (n, users, pilot_of) = (network.sites()[site].antennas, network.users().len(), plan.of_user().to_vec());
         if csi != Csi::Estimated || !network.has_covariances(site) {
             let errors = errors_under(csi, network, plan, site, doubts).by_user(network, site, || vec![0.0; users]);
@@ -47,29 +53,33 @@ impl Mmse {
                 None => fresh,
             };
         // Ψ′ is the users before m plus the users after it. Taking m from the total would cancel.
-        let mut others: Vec<_> = (0..users).map(|m| dense::identity(n, blur_of(m).2)).collect();
+        let size = |m: usize| if wanted(m) { n } else { 0 };
+        let mut others: Vec<_> = (0..users).map(|m| dense::identity(size(m), blur_of(m).2)).collect();
         for order in [Vec::from_iter(0..users), (0..users).rev().collect()] {
-            let mut received = vec![dense::identity(n, 0.0); plan.pilots()];
+            let mut received = vec![C64::ZERO; plan.pilots() * n * n];
             for (m, pilot) in order.into_iter().filter_map(|m| Some((m, pilot_of[m]?))) {
-                add(&mut others[m], 1.0 + blur_of(m).1, &received[pilot]);
-                add(&mut received[pilot], powers_w[m], &covariance(m));
+                let received = &mut received[pilot * n * n..][..n * n];
+                add(&mut others[m], 1.0 + blur_of(m).1, received);
+                add(received, powers_w[m], &covariance(m));
             }
         }
-        let (mut filters, mut error_roots) = (Vec::new(), Vec::new());
-        for (m, mut others) in others.into_iter().enumerate() {
+        let [mut filters, mut error_roots] = [0; 2].map(|_| vec![C64::ZERO; users * n * n]);
+        for (m, mut others) in others.into_iter().enumerate().filter(|(m, _)| wanted(*m)) {
             let (covariance, (gain, blur, _)) = (covariance(m), blur_of(m));
             add(&mut others, blur * powers_w[m], &covariance);
             let mut total = others.clone();
             add(&mut total, powers_w[m], &covariance);
-            filters.extend(filter(&covariance, total, powers_w[m], n).into_iter().map(|entry| entry / gain));
-            error_roots.extend(error_root(&covariance, others, powers_w[m], n));
+            let filter = filter(&covariance, total, powers_w[m], n);
+            filters[m * n * n..].iter_mut().zip(filter).for_each(|(to, entry)| *to = entry / gain);
+            error_roots[m * n * n..][..n * n].copy_from_slice(&error_root(&covariance, others, powers_w[m], n));
         }
         Self { antennas: n, pilot_of, laws: Laws::Correlated { filters, error_roots } }
     }
 
     /// [`new`](Self::new) takes a channel with no link to be 0. Here it is unknown, as it truly is, so C = R.
     pub fn of_all_links(network: &Network, plan: &Plan, csi: Csi, site: usize, doubts: &[Doubt]) -> Self {
-        let (mut estimator, n) = (Self::new(network, plan, csi, site, doubts), network.sites()[site].antennas);
+        let (mut estimator, n) =
+            (Self::new(network, plan, csi, (site, doubts), &|_| true), network.sites()[site].antennas);
         let gain_db = network.whole_gain_db(site);
         for m in (0..network.users().len()).filter(|&m| network.link_of(site, m).is_none()) {
             match &mut estimator.laws {
@@ -155,10 +165,11 @@ fn error_root(covariance: &[C64], others: Vec<C64>, power_w: f64, n: usize) -> V
 
 /// X ← XMᴴ for the `columns` of X, where `multiply` is x ← Mx.
 fn map_rows(mut columns: Vec<C64>, n: usize, multiply: impl Fn(&mut [C64])) -> Vec<C64> {
+    let mut row = Vec::with_capacity(n);
     for i in 0..n {
-        let mut row: Vec<C64> = columns[i..].iter().step_by(n).map(C64::conj).collect();
+        row.extend(columns[i..].iter().step_by(n).map(C64::conj));
         multiply(&mut row);
-        columns[i..].iter_mut().step_by(n).zip(row).for_each(|(entry, mapped)| *entry = mapped.conj());
+        columns[i..].iter_mut().step_by(n).zip(row.drain(..)).for_each(|(entry, mapped)| *entry = mapped.conj());
     }
     columns
 }
