@@ -10,6 +10,8 @@ use crate::beamforming::simd::{Simd, vectorised, with_most_lanes};
 
 /// A term of the series that is smaller than this changes no double.
 const NEGLIGIBLE: f64 = 1e-18;
+/// The lags whose sums run side by side, and share the products of the moments.
+const LAGS: usize = 3;
 
 /// R[m, n] = E{exp(2πi·d·(n − m)·sin(φ + δ)·cos(θ + ε))}, for independent Gaussians δ and ε of mean 0.
 ///
@@ -20,8 +22,9 @@ const NEGLIGIBLE: f64 = 1e-18;
 /// sums is part of every stored result.
 #[doc(hidden)]
 pub struct Scattering {
-    /// Per lag n − m, Jₚ(x) for p from −P to P.
-    bessel: Vec<Arc<[f64]>>,
+    antennas: usize,
+    /// Per group of lags n − m from 1 on: Jₚ(x) of each, for p from −P to P.
+    bessel: Vec<Vec<[f64; LAGS]>>,
     /// exp(−k²σ²/2) for k from 0 while it matters, for σ_δ and σ_ε.
     sizes: [Vec<f64>; 2],
 }
@@ -29,13 +32,21 @@ pub struct Scattering {
 impl Scattering {
     /// For `antennas` that stand d = `spacing` wavelengths apart, under these spreads of azimuth and elevation.
     pub fn new(antennas: usize, spacing: f64, spreads_rad: [f64; 2]) -> Self {
-        let bessel = Vec::from_iter((0..antennas).map(|lag| bessel(PI * spacing * lag as f64)));
+        let of_lag = Vec::from_iter((1..antennas).map(|lag| bessel(PI * spacing * lag as f64)));
         let sizes = spreads_rad.map(|spread| {
-            let sizes =
-                (0..bessel.last().map_or(1, |last| last.len())).map(|k| (-(k as f64 * spread).powi(2) / 2.0).exp());
+            let orders = 0..of_lag.last().map_or(1, |last| last.len());
+            let sizes = orders.map(|k| (-(k as f64 * spread).powi(2) / 2.0).exp());
             sizes.take_while(|&size| size > NEGLIGIBLE).collect()
         });
-        Self { bessel, sizes }
+        let side_by_side = |lags: &[Arc<[f64]>]| {
+            let mut orders = vec![[0.0; LAGS]; lags.iter().map(|lag| lag.len()).max().unwrap_or(0)];
+            for (place, lag) in lags.iter().enumerate() {
+                let first = (orders.len() - lag.len()) / 2;
+                orders[first..].iter_mut().zip(&**lag).for_each(|(order, &value)| order[place] = value);
+            }
+            orders
+        };
+        Self { antennas, bessel: of_lag.chunks(LAGS).map(side_by_side).collect(), sizes }
     }
 
     /// R as `[antenna][antenna]`, with ones on its diagonal, for each azimuth φ and elevation θ. An azimuth of 0 is broadside.
@@ -45,10 +56,10 @@ impl Scattering {
 
     #[inline(always)]
     fn matrices_in_lanes<const N: usize>(&self, simd: impl Simd<N>, angles_rad: &[[f64; 2]]) -> Vec<C64> {
-        let (n, quads) = (self.bessel.len(), |count: usize| vec![Quad::default(); count]);
-        let (mut matrices, mut first_row) = (Vec::with_capacity(angles_rad.len() * n * n), quads(n));
+        let (n, quads) = (self.antennas, |count: usize| vec![Quad::default(); count]);
+        let mut matrices = Vec::with_capacity(angles_rad.len() * n * n);
         let mut moments = self.sizes.each_ref().map(|sizes| quads(2 * sizes.len() - 1));
-        let mut products = quads(self.bessel.iter().map(|bessel| bessel.len()).max().unwrap_or(1));
+        let mut first_row = vec![Quad::from_fn(|_| C64::ONE); 1 + LAGS * self.bessel.len()];
         for users in angles_rad.chunks(N) {
             for (axis, (moments, sizes)) in moments.iter_mut().zip(&self.sizes).enumerate() {
                 for (lane, angles) in users.iter().enumerate() {
@@ -59,7 +70,9 @@ impl Scattering {
                     }
                 }
             }
-            self.series(simd, &moments, &mut products, &mut first_row);
+            for (entries, bessel) in first_row[1..].as_chunks_mut().0.iter_mut().zip(&self.bessel) {
+                *entries = series(simd, bessel, &moments);
+            }
             for (lane, i) in (0..users.len()).flat_map(|lane| (0..n).map(move |i| (lane, i))) {
                 matrices.extend(first_row[1..=i].iter().rev().map(|entry| entry.get(lane).conj()));
                 matrices.extend(first_row[..n - i].iter().map(|entry| entry.get(lane)));
@@ -67,45 +80,39 @@ impl Scattering {
         }
         matrices
     }
+}
 
-    /// The `totals` of all lags, for a user in each lane. Their `moments` are E{exp(ik(angle + deviation))} of both angles,
-    /// for k from −K to K. The lags share the `products` of those for each p.
-    #[inline(always)]
-    fn series<const N: usize>(
-        &self,
-        simd: impl Simd<N>,
-        [of_sum, of_difference]: &[Vec<Quad<N>>; 2],
-        products: &mut [Quad<N>],
-        totals: &mut [Quad<N>],
-    ) {
-        let [widest, sum_reach, difference_reach] =
-            [products.len(), of_sum.len(), of_difference.len()].map(|n| n as isize / 2);
-        totals.fill(Quad::default());
-        for p in -widest..=widest {
-            let first = (-widest).max(-sum_reach - p).max(p - difference_reach);
-            let last = widest.min(sum_reach - p).min(p + difference_reach);
-            for q in first..last + 1 {
-                let (a, b) =
-                    (&of_sum[(sum_reach + p + q) as usize], &of_difference[(difference_reach + p - q) as usize]);
-                products[(widest + q) as usize] = Quad {
-                    re: simd.sub(simd.mul(a.re, b.re), simd.mul(a.im, b.im)),
-                    im: simd.add(simd.mul(a.re, b.im), simd.mul(a.im, b.re)),
-                };
-            }
-            for (total, bessel) in totals.iter_mut().zip(&self.bessel) {
-                let (highest, mut sum) = (bessel.len() as isize / 2, Quad::default());
-                let (first, last) = (first.max(-highest), last.min(highest));
-                if first > last || p.abs() > highest {
-                    continue;
-                }
-                let of_q = &bessel[(highest + first) as usize..=(highest + last) as usize];
-                for (product, &bessel) in products[(widest + first) as usize..].iter().zip(of_q) {
-                    sum = sum.plus(simd, product.scaled(simd, bessel));
-                }
-                *total = total.plus(simd, sum.scaled(simd, bessel[(highest + p) as usize]));
+/// That of some lags, for a user in each lane. Their `moments` are E{exp(ik(angle + deviation))} of both angles, for k from −K to K.
+#[inline(always)]
+fn series<const N: usize>(
+    simd: impl Simd<N>,
+    bessel: &[[f64; LAGS]],
+    [of_sum, of_difference]: &[Vec<Quad<N>>; 2],
+) -> [Quad<N>; LAGS] {
+    let [highest, sum_reach, difference_reach] =
+        [bessel.len(), of_sum.len(), of_difference.len()].map(|n| n as isize / 2);
+    let mut totals = [Quad::default(); LAGS];
+    for p in -highest..=highest {
+        let first = (-highest).max(-sum_reach - p).max(p - difference_reach);
+        let last = highest.min(sum_reach - p).min(p + difference_reach);
+        if first > last {
+            continue;
+        }
+        let (mut sums, bessel_q) =
+            ([Quad::default(); LAGS], &bessel[(highest + first) as usize..=(highest + last) as usize]);
+        let differences = of_difference[..=(difference_reach + p - first) as usize].iter().rev();
+        for ((a, b), bessel) in of_sum[(sum_reach + p + first) as usize..].iter().zip(differences).zip(bessel_q) {
+            let re = simd.sub(simd.mul(a.re, b.re), simd.mul(a.im, b.im));
+            let im = simd.add(simd.mul(a.re, b.im), simd.mul(a.im, b.re));
+            for lag in 0..LAGS {
+                sums[lag] = sums[lag].plus(simd, Quad { re, im }.scaled(simd, bessel[lag]));
             }
         }
+        for lag in 0..LAGS {
+            totals[lag] = totals[lag].plus(simd, sums[lag].scaled(simd, bessel[(highest + p) as usize][lag]));
+        }
     }
+    totals
 }
 
 /// Jₚ(x) for p from −P to P, beyond which it is negligible. Every drop needs the same few, so they are kept.
