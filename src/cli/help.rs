@@ -1,5 +1,6 @@
 //! The help: commands by task, a short form with the flags that most people need, and the keys of `--set`.
 
+use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{Arg, Command};
 
 use crate::Scenario;
@@ -30,6 +31,18 @@ pub fn arranged(cli: Command) -> Command {
         "{{about-with-newline}}\n{{usage-heading}} {{usage}}\n\n{tasks}Options:\n{{options}}{{after-help}}"
     ))
     .mut_subcommands(in_two_lengths)
+}
+
+/// Points to `--set` where a scenario's key was given as a flag.
+pub fn hinted(mut error: clap::Error) -> clap::Error {
+    let flag = error.get(ContextKind::InvalidArg).filter(|_| error.kind() == ErrorKind::UnknownArgument);
+    let key = flag.and_then(|flag| Some(flag.to_string().strip_prefix("--")?.replace('-', "_")));
+    if let Some(key) = key.filter(|key| Scenario::KEYS.contains(&key.as_str())) {
+        let tip = format!("{key} is a key of the scenario; a command that takes one has '--set {key}=VALUE'");
+        error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
+        [ContextKind::SuggestedArg, ContextKind::Usage].into_iter().for_each(|guess| drop(error.remove(guess)));
+    }
+    error
 }
 
 fn in_two_lengths(mut command: Command) -> Command {

@@ -82,8 +82,9 @@ pub fn main() -> ExitCode {
 /// Runs the command of `arguments`, and returns its exit status. An `interpreter` is the program and the arguments
 /// that start this command again.
 pub fn main_in(arguments: impl IntoIterator<Item = OsString>, interpreter: Option<(PathBuf, Vec<OsString>)>) -> u8 {
-    let Cli { command, process } = Cli::from_arg_matches(&help::arranged(Cli::command()).get_matches_from(arguments))
-        .unwrap_or_else(|error| error.exit());
+    let matches = help::arranged(Cli::command()).try_get_matches_from(arguments).map_err(help::hinted);
+    let Cli { command, process } =
+        matches.and_then(|matches| Cli::from_arg_matches(&matches)).unwrap_or_else(|error| error.exit());
     INTERPRETER.get_or_init(|| interpreter);
     let progress = Progress::default();
     let usual_level = if process.child { LevelFilter::WARN } else { command.log_level() };

@@ -84,6 +84,7 @@ fn a_bad_scenario_or_flag_is_refused() {
     }
     desk.refuses("solve missing.json", &["missing.json", "cannot read"]);
     desk.refuses("solve --set pilot=3", &["--set", "did you mean `pilots`"]);
+    desk.refuses("solve --rrh-antennas 2", &["--set rrh_antennas=VALUE"]);
     desk.refuses("solve --rho NaN", &["rho", "NaN"]);
     desk.refuses("run --timeout 0s", &["timeout"]);
     desk.refuses("schedule --set users=45 --set coherence=99 --scheduler exhaustive", &["exhaustive", "too large"]);

@@ -216,7 +216,9 @@ impl Attempt<'_> {
         presence.is_away = answer.is_none();
         if was_away != presence.is_away {
             let change = if was_away { "is back" } else { "does not answer; the others go on without it" };
-            tracing::warn!("slot {}: {} {change}", batch.start, link.name());
+            let first = |reports: &Vec<SlotReport>| reports.first().map_or(batch.end, |report| report.slot as usize);
+            let slot = answer.as_ref().and_then(|answer| answer.as_ref().ok()).map_or(batch.start, first);
+            tracing::warn!("slot {slot}: {} {change}", link.name());
         }
         answer.unwrap_or(Ok(Vec::new()))
     }

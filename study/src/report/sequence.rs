@@ -6,7 +6,7 @@ use super::escape;
 
 const LIFELINES: [(&str, &str); 4] =
     [("rrh", "RRHs"), ("bbu", "BBU pool"), ("mbs", "MBSs"), ("coordinator", "Coordinator")];
-const REPEATED: [&str; 11] = [
+const REPEATED: [&str; 14] = [
     "round",
     "equalisers",
     "beams",
@@ -18,6 +18,9 @@ const REPEATED: [&str; 11] = [
     "slot-weights",
     "news",
     "slot-reports",
+    "measure",
+    "measurements",
+    "replan",
 ];
 const ROW: usize = 24;
 
