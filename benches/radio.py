@@ -55,13 +55,14 @@ def compare(sites: int, antennas: int, users: int) -> None:
         engine = hcran.Engine(drop, best=True, threads=threads, progress=False, **METHODS[method])
         return stepped(lambda h: engine.step(estimate=h, error_variance=0))
 
-    def solve(method: str) -> Callable[[], hcran.Result]:
-        return lambda: hcran.solve(drop, best=True, csi="known", threads=1, progress=False, **METHODS[method])
+    def solve(method: str, keep_beams: bool = False) -> Callable[[], hcran.Result]:
+        options: dict[str, Any] = {"best": True, "csi": "known", "keep_beams": keep_beams, **METHODS[method]}
+        return lambda: hcran.solve(drop, threads=1, progress=False, **options)
 
     works: dict[str, Callable[[], object]] = {"NumPy": stepped(lambda h: rzf(h, sites))}
     for method in METHODS:
         works |= {f"{method}, {threads}": engine(method, threads) for threads in (1, 2)}
-        works[f"{method}, solve"] = solve(method)
+        works |= {f"{method}, solve": solve(method), f"{method}, kept": solve(method, keep_beams=True)}
     seconds: dict[str, list[float]] = {name: [] for name in works}
     for _ in range(TURNS):
         for name, work in works.items():
@@ -77,10 +78,11 @@ def compare(sites: int, antennas: int, users: int) -> None:
     print(f"{sites} × {antennas} antennas, {users} users")
     print(f"  NumPy's RZF: {block_us['NumPy']:.1f} µs a block, for an SE of {theirs.sum_se_realised:.1f}")
     for method in METHODS:
-        one, two, whole = (f"{method}, {way}" for way in (1, 2, "solve"))
+        one, two, whole, kept = (f"{method}, {way}" for way in (1, 2, "solve", "kept"))
         print(
             f"  {method}: {block_us[one]:.1f} µs, {ratio(one, 'NumPy'):.2f} of NumPy's, for "
-            f"{solve(method)().sum_se_realised:.1f}; a whole solve {ratio(whole, 'NumPy'):.2f}; "
+            f"{solve(method)().sum_se_realised:.1f}; a whole solve {ratio(whole, 'NumPy'):.2f}, "
+            f"or {ratio(kept, 'NumPy'):.2f} if it keeps every slot's beams; "
             f"two threads {ratio(one, two):.2f} times one; {block_us[one] * BLOCKS / 500:.1f} cores for 0.5 ms"
         )
 

@@ -267,6 +267,7 @@ impl Engine {
             (k, doubts, Vec::from_iter(links(k)))
         };
         let sites = Vec::from_iter(network.roster().sites().iter().map(doubts_at));
+        let is_new = !known[0].iter().zip(&sites).all(|(known, (_, doubts, _))| known.doubts == *doubts);
         let matrices = known.par_iter_mut().zip(channel.par_chunks((rows * users).max(1)));
         matrices.with_min_len(share).for_each(|(known, matrix)| {
             for (known, (k, doubts, links)) in known.iter_mut().zip(&sites) {
@@ -275,7 +276,9 @@ impl Engine {
                     let estimate = known.rows[pilot * antennas..][..antennas].iter_mut();
                     estimate.zip(matrix.chunks_exact(users)).for_each(|(entry, row)| *entry = row[m]);
                 }
-                known.doubts.clone_from(doubts);
+                if is_new {
+                    known.doubts.clone_from(doubts);
+                }
             }
         });
         Ok(())

@@ -215,7 +215,7 @@ impl Problem {
 
     /// weight·U′ and −weight·U″; 0 for a starved user.
     pub fn slopes(&self, user: usize, at: &Reception) -> (f64, f64) {
-        let (slope, concavity) = if at.sinr() < STARVED_SINR { (0.0, 0.0) } else { self.utility.slopes(at.rate()) };
+        let (slope, concavity) = if at.sinr() < STARVED_SINR { (0.0, 0.0) } else { self.utility.slopes_at(at) };
         (self.weights[user] * slope, self.weights[user] * concavity)
     }
 

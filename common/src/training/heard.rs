@@ -12,7 +12,7 @@ pub struct Heard {
     /// As `[pilot][antenna]`: what it has just [observed](super::observe), or if there are doubts, the mean of what it
     /// would now observe without noise.
     pub rows: Vec<C64>,
-    /// Per pilot, or none.
+    /// Per pilot, or none. They are the same on all subcarriers of a slot.
     pub doubts: Vec<Doubt>,
 }
 

@@ -9,6 +9,7 @@ use std::fmt::Debug;
 use std::panic::RefUnwindSafe;
 use std::sync::Arc;
 
+use super::Reception;
 use crate::network::Network;
 use crate::{Csi, Objective, Settings};
 
@@ -22,6 +23,11 @@ pub(crate) trait Utility: Debug + Send + Sync + RefUnwindSafe {
 
     /// U′(r) and −U″(r).
     fn slopes(&self, rate: f64) -> (f64, f64);
+
+    /// The same at the rate of a reception, whose logarithm a linear U saves.
+    fn slopes_at(&self, at: &Reception) -> (f64, f64) {
+        self.slopes(at.rate())
+    }
 
     /// The size against which a gain in U is judged.
     fn unit(&self, _rate: f64) -> f64 {

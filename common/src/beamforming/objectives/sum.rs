@@ -1,6 +1,7 @@
 //! The weighted sum rate.
 
 use super::Utility;
+use crate::beamforming::Reception;
 
 /// U(r) = r.
 #[derive(Debug)]
@@ -12,6 +13,10 @@ impl Utility for Sum {
     }
 
     fn slopes(&self, _rate: f64) -> (f64, f64) {
+        (1.0, 0.0)
+    }
+
+    fn slopes_at(&self, _at: &Reception) -> (f64, f64) {
         (1.0, 0.0)
     }
 

@@ -93,12 +93,12 @@ impl<const N: usize> Kernel<N> for Filling<'_, N> {
         let (goal, mut before) = (self.goal, std::mem::take(&mut self.before));
         let least_gain = LEAST_GAIN * goal.weights.iter().sum::<f64>();
         self.space.load(simd, node, known);
-        self.start(node, goal);
+        self.start(simd, node, goal);
         for step in 1..=GUESSES + MOST_STEPS {
             before.clear();
             self.state().into_iter().filter(|_| step > GUESSES).for_each(|list| before.extend_from_slice(list));
             self.pour(simd, node, goal, step <= GUESSES);
-            let gain = self.settle(node, goal);
+            let gain = self.settle(simd, node, goal);
             let is_open =
                 |lane: usize| step <= GUESSES || (gain.0[lane] > least_gain && self.space.doubt.0[lane] == 0.0);
             let is_done = |four: usize| !(four * LANES..(four + 1) * LANES).any(is_open);
@@ -108,7 +108,7 @@ impl<const N: usize> Kernel<N> for Filling<'_, N> {
             }
             const { assert!(N <= 2 * LANES, "at most one four waits") };
             let done = (0..N / LANES).find(|&four| is_done(four)).map(|four| four * LANES..(four + 1) * LANES);
-            self.weigh_sites(node);
+            self.weigh_sites(simd, node);
             if let Some(done) = done {
                 for (now, before) in self.state().into_iter().flatten().zip(&before) {
                     now.0[done.clone()].copy_from_slice(&before.0[done.clone()]);
@@ -153,7 +153,7 @@ impl<'a, const N: usize> Filling<'a, N> {
 
     /// As if every site were at its limit, every SINR high, and every user's cost shared evenly among its sites.
     #[inline(always)]
-    fn start(&mut self, node: &Wideband<'_>, goal: Goal<'_>) {
+    fn start(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, goal: Goal<'_>) {
         self.factors.fill(Reals::ZERO);
         for link in &node.moments.links {
             let sites = node.moments.links_of[link.user].len() as f64;
@@ -168,12 +168,12 @@ impl<'a, const N: usize> Filling<'a, N> {
             self.prices[m] = self.disturbances_w[i].recip() * goal.weights[i];
         }
         self.of_site.fill(1.0.into());
-        self.weigh_sites(node);
+        self.weigh_sites(simd, node);
     }
 
     /// Multiplies each d by its factor as far as λ ≥ 0 allows, and sets 1/c.
     #[inline(always)]
-    fn weigh_sites(&mut self, node: &Wideband<'_>) {
+    fn weigh_sites(&mut self, simd: impl Simd<N>, node: &Wideband<'_>) {
         self.of_user.fill(f64::MIN_POSITIVE.sqrt().into());
         for site in 0..node.rows.len() {
             let (mut isotropic, mut trace) = (Reals::ZERO, Reals::from(f64::MIN_POSITIVE.cbrt()));
@@ -189,7 +189,7 @@ impl<'a, const N: usize> Filling<'a, N> {
             }
         }
         for (reach_w, price) in self.of_user.iter_mut().zip(&self.prices) {
-            *reach_w = price.recip().min(*reach_w / LEAST_PRICE);
+            *reach_w = price.recip().min(reach_w.times(simd, LEAST_PRICE.recip()));
         }
     }
 
@@ -228,11 +228,11 @@ impl<'a, const N: usize> Filling<'a, N> {
         for (site, (power_w, inverse)) in self.power_w.iter_mut().zip(&self.of_site).enumerate() {
             *power_w = (*power_w * *inverse * *inverse).max(0.0);
             for (error_w, &variance) in self.errors_w.iter_mut().zip(node.variances(site)) {
-                *error_w += Reals(simd.mul(power_w.0, simd.splat(variance)));
+                *error_w += power_w.times(simd, variance);
             }
         }
         for m in 0..node.users {
-            self.leaks_w[m] = self.leaks_w[m] * self.of_user[m] * self.of_user[m] + self.errors_w[m];
+            self.leaks_w[m] = self.leaks_w[m].times(simd, self.of_user[m]) * self.of_user[m] + self.errors_w[m];
         }
         self.newton.factors(node, &self.power_w, &self.multipliers, &mut self.factors);
     }
@@ -240,7 +240,7 @@ impl<'a, const N: usize> Filling<'a, N> {
     /// Scales all beams to the limits, or to less if the peers' prices say so, and takes the prices of that point.
     /// Returns what further steps are forecast to gain: the worth of the unused power, and of the change in the prices.
     #[inline(always)]
-    fn settle(&mut self, node: &Wideband<'_>, goal: Goal<'_>) -> Reals<N> {
+    fn settle(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, goal: Goal<'_>) -> Reals<N> {
         let [mut load, mut worth, mut cost, mut gain] = [Reals::ZERO; 4];
         for (site, power_w) in self.power_w.iter().enumerate() {
             load = load.max(*power_w / node.limit_w(site));
@@ -256,7 +256,7 @@ impl<'a, const N: usize> Filling<'a, N> {
         gain += cost * (level - 1.0).map(f64::abs) * LEAKS_CARE;
         for list in [&mut self.power_w, &mut self.leaks_w, &mut self.errors_w, &mut self.signals_w, &mut self.p] {
             for value in list {
-                *value = *value * level;
+                *value = value.times(simd, level);
             }
         }
         for (site, (multiplier, power_w)) in self.multipliers.iter().zip(&self.power_w).enumerate() {
@@ -286,7 +286,12 @@ impl<'a, const N: usize> Filling<'a, N> {
             }
             // A weak user is spared only in part.
             let spared = sinr / (sinr + 1.0);
-            let gain = relief * spared - (sinr.map(f64::ln_1p) - spared) * goal.weights[j];
+            // Mostly the bound ln(1 + SINR) ≥ 2·SINR/(2 + SINR) settles it, and saves the logarithms.
+            let gain_over = |rate: Reals<N>| relief * spared - (rate - spared) * goal.weights[j];
+            let mut gain = gain_over(sinr * 2.0 / (sinr + 2.0));
+            if gain.exceeds(least_gain).0.contains(&1.0) {
+                gain = gain_over(sinr.map(f64::ln_1p));
+            }
             let may_join = Reals::from(SILENT_SINR).exceeds(sinr) * best_sinr.exceeds(SILENT_SINR);
             self.space.doubt += gain.exceeds(least_gain) + may_join + sinr.exceeds(LARGEST_SINR);
         }

@@ -111,7 +111,6 @@ impl<'a> Wideband<'a> {
         kernel: impl Fn() -> K + Sync + Send,
     ) -> Vec<Option<K::Made>> {
         let subcarriers = Vec::from_iter(self.band.subcarriers());
-        let is_alike = |known: &[Heard]| known.iter().zip(subcarriers[0]).all(|(a, b)| a.doubts == b.doubts);
         let mut made = Vec::from_iter(subcarriers.iter().map(|_| None));
         let groups = Mutex::new(subcarriers.chunks(N).zip(made.chunks_mut(N)));
         let next = || groups.lock().ok()?.next().filter(|_| !watcher.is_stopped());
@@ -121,9 +120,7 @@ impl<'a> Wideband<'a> {
                 // A last, short group reads its last subcarrier again.
                 let lanes = std::array::from_fn(|lane| known[lane.min(known.len() - 1)]);
                 let designs = vectorised!(simd, |simd| kernel.design(simd, self, lanes));
-                for ((made, design), known) in made.iter_mut().zip(designs).zip(known) {
-                    *made = design.filter(|_| is_alike(known));
-                }
+                made.iter_mut().zip(designs).for_each(|(made, design)| *made = design);
             }
         };
         rayon::in_place_scope(|scope| {

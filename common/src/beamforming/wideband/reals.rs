@@ -2,6 +2,8 @@
 
 use std::ops::{Add, AddAssign, Div, Mul, Sub};
 
+use crate::beamforming::simd::Simd;
+
 #[derive(Clone, Copy)]
 #[repr(align(32))]
 pub(super) struct Reals<const N: usize>(pub [f64; N]);
@@ -51,6 +53,13 @@ impl<const N: usize> Reals<N> {
     #[inline(always)]
     pub fn over(self, divisor: Self) -> Self {
         (self / divisor).zip(divisor, |quotient, divisor| if divisor > 0.0 { quotient } else { 0.0 })
+    }
+
+    /// The product, for a loop that has little else in it. Given plain numbers, the compiler would put the loop's turns into
+    /// the lanes, and gather each from memory.
+    #[inline(always)]
+    pub fn times(self, simd: impl Simd<N>, other: impl Into<Self>) -> Self {
+        Self(simd.mul(self.0, other.into().0))
     }
 
     #[inline(always)]
