@@ -1,6 +1,7 @@
 """A radio's slot beside batched RZF in NumPy: `pip install . && OPENBLAS_NUM_THREADS=1 python benches/radio.py`.
 
-All take turns on the same channels, so that a slow spell of the machine hits them alike.
+All take turns on the same channels, so that a slow spell of the machine hits them alike. A radio never rests, so
+each turn is run twice and the second is timed: a core that has been idle is slow for a while.
 """
 
 import statistics
@@ -66,6 +67,7 @@ def compare(sites: int, antennas: int, users: int) -> None:
     seconds: dict[str, list[float]] = {name: [] for name in works}
     for _ in range(TURNS):
         for name, work in works.items():
+            work()
             began = time.perf_counter()
             work()
             seconds[name].append(time.perf_counter() - began)
