@@ -12,8 +12,8 @@ use hcran_common::network::{SiteKind, limits};
 use hcran_common::{C64, Invalid};
 use hcran_files::{Estimates, Outcome, SlotOutcome, UserOutcome, atomic};
 use npyz::{AutoSerialize, Order, WriteOptions, WriterBuilder};
-use zip::ZipWriter;
 use zip::write::SimpleFileOptions;
+use zip::{CompressionMethod, ZipWriter};
 
 use crate::arrays::reverse_axes;
 
@@ -249,13 +249,16 @@ impl Export {
     }
 
     fn npz(&self) -> io::Result<Vec<u8>> {
-        fn add<T: AutoSerialize>(
+        fn add<T: AutoSerialize + Default + PartialEq>(
             zip: &mut ZipWriter<Cursor<Vec<u8>>>,
             name: &str,
             shape: &[usize],
             values: Vec<T>,
         ) -> io::Result<()> {
-            zip.start_file(format!("{name}.npy"), SimpleFileOptions::default())?;
+            // Weights are noise to a compressor, but for the zeros of the sites that do not serve.
+            let is_dense = 2 * values.iter().filter(|&value| *value == T::default()).count() < values.len();
+            let method = if is_dense { CompressionMethod::Stored } else { CompressionMethod::Deflated };
+            zip.start_file(format!("{name}.npy"), SimpleFileOptions::default().compression_method(method))?;
             let shape: Vec<u64> = shape.iter().map(|&length| length as u64).collect();
             let options = WriteOptions::new().default_dtype().shape(&shape).order(Order::Fortran);
             let mut writer = options.writer(io::BufWriter::new(zip)).begin_nd()?;

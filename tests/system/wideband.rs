@@ -68,8 +68,9 @@ fn pilots_that_stop_coming_age_like_those_that_are_rare() {
     let [stopped, rare] = ["speed_kmh=30", "speed_kmh=30 sound_every=3"].map(|keys| {
         let input = wide(2, keys);
         let (mut engine, channels) = (Engine::new(&input, &options).unwrap(), channels(&input));
-        let heard =
-            |slot: usize| if slot % 3 == 0 { Observation::Channel(&channels[slot]) } else { Observation::Nothing };
+        let heard = |slot: usize| {
+            if slot.is_multiple_of(3) { Observation::Channel(&channels[slot]) } else { Observation::Nothing }
+        };
         Vec::from_iter((0..6).map(|slot| engine.step(heard(slot), None).unwrap()))
     });
     assert!(stopped == rare && rare[1] != rare[2]);
