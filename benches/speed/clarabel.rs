@@ -13,7 +13,7 @@ use hcran_common::{Key, Model, Settings};
 
 use crate::support::conic::Conic;
 use crate::support::dense::Estimates;
-use crate::{on_threads, timed, whole_drop, with_cells};
+use crate::{median, on_threads, timed, whole_drop, with_cells};
 
 #[derive(Default)]
 struct Totals {
@@ -33,6 +33,13 @@ pub fn compare() {
 
 pub fn with_covariances() {
     print(&[(1, Model::Paper, 60), (1, Model::Exact, 60), (10, Model::Paper, 1), (10, Model::Exact, 1)], 15.0);
+    let drops_s = |angular_spread_deg: f64| {
+        let mut scenario = with_cells(1);
+        scenario.angular_spread_deg = angular_spread_deg;
+        timed(|| (0..60).for_each(|seed| drop(whole_drop(&scenario, &Settings::default(), seed)))).1
+    };
+    let ratio = on_threads(1, || median((0..41).map(|_| drops_s(15.0) / drops_s(0.0)).collect()));
+    println!("default drops in a row take {ratio:.1} times as long with covariances as without");
 }
 
 /// Each of the `cases` is the cells, the model and the number of drops.

@@ -37,7 +37,7 @@ pub use scattering::Scattering;
 pub use scenario::Scenario;
 pub use timeline::Timeline;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use crate::spans::consecutive;
 use crate::{C64, Invalid};
@@ -52,8 +52,8 @@ pub struct Network {
     roster: Roster,
     served: Vec<Vec<usize>>,
     gains: Arc<[Vec<f64>]>,
-    /// R as `[site][link][antenna][antenna]`; empty for a site that has none.
-    covariances: Arc<[Vec<C64>]>,
+    /// R as `[site][link][antenna][antenna]`; each site's is worked out when it is first wanted.
+    covariances: Arc<[OnceLock<Vec<C64>>]>,
     max_power_w: Vec<f64>,
     pilot_power_w: Vec<f64>,
     noise_w: f64,
@@ -67,10 +67,12 @@ pub struct Network {
 impl Network {
     /// Checks `layout`. An error names the field as a drop file spells it.
     pub fn new(layout: Layout) -> Result<Self, Invalid> {
-        Self::of_users(layout)?.by_antenna()
+        let network = Self::of_users(layout)?;
+        (0..network.sites().len()).try_for_each(|site| network.check_covariances(site))?;
+        network.by_antenna()
     }
 
-    /// The same [by user](Self::by_user).
+    /// The same [by user](Self::by_user), for covariances that are drawn or were checked before.
     fn of_users(layout: Layout) -> Result<Self, Invalid> {
         layout.check().and_then(|()| Self::build(layout, false))
     }
@@ -124,12 +126,7 @@ impl Network {
             roster: Roster::new(&layout, &served, is_one_node),
             max_power_w: layout.sites.iter().map(|site| watts(site.max_power_dbm)).collect(),
             noise_w: watts(layout.noise_dbm),
-            covariances: layout
-                .sites
-                .iter()
-                .enumerate()
-                .map(|(k, site)| covariance::checked(k, site))
-                .collect::<Result<_, _>>()?,
+            covariances: layout.sites.iter().map(|_| OnceLock::new()).collect(),
             layout: layout.into(),
             reaching,
             whole: None,
