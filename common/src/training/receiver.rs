@@ -129,13 +129,13 @@ impl Receiver {
     /// Takes in what each site has `observed` on one subcarrier. The subcarriers of a slot come in order.
     pub fn hear(&mut self, slot: usize, observed: &[Vec<C64>]) {
         if self.timeline.is_always_fresh() && self.sites.iter().all(|site| site.predictor.is_none()) {
-            let subcarrier = self.unfiled.filter(|&(last, _)| last == slot).map_or(0, |(_, heard)| heard);
-            let known = Arc::make_mut(&mut self.known).expected.get_mut(subcarrier).into_iter().flatten();
-            for (Heard { rows, doubts }, observed) in known.zip(observed) {
+            let heard = self.unfiled.filter(|&(last, _)| last == slot).map_or(0, |(_, heard)| heard);
+            let known = &mut Arc::make_mut(&mut self.known).expected[heard % self.timeline.subcarriers];
+            for (Heard { rows, doubts }, observed) in known.iter_mut().zip(observed) {
                 rows.copy_from_slice(observed);
                 doubts.clear();
             }
-            self.unfiled = Some((slot, subcarrier + 1));
+            self.unfiled = Some((slot, heard + 1));
             return;
         }
         if self.waiting.back().is_none_or(|(last, _)| *last != slot) {
