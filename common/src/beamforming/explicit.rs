@@ -35,7 +35,7 @@ impl Explicit {
         let rows_of = |k: usize| if is_correlated { network.sites()[k].antennas.pow(2) } else { 1 };
         let (mut variances, mut first) = (Matrix::zeros(sites.iter().map(|&k| rows_of(k)).sum(), users.len()), 0);
         let of_site = |(&k, known): (&usize, &Heard)| {
-            let wanted = |m: usize| settings.knows_every_user() || network.served_by(k).binary_search(&m).is_ok();
+            let wanted = |m: usize| settings.knows_every_user() || network.serves(k, m);
             let (estimator, mut estimated) =
                 (Mmse::new(network, plan, settings.csi, (k, &known.doubts), &wanted), Vec::new());
             for (place, &m) in users.iter().enumerate() {

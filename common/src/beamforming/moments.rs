@@ -189,7 +189,7 @@ impl Moments {
     fn push_links(&mut self, network: &Network, plan: &Plan, site: usize, k: usize, errors: &training::Errors) {
         let (roster, by_pilot) = (network.roster(), self.by_pilot.as_ref());
         let hearer = |(link, m): (usize, usize)| {
-            let (place, is_served) = (roster.place_of(m), || network.served_by(k).binary_search(&m).is_ok());
+            let (place, is_served) = (roster.place_of(m), || network.serves(k, m));
             let known = if by_pilot.is_some() || is_served() { &errors.variance } else { network.gains(k) };
             let lane = by_pilot.map_or(0, |by_pilot| by_pilot.pilot_lane(place)) as u16;
             let (scale, variance) = (errors.scale[link], known[link]);

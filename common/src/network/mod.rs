@@ -178,6 +178,10 @@ impl Network {
         serving.iter().copied().zip(consecutive(serving.iter().map(|&k| self.sites()[k].antennas)))
     }
 
+    pub(crate) fn serves(&self, site: usize, user: usize) -> bool {
+        self.served_by(site).binary_search(&user).is_ok()
+    }
+
     /// The number of antennas that serve `user`.
     pub fn beam_length(&self, user: usize) -> usize {
         self.beam_spans(user).last().map_or(0, |(_, span)| span.end)

@@ -1,8 +1,9 @@
 //! Gaussian local scattering around each user, as a uniform linear array sees it.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::f64::consts::PI;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::rc::Rc;
 
 use crate::C64;
 use crate::beamforming::quad::Quad;
@@ -38,7 +39,7 @@ impl Scattering {
             let sizes = orders.map(|k| (-(k as f64 * spread).powi(2) / 2.0).exp());
             sizes.take_while(|&size| size > NEGLIGIBLE).collect()
         });
-        let side_by_side = |lags: &[Arc<[f64]>]| {
+        let side_by_side = |lags: &[Rc<[f64]>]| {
             let mut orders = vec![[0.0; LAGS]; lags.iter().map(|lag| lag.len()).max().unwrap_or(0)];
             for (place, lag) in lags.iter().enumerate() {
                 let first = (orders.len() - lag.len()) / 2;
@@ -115,16 +116,16 @@ fn series<const N: usize>(
     totals
 }
 
-/// Jₚ(x) for p from −P to P, beyond which it is negligible. Every drop needs the same few, so they are kept.
-fn bessel(x: f64) -> Arc<[f64]> {
-    static KEPT: Mutex<BTreeMap<u64, Arc<[f64]>>> = Mutex::new(BTreeMap::new());
+/// Jₚ(x) for p from −P to P, beyond which it is negligible. Every drop needs the same few, so each thread keeps them.
+fn bessel(x: f64) -> Rc<[f64]> {
+    thread_local!(static KEPT: RefCell<BTreeMap<u64, Rc<[f64]>>> = const { RefCell::new(BTreeMap::new()) });
     let work_out = || {
         let orders = (0..).map(|p| (p, libm::jn(p, x)));
         let half = Vec::from_iter(orders.take_while(|&(p, value)| f64::from(p) < x || value.abs() > NEGLIGIBLE));
         let mirrored = half[1..].iter().rev().map(|&(p, value)| if p % 2 == 0 { value } else { -value });
         mirrored.chain(half.iter().map(|&(_, value)| value)).collect()
     };
-    KEPT.lock().unwrap_or_else(PoisonError::into_inner).entry(x.to_bits()).or_insert_with(work_out).clone()
+    KEPT.with_borrow_mut(|kept| kept.entry(x.to_bits()).or_insert_with(work_out).clone())
 }
 
 #[cfg(test)]

@@ -159,8 +159,7 @@ impl Plan {
         }
         let of_site = |&k: &usize| {
             if network.has_covariances(k) {
-                let estimator =
-                    Mmse::new(network, self, csi, (k, &[]), &|m| network.served_by(k).binary_search(&m).is_ok());
+                let estimator = Mmse::new(network, self, csi, (k, &[]), &|m| network.serves(k, m));
                 return network
                     .served_by(k)
                     .iter()

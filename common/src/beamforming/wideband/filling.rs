@@ -96,7 +96,9 @@ impl<const N: usize> Kernel<N> for Filling<'_, N> {
         self.start(simd, node, goal);
         for step in 1..=GUESSES + MOST_STEPS {
             before.clear();
-            self.state().into_iter().filter(|_| step > GUESSES).for_each(|list| before.extend_from_slice(list));
+            if N > LANES && step > GUESSES {
+                self.state().into_iter().for_each(|list| before.extend_from_slice(list));
+            }
             self.pour(simd, node, goal, step <= GUESSES);
             let gain = self.settle(simd, node, goal);
             let is_open =

@@ -111,6 +111,9 @@ impl<'a> Wideband<'a> {
         kernel: impl Fn() -> K + Sync + Send,
     ) -> Vec<Option<K::Made>> {
         let subcarriers = Vec::from_iter(self.band.subcarriers());
+        debug_assert!(
+            subcarriers.iter().all(|known| known.iter().zip(subcarriers[0]).all(|(a, b)| a.doubts == b.doubts))
+        );
         let mut made = Vec::from_iter(subcarriers.iter().map(|_| None));
         let groups = Mutex::new(subcarriers.chunks(N).zip(made.chunks_mut(N)));
         let next = || groups.lock().ok()?.next().filter(|_| !watcher.is_stopped());
