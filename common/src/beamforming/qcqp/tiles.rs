@@ -1,19 +1,21 @@
 //! Hermitian matrices as 4 × 4 tiles, and their LDLᴴ factors. A tile is worked on in registers.
 //!
 //! A vector is a [`Quad`] per *band* of four rows. A matrix is its tiles on and below the diagonal, band after band.
+//!
+//! At these sizes the processor mostly waits for results, so the code keeps its chains of dependent steps short.
 
 use super::hermitian::is_cut_short;
-use crate::Watcher;
 use crate::beamforming::quad::Quad;
 use crate::beamforming::simd::{LANES, Lanes, Simd, total};
+use crate::{C64, Watcher};
 
 /// Its columns.
 pub(super) type Tile = [Quad; LANES];
 
 /// A pivot that rounding has eaten is raised to this share of its diagonal entry: one rounding.
 const LEAST_PIVOT: f64 = 1e-16;
-/// 1 in the lanes below the diagonal of each column.
-const BELOW: [Lanes; LANES] = [[0.0, 1.0, 1.0, 1.0], [0.0, 0.0, 1.0, 1.0], [0.0, 0.0, 0.0, 1.0], [0.0; LANES]];
+/// 1 in the lanes down to the diagonal of each column.
+const UPPER: [Lanes; LANES] = [[1.0, 0.0, 0.0, 0.0], [1.0, 1.0, 0.0, 0.0], [1.0, 1.0, 1.0, 0.0], [1.0; LANES]];
 
 /// The place of the tile of bands i ≥ j.
 #[inline(always)]
@@ -54,7 +56,7 @@ pub(super) fn sum_adjoints<'a>(simd: impl Simd, pairs: impl Iterator<Item = (&'a
 
 /// LDLᴴ = A + diag(shifts), with a unit diagonal in L.
 pub(super) struct Factor {
-    /// L without its diagonal.
+    /// The tiles of L below the diagonal. On it stands the inverse adjoint U of L's tile, which needs no substitution.
     lower: Vec<Tile>,
     pub bands: Vec<Band>,
 }
@@ -65,8 +67,6 @@ pub(super) struct Band {
     pub shift: Lanes,
     /// D⁻¹.
     pub inverse: Lanes,
-    /// The adjoint of the band's own tile of L.
-    upper: Tile,
     /// Scratch space: LD in these columns, for the rows in hand.
     scaled: Tile,
 }
@@ -102,10 +102,7 @@ impl Factor {
             for j in first..i {
                 sum = minus_times(simd, sum, &row[j], &x[j]);
             }
-            for (lane, column) in row[i][..LANES - 1].iter().enumerate() {
-                sum = sum.minus_fused(simd, sum.get(lane), column);
-            }
-            x[i] = sum;
+            x[i] = sum_adjoints(simd, [(&row[i], &sum)].into_iter());
         }
     }
 
@@ -130,10 +127,9 @@ impl Factor {
                 let later = sum_adjoints(simd, (j + 1..x.len()).map(|i| (&lower[place(i, j)], &x[i])));
                 sum = Quad { re: simd.sub(sum.re, later.re), im: simd.sub(sum.im, later.im) };
             }
-            for column in (1..LANES).rev() {
-                sum = sum.minus_fused(simd, sum.get(column), &bands[j].upper[column]);
-            }
-            x[j] = sum;
+            let [_, b, c, d] = &lower[place(j, j)];
+            let left = sum.times(simd, UPPER[0]).plus_fused(simd, sum.get(1), b);
+            x[j] = left.plus(simd, Quad::default().plus_fused(simd, sum.get(2), c).plus_fused(simd, sum.get(3), d));
         }
         energy
     }
@@ -148,40 +144,43 @@ fn reduced(simd: impl Simd, mut sum: Tile, bands: &[Band], row: &[Tile]) -> Tile
     sum
 }
 
-/// The tile X of L with XDLᴴ = `sum`, where L and D are those of the `band` above it.
+/// The tile `sum`·UD⁻¹ of L, where U and D are those of the `band` above it.
 #[inline(always)]
-fn divide(simd: impl Simd, mut sum: Tile, lower: &Tile, band: &mut Band) -> Tile {
-    let mut quotient = Tile::default();
+fn divide(simd: impl Simd, sum: Tile, upper: &Tile, band: &mut Band) -> Tile {
+    let mut quotient = sum;
     for column in 0..LANES {
-        for later in column + 1..LANES {
-            sum[later] = sum[later].minus_conjugate_fused(simd, lower[column].get(later), &sum[column]);
+        for earlier in 0..column {
+            quotient[column] = quotient[column].plus_fused(simd, upper[column].get(earlier), &sum[earlier]);
         }
-        quotient[column] = sum[column].scaled(simd, band.inverse[column]);
+        band.scaled[column] = quotient[column];
+        quotient[column] = quotient[column].scaled(simd, band.inverse[column]);
     }
-    band.scaled = sum;
     quotient
 }
 
-/// The tile of L on the diagonal, and the `band`'s D. `original` is that tile of A.
+/// U of a tile on the diagonal, and the `band`'s D. `original` is that tile of A.
+///
+/// The steps that clear a row of `sum` turn the identity into U, so U grows in the lanes that they have cleared.
 #[inline(always)]
 fn eliminate(simd: impl Simd, mut sum: Tile, original: &Tile, band: &mut Band) -> Tile {
-    let mut lower = Tile::default();
+    let (mut pivots, mut inverses) = ([0, 1, 2, 3].map(|i| sum[i].re[i] + band.shift[i]), [0.0; LANES]);
     for column in 0..LANES {
-        let (pivot, least) = (
-            sum[column].re[column] + band.shift[column],
-            LEAST_PIVOT * (original[column].re[column] + band.shift[column]),
-        );
-        let inverse = if pivot > least { pivot } else { least }.recip();
-        band.inverse[column] = inverse;
-        if column + 1 < LANES {
-            lower[column] = sum[column].times(simd, BELOW[column]).scaled(simd, inverse);
-        }
+        let least = LEAST_PIVOT * (original[column].re[column] + band.shift[column]);
+        let inverse = if pivots[column] > least { pivots[column] } else { least }.recip();
+        sum[column].set(column, C64::ONE);
         for later in column + 1..LANES {
-            sum[later] = sum[later].minus_conjugate_fused(simd, sum[column].get(later), &lower[column]);
-            band.upper[later].set(column, lower[column].get(later).conj());
+            // The products need not wait for the division.
+            let entry = sum[column].get(later);
+            let Quad { re, im } = Quad::default().minus_conjugate_fused(simd, entry, &sum[column]);
+            pivots[later] -= entry.norm_sqr() * inverse;
+            sum[later].set(column, C64::ZERO);
+            sum[later].re = simd.plus_product(sum[later].re, re, simd.splat(inverse));
+            sum[later].im = simd.plus_product(sum[later].im, im, simd.splat(inverse));
         }
+        (sum[column], inverses[column]) = (sum[column].times(simd, UPPER[column]), inverse);
     }
-    lower
+    band.inverse = inverses;
+    sum
 }
 
 #[cfg(test)]
@@ -189,7 +188,7 @@ mod tests {
     use super::*;
     use crate::beamforming::simd::Plain;
     use crate::random::{Purpose, complex_normal, stream};
-    use crate::{C64, dense};
+    use crate::dense;
 
     #[test]
     fn the_two_substitutions_solve_the_shifted_system() {
