@@ -3,13 +3,27 @@
 /// A pivot that rounding has eaten is raised to this share of its diagonal entry: a few roundings.
 const LEAST_PIVOT: f64 = 1e-15;
 
+/// A matrix of up to so many rows is stored whole. If its size is a constant, so are all its places.
+const MOST_WHOLE: usize = 3;
+
 /// A symmetric matrix that stores each row from its first nonzero to the diagonal. LDLᵀ fills in nothing beyond that.
 pub(super) struct Envelope {
-    first: Vec<usize>,
-    /// Entry (i, j) lies at `offset[i] + j`.
-    offset: Vec<usize>,
+    rows: Vec<Row>,
     entries: Vec<f64>,
     factor: Vec<f64>,
+}
+
+#[derive(Clone, Copy)]
+struct Row {
+    first: usize,
+    /// The entry of column j lies at `offset + j`.
+    offset: usize,
+}
+
+/// Row i of n.
+#[inline(always)]
+fn row(rows: &[Row], n: usize, i: usize) -> Row {
+    if n <= MOST_WHOLE { Row { first: 0, offset: i * (i + 1) / 2 } } else { rows[i] }
 }
 
 impl Envelope {
@@ -18,76 +32,81 @@ impl Envelope {
         first.iter().enumerate().map(|(i, first)| i + 1 - first).sum()
     }
 
-    pub fn new(first: Vec<usize>) -> Self {
-        let offsets = first.iter().enumerate().scan(0, |end, (i, first)| {
-            *end += i + 1 - first;
-            Some(*end - (i + 1))
-        });
-        let size = Self::size(&first);
-        Self { offset: offsets.collect(), first, entries: vec![0.0; size], factor: vec![0.0; size] }
+    pub fn new(first: &[usize]) -> Self {
+        let (mut rows, mut size) = (Vec::with_capacity(first.len()), 0);
+        for (i, &column) in first.iter().enumerate() {
+            let first = if first.len() <= MOST_WHOLE { 0 } else { column };
+            rows.push(Row { first, offset: size - first });
+            size += i + 1 - first;
+        }
+        Self { rows, entries: vec![0.0; size], factor: vec![0.0; size] }
     }
 
-    pub fn clear(&mut self) {
-        self.entries.fill(0.0);
+    /// `n` is the number of rows, here and below.
+    #[inline(always)]
+    pub fn clear(&mut self, n: usize) {
+        self.entries[..row(&self.rows, n, n - 1).offset + n].fill(0.0);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, i: usize, j: usize, value: f64) {
-        self.entries[self.offset[i.max(j)] + i.min(j)] += value;
+        self.entries[self.rows[i.max(j)].offset + i.min(j)] += value;
     }
 
-    pub fn diagonal(&self, i: usize) -> f64 {
-        self.entries[self.offset[i] + i]
+    #[inline(always)]
+    pub fn diagonal(&self, n: usize, i: usize) -> f64 {
+        self.entries[row(&self.rows, n, i).offset + i]
     }
 
     /// product ← H·x.
     pub fn multiply(&self, x: &[f64], product: &mut [f64]) {
-        for i in 0..x.len() {
-            product[i] = self.diagonal(i) * x[i];
-            for j in self.first[i]..i {
-                product[i] += self.entries[self.offset[i] + j] * x[j];
-                product[j] += self.entries[self.offset[i] + j] * x[i];
+        for (i, &Row { first, offset }) in self.rows.iter().enumerate() {
+            product[i] = self.entries[offset + i] * x[i];
+            for j in first..i {
+                product[i] += self.entries[offset + j] * x[j];
+                product[j] += self.entries[offset + j] * x[i];
             }
         }
     }
 
     /// Solves H·x = r for the entries of x that are not `fixed`. On entry `x` has r there, and its own value elsewhere.
+    #[inline(always)]
     pub fn solve(&mut self, fixed: &[bool], x: &mut [f64]) {
-        if let ([false, false], [x, y], &[a, b, c]) = (fixed, &mut *x, &self.entries[..]) {
-            // The commonest case by far: two sites at their limits.
-            let (inverse, below) = (a.recip(), b / a);
-            *y = (*y - below * *x) / (c - below * b).max(LEAST_PIVOT * c);
-            *x = *x * inverse - below * *y;
-            return;
-        }
-        let Self { first, offset, entries, factor } = self;
-        for i in 0..x.len() {
-            for j in first[i]..i {
-                let entry = entries[offset[i] + j];
+        let n = x.len();
+        let row = |i: usize| row(&self.rows, n, i);
+        let size = row(n - 1).offset + n;
+        let (entries, factor) = (&self.entries[..size], &mut self.factor[..size]);
+        for i in 0..n {
+            let Row { first, offset } = row(i);
+            for j in first..i {
+                let (entry, above) = (entries[offset + j], row(j));
                 match (fixed[i], fixed[j]) {
                     (false, true) => x[i] -= entry * x[j],
                     (true, false) => x[j] -= entry * x[i],
                     _ => {}
                 }
                 // Until the row is finished it holds L·D.
-                let shared = |row: usize| &factor[offset[row] + first[i].max(first[j])..offset[row] + j];
-                factor[offset[i] + j] = if fixed[i] || fixed[j] { 0.0 } else { entry - dot(shared(i), shared(j)) };
+                let shared = |offset: usize| &factor[offset + first.max(above.first)..offset + j];
+                factor[offset + j] =
+                    if fixed[i] || fixed[j] { 0.0 } else { entry - dot(shared(offset), shared(above.offset)) };
             }
-            let diagonal = if fixed[i] { 1.0 } else { entries[offset[i] + i] };
+            let diagonal = if fixed[i] { 1.0 } else { entries[offset + i] };
             let mut pivot = diagonal;
-            for j in first[i]..i {
-                let scaled = factor[offset[i] + j];
-                factor[offset[i] + j] = scaled * factor[offset[j] + j];
-                pivot -= scaled * factor[offset[i] + j];
+            for j in first..i {
+                let scaled = factor[offset + j];
+                factor[offset + j] = scaled * factor[row(j).offset + j];
+                pivot -= scaled * factor[offset + j];
             }
-            factor[offset[i] + i] = pivot.max(LEAST_PIVOT * diagonal).recip();
+            factor[offset + i] = pivot.max(LEAST_PIVOT * diagonal).recip();
         }
-        for i in 0..x.len() {
-            x[i] -= (first[i]..i).map(|j| factor[offset[i] + j] * x[j]).sum::<f64>();
+        for i in 0..n {
+            let Row { first, offset } = row(i);
+            x[i] -= dot(&factor[offset + first..offset + i], &x[first..i]);
         }
-        (0..x.len()).for_each(|i| x[i] *= factor[offset[i] + i]);
-        for i in (0..x.len()).rev() {
-            (first[i]..i).for_each(|j| x[j] -= factor[offset[i] + j] * x[i]);
+        (0..n).for_each(|i| x[i] *= factor[row(i).offset + i]);
+        for i in (0..n).rev() {
+            let Row { first, offset } = row(i);
+            (first..i).for_each(|j| x[j] -= factor[offset + j] * x[i]);
         }
     }
 }
@@ -110,14 +129,14 @@ mod tests {
 
     #[test]
     fn solving_meets_the_free_rows_and_keeps_the_fixed_entries() {
-        let mut matrix = Envelope::new(vec![0, 0, 1, 0]);
+        let mut matrix = Envelope::new(&[0, 0, 1, 0]);
         let lower = [(0, 0, 4.0), (1, 0, 1.0), (1, 1, 5.0), (2, 1, -2.0), (2, 2, 6.0), (3, 0, 0.5), (3, 3, 3.0)];
         lower.into_iter().for_each(|(i, j, value)| matrix.add(i, j, value));
         let (solution, mut product) = ([1.0, -2.0, 3.0, 4.0], [0.0; 4]);
         matrix.multiply(&solution, &mut product);
         assert_eq!(product, [4.0, -15.0, 22.0, 12.5]);
 
-        let (mut pair, mut x) = (Envelope::new(vec![0, 0]), [2.0, -9.0]);
+        let (mut pair, mut x) = (Envelope::new(&[0, 0]), [2.0, -9.0]);
         lower[..3].iter().for_each(|&(i, j, value)| pair.add(i, j, value));
         pair.solve(&[false; 2], &mut x);
         assert_eq!(x, [1.0, -2.0]);

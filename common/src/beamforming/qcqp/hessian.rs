@@ -98,13 +98,15 @@ pub(super) struct Hessian {
 
 impl Hessian {
     /// Each row of the envelope begins at its `first` column.
-    pub fn new(first: Vec<usize>, low_ranks: Vec<LowRank>) -> Self {
+    pub fn new(first: &[usize], low_ranks: Vec<LowRank>) -> Self {
         let sites = if low_ranks.iter().any(LowRank::is_kept_apart) { first.len() } else { 0 };
         Self { envelope: Envelope::new(first), low_ranks, diagonal: vec![0.0; sites], vectors: vec![0.0; 3 * sites] }
     }
 
-    pub fn clear(&mut self) {
-        self.envelope.clear();
+    /// `n` is the number of sites, here and below.
+    #[inline(always)]
+    pub fn clear(&mut self, n: usize) {
+        self.envelope.clear(n);
         if !self.diagonal.is_empty() {
             self.diagonal.fill(0.0);
         }
@@ -141,9 +143,9 @@ impl Hessian {
         });
     }
 
-    #[inline]
-    pub fn diagonal(&self, i: usize) -> f64 {
-        self.envelope.diagonal(i) + self.diagonal.get(i).unwrap_or(&0.0)
+    #[inline(always)]
+    pub fn diagonal(&self, n: usize, i: usize) -> f64 {
+        self.envelope.diagonal(n, i) + self.diagonal.get(i).unwrap_or(&0.0)
     }
 
     /// product ← H·x.
@@ -154,10 +156,12 @@ impl Hessian {
 
     /// Solves H·x = r for the entries of x that are not `fixed`. On entry `x` has r there, and its own value elsewhere.
     /// It may leave the share `slack` of the residual.
+    #[inline(always)]
     pub fn solve(&mut self, fixed: &[bool], slack: f64, x: &mut [f64]) {
-        if self.diagonal.is_empty() {
-            return self.envelope.solve(fixed, x);
-        }
+        if self.diagonal.is_empty() { self.envelope.solve(fixed, x) } else { self.solve_by_gradients(fixed, slack, x) }
+    }
+
+    fn solve_by_gradients(&mut self, fixed: &[bool], slack: f64, x: &mut [f64]) {
         let (mut vectors, free) = (std::mem::take(&mut self.vectors), || (0..fixed.len()).filter(|&i| !fixed[i]));
         let (residual, rest) = vectors.split_at_mut(x.len());
         let (direction, product) = rest.split_at_mut(x.len());
@@ -171,11 +175,12 @@ impl Hessian {
         let (mut last_size, mut enough) = (f64::INFINITY, None);
         for _ in 0..MOST_GRADIENT_STEPS {
             // The diagonal is the preconditioner.
-            let size: f64 = free().map(|i| residual[i] * residual[i] / self.diagonal(i)).sum();
+            let size: f64 = free().map(|i| residual[i] * residual[i] / self.diagonal(x.len(), i)).sum();
             if size <= *enough.get_or_insert(slack * slack * size) {
                 break;
             }
-            free().for_each(|i| direction[i] = residual[i] / self.diagonal(i) + size / last_size * direction[i]);
+            free()
+                .for_each(|i| direction[i] = residual[i] / self.diagonal(x.len(), i) + size / last_size * direction[i]);
             self.multiply(direction, product);
             let length = size / free().map(|i| direction[i] * product[i]).sum::<f64>();
             if !(length > 0.0 && length.is_finite()) {
@@ -203,8 +208,8 @@ mod tests {
                 terms.row_mut(k).as_flattened_mut().iter_mut().zip(0..).for_each(|(x, term)| *x = entry(k, term))
             });
             terms.weights.fill([-1.0, -1.0, 0.5, 0.0]);
-            let first = (0..sites).map(|k| if terms.is_kept_apart() { k } else { 0 }).collect();
-            let mut hessian = Hessian::new(first, vec![terms]);
+            let first: Vec<_> = (0..sites).map(|k| if terms.is_kept_apart() { k } else { 0 }).collect();
+            let mut hessian = Hessian::new(&first, vec![terms]);
             (0..sites).for_each(|k| hessian.add(k, k, 2e3 + k as f64));
             hessian.take_in(0);
 

@@ -40,12 +40,12 @@ fn the_hessian_is_the_slope_of_the_powers() {
         let direction: Vec<f64> = (0..part.multipliers.len()).map(|k| (k % 3) as f64 - 0.8).collect();
         let mut power_at = |shift: f64| {
             part.multipliers.iter_mut().zip(&direction).for_each(|(lambda, step)| *lambda = 1.0 + shift * step);
-            part.evaluate(None, &());
+            part.evaluate(direction.len(), None, &());
             part.power_w.clone()
         };
         let [before, after, _] = [-1e-5, 1e-5, 0.0].map(&mut power_at);
         part.search.fixed.fill(false);
-        part.form_hessian(&());
+        part.form_hessian(direction.len(), &());
         let mut product = vec![0.0; direction.len()];
         part.search.hessian.multiply(&direction, &mut product);
         assert!(product.len() > 5);

@@ -187,8 +187,8 @@ fn eliminate(simd: impl Simd, mut sum: Tile, original: &Tile, band: &mut Band) -
 mod tests {
     use super::*;
     use crate::beamforming::simd::Plain;
-    use crate::random::{Purpose, complex_normal, stream};
     use crate::dense;
+    use crate::random::{Purpose, complex_normal, stream};
 
     #[test]
     fn the_two_substitutions_solve_the_shifted_system() {

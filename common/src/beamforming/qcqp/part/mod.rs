@@ -25,6 +25,8 @@ pub(super) struct PartUser {
     pub terms: SignalTerms,
     /// Q = ĝᴴ(F + Λ − κĝĝᴴ)⁻¹ĝ in W, so that ĝᴴw = b·Q / (1 + κQ). It is Σ t/s over the user's blocks.
     pub gain: f64,
+    /// Q where the search's present step began.
+    pub gain_before: f64,
 }
 
 impl PartUser {
@@ -45,11 +47,14 @@ pub(super) struct Part {
     pub search: Search,
     /// Whether λ is the answer to an earlier problem, and so a good start.
     pub is_warm: bool,
-    /// The [`Block::work`] of all evaluations so far.
+    /// The [`Block::work`] of all evaluations so far, and of one that solves every block.
     pub work: u64,
+    pub evaluation_work: u64,
     /// λ of the problem before that one.
     earlier: Vec<f64>,
     blocks: Vec<Block>,
+    /// Whether some user is a member of several blocks, as under the paper's model.
+    has_joint_blocks: bool,
     /// Per site, if some block is wide.
     grams: Vec<Gram>,
     /// Block and member, user after user.
@@ -110,27 +115,36 @@ impl Part {
         self.multipliers.iter_mut().zip(&self.max_power_w).for_each(|(sum, limit)| *sum = (*sum / limit).sqrt());
     }
 
-    /// The work of one evaluation of every block.
-    pub fn evaluation_work(&self) -> u64 {
-        self.blocks.iter().map(Block::work).sum()
+    /// Finds the beams and powers at the present multipliers of the `n` sites. With `changed`, only that site's has moved.
+    #[inline(always)]
+    pub fn evaluate(&mut self, n: usize, changed: Option<usize>, watcher: &dyn Watcher) {
+        self.solve_blocks(changed, watcher);
+        self.power_w[..n].fill(0.0);
+        if self.has_joint_blocks {
+            return self.scale_joint_beams();
+        }
+        let power_w = &mut self.power_w[..n];
+        for (user, &(block, place)) in self.users.iter_mut().zip(&self.memberships).filter(|(user, _)| user.is_active())
+        {
+            let frame = &mut self.blocks[block].frame;
+            user.gain = frame.gain_of(place);
+            frame.scale_beam(place, user.terms, power_w);
+        }
     }
 
-    /// Finds the beams and powers at the present multipliers. With `changed`, only that site's has moved.
-    pub fn evaluate(&mut self, changed: Option<usize>, watcher: &dyn Watcher) {
+    #[inline(never)]
+    fn solve_blocks(&mut self, changed: Option<usize>, watcher: &dyn Watcher) {
         vectorised!(|simd| for block in &mut self.blocks {
             if changed.is_none_or(|site| block.frame.rows.iter().any(|rows| rows.site == site)) {
                 block.solve(simd, &self.multipliers, &self.grams, watcher);
                 self.work += block.work();
             }
         });
-        self.power_w.fill(0.0);
+    }
+
+    fn scale_joint_beams(&mut self) {
         for user in self.users.iter_mut().filter(|user| user.is_active()) {
             let (memberships, terms) = (&self.memberships[user.memberships.clone()], user.terms);
-            if let [(block, place)] = *memberships {
-                user.gain = self.blocks[block].frame.gain_of(place);
-                self.blocks[block].frame.scale_beam(place, terms, &mut self.power_w);
-                continue;
-            }
             user.gain =
                 memberships.iter().fold(0.0, |sum, &(block, place)| sum + self.blocks[block].frame.gain_of(place));
             for &(block, place) in memberships {
@@ -146,18 +160,27 @@ impl Part {
     /// Finds the beams at the `multipliers` of the node's sites, to be written with no regard to the power limits.
     pub fn evaluate_at(&mut self, multipliers: &[f64], watcher: &dyn Watcher) -> f64 {
         self.multipliers.iter_mut().zip(&self.sites).for_each(|(own, &site)| *own = multipliers[site]);
-        self.evaluate(None, watcher);
+        self.evaluate(self.sites.len(), None, watcher);
         let total_w: f64 = self.power_w.iter_mut().map(std::mem::take).sum();
         if total_w.is_finite() { 0.0 } else { FAILED }
     }
 
     /// Forms −∂power/∂λ between the sites that are not fixed.
-    pub fn form_hessian(&mut self, watcher: &dyn Watcher) {
+    #[inline(always)]
+    pub fn form_hessian(&mut self, n: usize, watcher: &dyn Watcher) {
+        self.search.hessian.clear(n);
+        self.add_hessian(watcher);
+    }
+
+    #[inline(never)]
+    fn add_hessian(&mut self, watcher: &dyn Watcher) {
         let Search { hessian, fixed, .. } = &mut self.search;
-        hessian.clear();
         vectorised!(|simd| for block in &mut self.blocks {
             block.add_hessian(simd, fixed, hessian, watcher);
         });
+        if !self.has_joint_blocks {
+            return;
+        }
         // Between two blocks of one user only its own κĝĝᴴ couples. Such blocks have one site each, and add
         // −2κ|b|² / (1 + κQ)³ · ∂Q/∂λₖ · ∂Q/∂λₗ, where ∂Q/∂λₖ = −‖yₖ/s‖².
         for user in self.users.iter().filter(|user| user.memberships.len() > 1 && user.is_active()) {

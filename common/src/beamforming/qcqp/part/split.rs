@@ -80,7 +80,13 @@ impl Part {
                 groups[block].1 += 1;
             }
             let memberships = first..memberships.len();
-            part_users.push(PartUser { index, memberships, terms: SignalTerms::default(), gain: 0.0 });
+            part_users.push(PartUser {
+                index,
+                memberships,
+                terms: SignalTerms::default(),
+                gain: 0.0,
+                gain_before: 0.0,
+            });
         }
 
         let mut blocks = Vec::with_capacity(groups.len());
@@ -110,11 +116,13 @@ impl Part {
             max_power_w: sites.iter().map(|&site| moments.sites[site].max_power_w).collect(),
             multipliers: vec![0.0; sites.len()],
             power_w: vec![0.0; sites.len()],
-            search: Search::new(Hessian::new(first_column, low_ranks), sites.len(), part_users.len()),
+            search: Search::new(Hessian::new(&first_column, low_ranks), sites.len()),
             users: part_users,
             earlier: vec![0.0; sites.len()],
             is_warm: false,
             work: 0,
+            evaluation_work: blocks.iter().map(Block::work).sum(),
+            has_joint_blocks: memberships.len() > users.len(),
             blocks,
             memberships,
         };
