@@ -8,7 +8,7 @@
 //! handed back, like one that does not settle.
 
 use super::multipliers::Newton;
-use super::reals::Reals;
+use super::reals::{Reals, add_multiple, dot};
 use super::space::Space;
 use super::{Kernel, Wideband};
 use crate::beamforming::simd::{LANES, Simd, with_most_lanes};
@@ -28,6 +28,8 @@ const ERRORS_LAG: f64 = 10.0;
 const LEAKS_CARE: f64 = 10.0;
 /// No price is below this over what its user could receive, so that Q keeps its digits.
 const LEAST_PRICE: f64 = 1e-6;
+/// Keeps d above 0 at a site that hears nothing, in 1/W. Its inverse can still be squared.
+const LEAST_TRACE: f64 = 1e-102;
 /// Beyond this SINR the leaks that the algebra gives are below the rounding of the beams.
 const LARGEST_SINR: f64 = 1e12;
 /// A user below this SINR counts as silent, and might join if it could reach it alone.
@@ -93,6 +95,7 @@ impl<const N: usize> Kernel<N> for Filling<'_, N> {
         let (goal, mut before) = (self.goal, std::mem::take(&mut self.before));
         let least_gain = LEAST_GAIN * goal.weights.iter().sum::<f64>();
         self.space.load(simd, node, known);
+        self.newton.load(node, &self.space);
         self.start(simd, node, goal);
         for step in 1..=GUESSES + MOST_STEPS {
             before.clear();
@@ -178,17 +181,12 @@ impl<'a, const N: usize> Filling<'a, N> {
     fn weigh_sites(&mut self, simd: impl Simd<N>, node: &Wideband<'_>) {
         self.of_user.fill(f64::MIN_POSITIVE.sqrt().into());
         for site in 0..node.rows.len() {
-            let (mut isotropic, mut trace) = (Reals::ZERO, Reals::from(f64::MIN_POSITIVE.cbrt()));
-            for (m, (price, &variance)) in self.prices.iter().zip(node.variances(site)).enumerate() {
-                isotropic += *price * variance;
-                trace += *price * self.space.strength(site, m);
-            }
+            let isotropic = dot(simd, &self.prices, node.variances(site));
+            let trace = dot(simd, &self.prices, self.space.strengths(site)) + LEAST_TRACE;
             let floor = isotropic.max(trace / (LARGEST_SINR * 10.0));
             let d = (self.factors[site] / self.of_site[site]).max(floor);
             (self.multipliers[site], self.of_site[site]) = (d - floor, d.recip());
-            for (m, reach_w) in self.of_user.iter_mut().enumerate() {
-                *reach_w += self.space.strength(site, m) * self.of_site[site];
-            }
+            add_multiple(simd, &mut self.of_user, self.of_site[site], self.space.strengths(site));
         }
         for (reach_w, price) in self.of_user.iter_mut().zip(&self.prices) {
             *reach_w = price.recip().min(reach_w.times(simd, LEAST_PRICE.recip()));
@@ -198,7 +196,7 @@ impl<'a, const N: usize> Filling<'a, N> {
     /// Sets S, p, the powers and the leaks at the present c, d and J. A guess takes every null to be free and exact.
     #[inline(always)]
     fn pour(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, goal: Goal<'_>, is_guess: bool) {
-        self.newton.share_out(node, &self.space, &self.of_site, &mut self.alone_w);
+        self.newton.share_out(simd, &self.of_site, &mut self.alone_w);
         self.space.gains_w.copy_from_slice(&self.alone_w);
         for cluster in node.clusters.iter().filter(|_| !is_guess) {
             self.space.solve(simd, node, cluster, [&self.of_site, &self.of_user]);
@@ -211,7 +209,7 @@ impl<'a, const N: usize> Filling<'a, N> {
             (self.signals_w[i], self.p[i], self.newton.costs[i]) = (signal_w, cost * inverse, cost);
             self.newton.couplings[i] = (cost * 2.0 - weight) * signal_w.exceeds(0.0);
         }
-        let budgets = self.newton.budgets(node);
+        let budgets = self.newton.budgets(simd);
         self.leaks_w.fill(Reals::ZERO);
         for (site, power_w) in self.power_w.iter_mut().enumerate() {
             *power_w = if is_guess { budgets[site] / self.of_site[site] } else { Reals::ZERO };
@@ -219,9 +217,9 @@ impl<'a, const N: usize> Filling<'a, N> {
         for cluster in node.clusters.iter().filter(|_| !is_guess) {
             self.space.add_energies(simd, cluster, &self.p, &mut self.power_w);
             for &i in &cluster.members {
-                let own_w = self.leaks_w[node.own.start + i];
+                let (own_w, p) = (self.leaks_w[node.own.start + i], self.p[i]);
                 for (leak_w, x) in self.leaks_w.iter_mut().zip(self.space.combination(i)) {
-                    *leak_w += Reals(x.real_inner(simd, x)) * self.p[i];
+                    *leak_w = leak_w.plus_product(simd, Reals(x.real_inner(simd, x)), p);
                 }
                 self.leaks_w[node.own.start + i] = own_w;
             }
@@ -229,14 +227,12 @@ impl<'a, const N: usize> Filling<'a, N> {
         self.errors_w.fill(Reals::ZERO);
         for (site, (power_w, inverse)) in self.power_w.iter_mut().zip(&self.of_site).enumerate() {
             *power_w = (*power_w * *inverse * *inverse).max(0.0);
-            for (error_w, &variance) in self.errors_w.iter_mut().zip(node.variances(site)) {
-                *error_w += power_w.times(simd, variance);
-            }
+            add_multiple(simd, &mut self.errors_w, *power_w, node.variances(site));
         }
         for m in 0..node.users {
             self.leaks_w[m] = self.leaks_w[m].times(simd, self.of_user[m]) * self.of_user[m] + self.errors_w[m];
         }
-        self.newton.factors(node, &self.power_w, &self.multipliers, &mut self.factors);
+        self.newton.factors(simd, node, &self.power_w, &self.multipliers, &mut self.factors);
     }
 
     /// Scales all beams to the limits, or to less if the peers' prices say so, and takes the prices of that point.

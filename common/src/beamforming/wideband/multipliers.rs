@@ -8,8 +8,9 @@
 //! The model only sets the pace: the powers that it corrects are the true ones.
 
 use super::Wideband;
-use super::reals::{Reals, dot};
+use super::reals::{Reals, add_multiple, dot};
 use super::space::Space;
+use crate::beamforming::simd::Simd;
 
 /// Conjugate gradients on a matrix whose eigenvalues lie within a factor of about 2.
 const SWEEPS: usize = 2;
@@ -19,10 +20,13 @@ const FARTHEST: f64 = 30.0;
 const SINKING: f64 = 0.25;
 
 pub(super) struct Newton<const N: usize> {
-    /// β per link; e and 2e − weight per own user, which the caller sets.
+    /// ‖ĥ‖² and β as `[site][own user]`, and 0 where the site does not serve.
+    strengths: Vec<Reals<N>>,
     shares: Vec<Reals<N>>,
+    /// Per own user: e and 2e − weight, which the caller sets, and scratch space.
     pub costs: Vec<Reals<N>>,
     pub couplings: Vec<Reals<N>>,
+    sums: Vec<Reals<N>>,
     /// Per site: b, 1/b or 0 if its d stays, and the vectors of the search.
     budgets: Vec<Reals<N>>,
     freedom: Vec<Reals<N>>,
@@ -34,9 +38,11 @@ pub(super) struct Newton<const N: usize> {
 
 impl<const N: usize> Newton<N> {
     pub fn new(node: &Wideband<'_>) -> Self {
-        let [per_user, per_site] = [node.own.len(), node.rows.len()].map(|count| move || vec![Reals::ZERO; count]);
+        let [per_user, per_site, per_link] = [node.own.len(), node.rows.len(), node.own.len() * node.rows.len()].map(|count| move || vec![Reals::ZERO; count]);
         Self {
-            shares: vec![Reals::ZERO; node.moments.links.len()],
+            strengths: per_link(),
+            shares: per_link(),
+            sums: per_user(),
             costs: per_user(),
             couplings: per_user(),
             budgets: per_site(),
@@ -48,29 +54,37 @@ impl<const N: usize> Newton<N> {
         }
     }
 
+    /// Takes in the subcarriers that the `space` has.
+    #[inline(always)]
+    pub fn load(&mut self, node: &Wideband<'_>, space: &Space<N>) {
+        for link in &node.moments.links {
+            self.strengths[link.site * node.own.len() + link.user] = space.strengths(link.site)[node.own.start + link.user];
+        }
+    }
+
     /// Sets β for these 1/d, and writes each own user's Q in the model.
     #[inline(always)]
-    pub fn share_out(&mut self, node: &Wideband<'_>, space: &Space<N>, of_site: &[Reals<N>], gains_w: &mut [Reals<N>]) {
-        for (links, gain_w) in node.moments.links_of.iter().zip(gains_w) {
-            let shares = &mut self.shares[links.clone()];
-            *gain_w = Reals::ZERO;
-            for (share, link) in shares.iter_mut().zip(&node.moments.links[links.clone()]) {
-                *share = space.strength(link.site, node.own.start + link.user) * of_site[link.site];
-                *gain_w += *share;
-            }
-            let inverse = Reals::from(1.0).over(*gain_w);
-            for share in shares {
-                *share = *share * inverse;
+    pub fn share_out(&mut self, simd: impl Simd<N>, of_site: &[Reals<N>], gains_w: &mut [Reals<N>]) {
+        let users = gains_w.len();
+        gains_w.fill(Reals::ZERO);
+        for (strengths, inverse_w) in self.strengths.chunks(users).zip(of_site) {
+            add_multiple(simd, gains_w, *inverse_w, strengths);
+        }
+        for (inverse, gain_w) in self.sums.iter_mut().zip(gains_w) {
+            *inverse = Reals::from(1.0).over(*gain_w);
+        }
+        for ((shares, strengths), inverse_w) in self.shares.chunks_mut(users).zip(self.strengths.chunks(users)).zip(of_site) {
+            for ((share, strength), inverse) in shares.iter_mut().zip(strengths).zip(&self.sums) {
+                *share = strength.times(simd, *inverse_w).times(simd, *inverse);
             }
         }
     }
 
     /// b, once the costs are set.
     #[inline(always)]
-    pub fn budgets(&mut self, node: &Wideband<'_>) -> &[Reals<N>] {
-        self.budgets.fill(Reals::ZERO);
-        for (link, share) in node.moments.links.iter().zip(&self.shares) {
-            self.budgets[link.site] += self.costs[link.user] * *share;
+    pub fn budgets(&mut self, simd: impl Simd<N>) -> &[Reals<N>] {
+        for (budget, shares) in self.budgets.iter_mut().zip(self.shares.chunks(self.costs.len())) {
+            *budget = dot(simd, shares, &self.costs);
         }
         &self.budgets
     }
@@ -79,6 +93,7 @@ impl<const N: usize> Newton<N> {
     #[inline(always)]
     pub fn factors(
         &mut self,
+        simd: impl Simd<N>,
         node: &Wideband<'_>,
         power_w: &[Reals<N>],
         multipliers: &[Reals<N>],
@@ -98,17 +113,15 @@ impl<const N: usize> Newton<N> {
             for site in 0..factors.len() {
                 self.product[site] = self.residual[site] * self.freedom[site];
             }
-            let size = dot(&self.product, &self.residual);
+            let size = dot(simd, &self.product, &self.residual);
             let kept = size.over(std::mem::replace(&mut last, size));
             for (direction, new) in self.direction.iter_mut().zip(&self.product) {
                 *direction = *direction * kept + *new;
             }
-            self.multiply(node);
-            let length = size.over(dot(&self.direction, &self.product));
-            for site in 0..factors.len() {
-                self.step[site] += self.direction[site] * length;
-                self.residual[site] = self.residual[site] - self.product[site] * length;
-            }
+            self.multiply(simd);
+            let length = size.over(dot(simd, &self.direction, &self.product));
+            add_multiple(simd, &mut self.step, length, &self.direction);
+            add_multiple(simd, &mut self.residual, length * -1.0, &self.product);
         }
         for (site, factor) in factors.iter_mut().enumerate() {
             let half = self.step[site] * 0.5;
@@ -119,20 +132,17 @@ impl<const N: usize> Newton<N> {
 
     /// The product of the model's matrix and the direction.
     #[inline(always)]
-    fn multiply(&mut self, node: &Wideband<'_>) {
-        for site in 0..self.product.len() {
-            self.product[site] = self.direction[site] * self.budgets[site] * 2.0;
+    fn multiply(&mut self, simd: impl Simd<N>) {
+        let rows = self.shares.chunks(self.sums.len()).zip(&self.direction);
+        self.sums.fill(Reals::ZERO);
+        for (shares, direction) in rows.clone() {
+            add_multiple(simd, &mut self.sums, *direction, shares);
         }
-        for (links, coupling) in node.moments.links_of.iter().zip(&self.couplings) {
-            let (shares, links, mut sum) =
-                (&self.shares[links.clone()], &node.moments.links[links.clone()], Reals::ZERO);
-            for (link, share) in links.iter().zip(shares) {
-                sum += *share * self.direction[link.site];
-            }
-            let sum = sum * *coupling;
-            for (link, share) in links.iter().zip(shares) {
-                self.product[link.site] = self.product[link.site] - *share * sum;
-            }
+        for (sum, coupling) in self.sums.iter_mut().zip(&self.couplings) {
+            *sum = sum.times(simd, *coupling);
+        }
+        for ((product, budget), (shares, direction)) in self.product.iter_mut().zip(&self.budgets).zip(rows) {
+            *product = *direction * *budget * 2.0 - dot(simd, shares, &self.sums);
         }
     }
 }

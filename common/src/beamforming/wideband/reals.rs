@@ -62,6 +62,12 @@ impl<const N: usize> Reals<N> {
         Self(simd.mul(self.0, other.into().0))
     }
 
+    /// self + ab, fused.
+    #[inline(always)]
+    pub fn plus_product(self, simd: impl Simd<N>, a: Self, b: impl Into<Self>) -> Self {
+        Self(simd.plus_product(self.0, a.0, b.into().0))
+    }
+
     #[inline(always)]
     pub fn recip(self) -> Self {
         self.map(f64::recip)
@@ -97,10 +103,23 @@ impl<const N: usize> AddAssign for Reals<N> {
 
 /// Σ ab.
 #[inline(always)]
-pub(super) fn dot<const N: usize>(a: &[Reals<N>], b: &[Reals<N>]) -> Reals<N> {
+pub(super) fn dot<const N: usize>(simd: impl Simd<N>, a: &[Reals<N>], b: &[impl Into<Reals<N>> + Copy]) -> Reals<N> {
     let mut sum = Reals::ZERO;
     for (a, b) in a.iter().zip(b) {
-        sum += *a * *b;
+        sum = sum.plus_product(simd, *a, *b);
     }
     sum
+}
+
+/// sums ← sums + factor·x.
+#[inline(always)]
+pub(super) fn add_multiple<const N: usize>(
+    simd: impl Simd<N>,
+    sums: &mut [Reals<N>],
+    factor: Reals<N>,
+    x: &[impl Into<Reals<N>> + Copy],
+) {
+    for (sum, x) in sums.iter_mut().zip(x) {
+        *sum = sum.plus_product(simd, factor, *x);
+    }
 }

@@ -31,12 +31,13 @@ pub(super) struct Space<const N: usize> {
     /// M, and M made even with a user of no channel.
     users: usize,
     width: usize,
-    /// H as `[antenna][user]`, and G per site.
+    /// H as `[antenna][user]`, G per site, and the diagonals of those.
     estimates: Vec<Quad<N>>,
     grams: Vec<Quad<N>>,
-    /// Scratch space: a matrix, one of its columns, and its diagonal.
+    strengths: Vec<Reals<N>>,
+    /// Scratch space: a matrix, two of its columns, and its diagonal.
     matrix: Vec<Quad<N>>,
-    column: Vec<Quad<N>>,
+    columns: Vec<Quad<N>>,
     diagonal: Vec<Reals<N>>,
     /// x as `[own user][user]`, and Q per own user in W.
     combinations: Vec<Quad<N>>,
@@ -54,25 +55,62 @@ fn row(i: usize) -> usize {
     i * (i + 1) / 2
 }
 
-/// A ← A + weight·xxᴴ.
+/// A ← A + Σ weight·xxᴴ. With two terms at a time, each entry is read and written half as often.
 #[inline(always)]
-fn add_outer_product<const N: usize>(simd: impl Simd<N>, mut matrix: &mut [Quad<N>], weight: Reals<N>, x: &[Quad<N>]) {
-    for (i, x_i) in x.iter().enumerate() {
-        let (scaled, entries) = (x_i.times(simd, weight.0), matrix.split_off_mut(..=i).unwrap_or_default());
-        for (entry, x_j) in entries.iter_mut().zip(x) {
-            *entry = entry.plus_inner(simd, x_j, &scaled);
+fn add_outer_products<const N: usize>(
+    simd: impl Simd<N>,
+    mut matrix: &mut [Quad<N>],
+    weights: [Reals<N>; 2],
+    [x, y]: [&[Quad<N>]; 2],
+) {
+    for (i, (x_i, y_i)) in x.iter().zip(y).enumerate() {
+        let (x_i, y_i) = (x_i.times(simd, weights[0].0), y_i.times(simd, weights[1].0));
+        for (entry, (x_j, y_j)) in matrix.split_off_mut(..=i).unwrap_or_default().iter_mut().zip(x.iter().zip(y)) {
+            *entry = entry.plus_inner(simd, x_j, &x_i).plus_inner(simd, y_j, &y_i);
         }
     }
 }
 
-/// Column k of a Hermitian matrix.
+/// Writes column k of a Hermitian matrix, as `read` gives each of its entries.
 #[inline(always)]
-fn read_column<const N: usize>(simd: impl Simd<N>, matrix: &[Quad<N>], k: usize, column: &mut [Quad<N>]) {
-    for (to, entry) in column.iter_mut().zip(&matrix[row(k)..][..k]) {
-        *to = entry.conjugate(simd);
+fn read_column<const N: usize>(
+    simd: impl Simd<N>,
+    matrix: &mut [Quad<N>],
+    k: usize,
+    column: &mut [Quad<N>],
+    read: impl Fn(&mut Quad<N>) -> Quad<N>,
+) {
+    let ((above, below), mut at) = (column.split_at_mut(k), row(k) + k);
+    for (to, entry) in above.iter_mut().zip(&mut matrix[row(k)..]) {
+        *to = read(entry).conjugate(simd);
     }
-    for i in k..column.len() {
-        column[i] = matrix[row(i) + k];
+    for (i, to) in (k..).zip(below) {
+        *to = read(&mut matrix[at]);
+        at += i + 1;
+    }
+}
+
+/// A ← −A⁻¹ for an even size, by Gauss–Jordan sweeps. `columns` is room for two.
+///
+/// Sweep k clears row and column k, and subtracts xxᴴ/pivot, where x is that column with −1 in the pivot's place.
+#[inline(always)]
+fn invert<const N: usize>(simd: impl Simd<N>, matrix: &mut [Quad<N>], columns: &mut [Quad<N>]) {
+    let (x, y) = columns.split_at_mut(columns.len() / 2);
+    let weight = |pivot: &mut Quad<N>| {
+        Reals::from(-1.0) / Reals(std::mem::replace(pivot, Quad { re: [-1.0; N], im: [0.0; N] }).re)
+    };
+    for k in (0..x.len()).step_by(2) {
+        read_column(simd, matrix, k, x, std::mem::take);
+        read_column(simd, matrix, k + 1, y, std::mem::take);
+        // The first sweep's part in the second column comes at once, and the rest together with the second sweep.
+        let first = weight(&mut x[k]);
+        let share = x[k + 1].times(simd, first.0);
+        for (y, x) in y.iter_mut().zip(&*x) {
+            *y = y.plus_inner(simd, &share, x);
+        }
+        x[k + 1] = Quad::default();
+        let second = weight(&mut y[k + 1]);
+        add_outer_products(simd, matrix, [first, second], [x, y]);
     }
 }
 
@@ -83,8 +121,9 @@ impl<const N: usize> Space<N> {
         Self {
             estimates: quads(node.rows.last().map_or(0, |last| last.end) * width),
             grams: quads(node.rows.len() * row(width)),
+            strengths: vec![Reals::ZERO; node.rows.len() * users],
             matrix: quads(row(width)),
-            column: quads(users),
+            columns: quads(2 * width),
             diagonal: vec![Reals::ZERO; users],
             combinations: quads(own * users),
             gains_w: vec![Reals::ZERO; own],
@@ -103,12 +142,13 @@ impl<const N: usize> Space<N> {
         self.doubt = Reals::ZERO;
         for (site, (rows, gram)) in node.rows.iter().zip(self.grams.chunks_exact_mut(row(width))).enumerate() {
             let estimates = &mut self.estimates[rows.start * width..rows.end * width];
+            let heard = known.map(|known| &known[site].rows[..node.moments.pilots * rows.len()]);
             for (m, (pilot, &scale)) in node.pilots.iter().zip(&node.scales[site * self.users..]).enumerate() {
-                let mut z = [&known[0][site].rows[pilot * rows.len()..][..rows.len()]; N];
-                for lane in 1..N {
-                    z[lane] = &known[lane][site].rows[pilot * rows.len()..][..rows.len()];
+                let (mut z, own) = (heard, pilot * rows.len()..(pilot + 1) * rows.len());
+                for z in &mut z {
+                    *z = &z[own.clone()];
                 }
-                for n in 0..rows.len() {
+                for n in 0..own.len() {
                     estimates[n * width + m] = Quad::from_fn(|lane| z[lane][n]).scaled(simd, scale);
                 }
             }
@@ -116,13 +156,16 @@ impl<const N: usize> Space<N> {
             for batch in estimates.chunks(CACHED_ROWS * width) {
                 add_gram(simd, batch.as_chunks().0, width / 2, gram);
             }
+            for (m, strength) in self.strengths[site * self.users..][..self.users].iter_mut().enumerate() {
+                *strength = Reals(gram[row(m) + m].re);
+            }
         }
     }
 
-    /// ‖ĥₖₘ‖².
+    /// ‖ĥₖₘ‖² per user.
     #[inline(always)]
-    pub fn strength(&self, site: usize, user: usize) -> Reals<N> {
-        Reals(self.grams[site * row(self.width) + row(user) + user].re)
+    pub fn strengths(&self, site: usize) -> &[Reals<N>] {
+        &self.strengths[site * self.users..][..self.users]
     }
 
     /// x of an own user.
@@ -134,7 +177,7 @@ impl<const N: usize> Space<N> {
     /// Finds x and Q of the members of a `cluster`, from 1/d per site and 1/c per user.
     #[inline(always)]
     pub fn solve(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, cluster: &Cluster, inverses_w: [&[Reals<N>]; 2]) {
-        let ([of_site, of_user], matrix) = (inverses_w, &mut self.matrix[..row(self.users)]);
+        let ([of_site, of_user], matrix) = (inverses_w, &mut self.matrix[..]);
         matrix.fill(Quad::default());
         for &site in &cluster.sites {
             let weight = of_site[site].0;
@@ -146,26 +189,17 @@ impl<const N: usize> Space<N> {
             *diagonal = Reals(matrix[row(m) + m].re) + of_user[m];
             matrix[row(m) + m].re = diagonal.0;
         }
-        // Gauss–Jordan sweeps, which leave −X.
-        for k in 0..self.users {
-            read_column(simd, matrix, k, &mut self.column);
-            let inverse = Reals(self.column[k].re).recip();
-            add_outer_product(simd, matrix, inverse * -1.0, &self.column);
-            for (entry, x) in matrix[row(k)..][..k].iter_mut().zip(&self.column) {
-                *entry = x.times(simd, inverse.0).conjugate(simd);
-            }
-            for (i, x) in self.column.iter().enumerate().skip(k + 1) {
-                matrix[row(i) + k] = x.times(simd, inverse.0);
-            }
-            matrix[row(k) + k] = Quad { re: (inverse * -1.0).0, im: [0.0; N] };
+        for padding in self.users..self.width {
+            matrix[row(padding) + padding].re = [1.0; N];
         }
+        invert(simd, matrix, &mut self.columns);
         for (m, diagonal) in self.diagonal.iter().enumerate() {
             let condition = Reals(matrix[row(m) + m].re) * *diagonal * -1.0;
             self.doubt += Reals::from(1.0) - condition.exceeds(0.5) + condition.exceeds(WORST_CONDITION);
         }
         for &member in &cluster.members {
             let (i, x) = (node.own.start + member, &mut self.combinations[member * self.users..][..self.users]);
-            read_column(simd, matrix, i, x);
+            read_column(simd, matrix, i, x, |entry| *entry);
             let inverse = Reals(x[i].re).recip();
             for x in x.iter_mut() {
                 *x = x.times(simd, inverse.0);
@@ -178,9 +212,11 @@ impl<const N: usize> Space<N> {
     #[inline(always)]
     pub fn add_energies(&mut self, simd: impl Simd<N>, cluster: &Cluster, p: &[Reals<N>], sums: &mut [Reals<N>]) {
         self.matrix.fill(Quad::default());
-        for &member in &cluster.members {
-            let x = &self.combinations[member * self.users..][..self.users];
-            add_outer_product(simd, &mut self.matrix, p[member] * 2.0, x);
+        for pair in cluster.members.chunks(2) {
+            // A last, single member comes twice.
+            let (a, b, share) = (pair[0], pair[pair.len() - 1], pair.len() as f64);
+            let [x, y] = [a, b].map(|member| &self.combinations[member * self.users..][..self.users]);
+            add_outer_products(simd, &mut self.matrix, [p[a] * share, p[b] * share], [x, y]);
         }
         for m in 0..self.users {
             self.matrix[row(m) + m] = self.matrix[row(m) + m].scaled(simd, 0.5);
@@ -225,24 +261,26 @@ impl<const N: usize> Space<N> {
         inverse_w: Reals<N>,
     ) {
         let (users, rows, mut energies) = (self.users, &node.rows[site], [Reals::ZERO; MEMBERS]);
-        let (mut x, mut links) = ([&self.combinations[..users]; MEMBERS], [0; MEMBERS]);
+        let (mut x, mut links, mut firsts) = ([&self.combinations[..users]; MEMBERS], [0; MEMBERS], [0; MEMBERS]);
         for i in 0..MEMBERS {
             x[i] = &self.combinations[members[i] * users..][..users];
             links[i] = node.moments.links_of[members[i]].start + place;
+            firsts[i] = node.moments.links[links[i]].span.start;
         }
+        let directions = &mut self.directions[..];
         for (n, h) in
             self.estimates[rows.start * self.width..rows.end * self.width].chunks_exact(self.width).enumerate()
         {
-            let mut sums = [Quad::default(); MEMBERS];
-            for (m, h) in h[..users].iter().enumerate() {
+            let (mut sums, h) = ([Quad::default(); MEMBERS], &h[..users]);
+            for m in 0..users {
                 for i in 0..MEMBERS {
-                    sums[i] = sums[i].plus_product(simd, h, &x[i][m]);
+                    sums[i] = sums[i].plus_product(simd, &h[m], &x[i][m]);
                 }
             }
             for i in 0..MEMBERS {
                 let weight = sums[i].times(simd, inverse_w.0);
                 energies[i] += Reals(weight.real_inner(simd, &weight));
-                self.directions[node.moments.links[links[i]].span.start + n] = weight;
+                directions[firsts[i] + n] = weight;
             }
         }
         for i in 0..MEMBERS {
