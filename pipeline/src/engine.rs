@@ -1,6 +1,6 @@
 //! The method, one slot at a time, inside a caller's own loop.
 
-use hcran_common::network::{Air, Network, NetworkDrop, limits};
+use hcran_common::network::{Air, Network, NetworkDrop, Site, limits};
 use hcran_common::pilots::Plan;
 use hcran_common::replanning::{Epoch, Stages};
 use hcran_common::rounds::{Designer, Ending};
@@ -9,6 +9,7 @@ use hcran_common::{C64, Csi, Invalid, Key, Protocol, Settings, Watcher, quantise
 use hcran_files::Input;
 use rayon::prelude::*;
 
+use crate::matrices::SiteRows;
 use crate::slots::{Renewal, sites_in_the_air, stage_of};
 use crate::{Error, Options, stage1_of};
 
@@ -177,8 +178,8 @@ impl Engine {
         let power_w = (0..self.network.sites().len()).map(|k| self.network.max_power_w(k)).fold(0.0, f64::max);
         let largest = LARGEST_SNR * self.network.noise_w() / power_w;
         let is_sound = |h: &C64| h.norm_sqr() <= largest;
-        // With no early exit the loop is a vector one.
-        if channel.par_chunks(TASK_ENTRIES).all(|part| part.iter().fold(true, |all, h| all & is_sound(h))) {
+        // Their sum is quicker to find than their largest, and nearly always small enough.
+        if channel.par_chunks(TASK_ENTRIES).all(|part| energy(part) <= largest) {
             return Ok(());
         }
         channel.iter().position(|h| !is_sound(h)).map_or(Ok(()), |at| {
@@ -264,18 +265,16 @@ impl Engine {
         let doubts_at = |&k: &usize| {
             let mut doubts = vec![Doubt::default(); plan.pilots()];
             links(k).for_each(|(m, pilot)| doubts[pilot].error_w = error_of(network, error_variance, k, m));
-            (k, doubts, Vec::from_iter(links(k)))
+            let antennas = network.sites()[k].antennas;
+            let columns = links(k).map(|(m, pilot)| (m, pilot * antennas)).collect();
+            (SiteRows { first_row: first_rows[k], antennas, width: users, columns }, doubts)
         };
         let sites = Vec::from_iter(network.roster().sites().iter().map(doubts_at));
-        let is_new = !known[0].iter().zip(&sites).all(|(known, (_, doubts, _))| known.doubts == *doubts);
+        let is_new = !known[0].iter().zip(&sites).all(|(known, (_, doubts))| known.doubts == *doubts);
         let matrices = known.par_iter_mut().zip(channel.par_chunks((rows * users).max(1)));
         matrices.with_min_len(share).for_each(|(known, matrix)| {
-            for (known, (k, doubts, links)) in known.iter_mut().zip(&sites) {
-                let (antennas, matrix) = (network.sites()[*k].antennas, &matrix[first_rows[*k] * users..]);
-                for &(m, pilot) in links {
-                    let estimate = known.rows[pilot * antennas..][..antennas].iter_mut();
-                    estimate.zip(matrix.chunks_exact(users)).for_each(|(entry, row)| *entry = row[m]);
-                }
+            for (known, (site, doubts)) in known.iter_mut().zip(&sites) {
+                site.read(matrix, &mut known.rows);
                 if is_new {
                     known.doubts.clone_from(doubts);
                 }
@@ -293,23 +292,28 @@ impl Engine {
             quantise::beams(network, &mut beams, bits)?;
             *joined = network.joined_beams(&beams);
         }
-        // Where each entry of a matrix lies in the beams. That of a site which does not serve is a 0 after them.
-        let (mut sources, mut first) = (vec![self.beams[0].len() as u32; rows * columns], 0);
+        let site_rows = |(site, &first_row): (&Site, &usize)| SiteRows {
+            first_row,
+            antennas: site.antennas,
+            width: columns,
+            columns: Vec::new(),
+        };
+        let (mut sites, mut first) = (Vec::from_iter(network.sites().iter().zip(&self.first_rows).map(site_rows)), 0);
         for &m in network.roster().users() {
             for (column, (k, span)) in self.streams.binary_search(&m).into_iter().cycle().zip(network.beam_spans(m)) {
-                let entries = sources[self.first_rows[k] * columns + column..].iter_mut().step_by(columns);
-                entries.zip(span).for_each(|(source, at)| *source = (first + at) as u32);
+                sites[k].columns.push((column, first + span.start));
             }
             first += network.beam_length(m);
         }
-        let share = self.share();
+        sites.retain(|site| !site.columns.is_empty());
+        let (share, entries) = (self.share(), rows * columns);
         let mut weights: Vec<C64> =
-            rayon::iter::repeat_n(C64::ZERO, subcarriers * sources.len()).with_min_len(share * sources.len()).collect();
-        let matrices = weights.par_chunks_mut(sources.len().max(1)).enumerate().with_min_len(share);
+            rayon::iter::repeat_n(C64::ZERO, subcarriers * entries).with_min_len(share * entries).collect();
+        let matrices = weights.par_chunks_mut(entries.max(1)).enumerate().with_min_len(share);
         // Memory is slow to give entries out of order, so each list first comes into the nearest cache whole.
-        matrices.for_each_with(vec![C64::ZERO; first + 1], |near, (subcarrier, matrix)| {
-            near[..first].copy_from_slice(&self.beams[subcarrier / width]);
-            matrix.iter_mut().zip(&sources).for_each(|(entry, &at)| *entry = near[at as usize]);
+        matrices.for_each_with(vec![C64::ZERO; first], |near, (subcarrier, matrix)| {
+            near.copy_from_slice(&self.beams[subcarrier / width]);
+            sites.iter().for_each(|site| site.write(near, matrix));
         });
         Ok(weights)
     }
@@ -327,4 +331,14 @@ fn error_of(network: &Network, error_variance: &[f64], site: usize, entry: usize
     let is_by_antenna = error_variance.len() == network.sites().len() * antennas;
     let link = if is_by_antenna { site * antennas + entry } else { site * users + network.owner_of(entry).0 };
     error_variance[link % error_variance.len()]
+}
+
+/// Σ|h|², in sums that run side by side.
+fn energy(channel: &[C64]) -> f64 {
+    let (eights, rest) = channel.as_chunks::<8>();
+    let mut sums = [[0.0; 2]; 8];
+    for eight in eights {
+        sums.iter_mut().zip(eight).for_each(|(sum, h)| *sum = [sum[0] + h.re * h.re, sum[1] + h.im * h.im]);
+    }
+    sums.as_flattened().iter().sum::<f64>() + rest.iter().map(C64::norm_sqr).sum::<f64>()
 }

@@ -7,6 +7,7 @@ mod engine;
 mod error;
 mod estimate;
 mod evaluate;
+mod matrices;
 mod options;
 mod progress;
 mod score;
