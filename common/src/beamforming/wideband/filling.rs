@@ -206,8 +206,9 @@ impl<'a, const N: usize> Filling<'a, N> {
             let signal_w =
                 (level_w - self.disturbances_w[i]).max(level_w * if is_guess { LEAST_FIRST_SHARE } else { 0.0 });
             let cost = signal_w * inverse;
-            (self.signals_w[i], self.p[i], self.newton.costs[i]) = (signal_w, cost * inverse, cost);
-            self.newton.couplings[i] = (cost * 2.0 - weight) * signal_w.exceeds(0.0);
+            (self.signals_w[i], self.p[i]) = (signal_w, cost * inverse);
+            let kept = self.space.gains_w[i].over(self.alone_w[i]);
+            self.newton.set_user(i, cost, kept, signal_w.exceeds(0.0) * weight);
         }
         let budgets = self.newton.budgets(simd);
         self.leaks_w.fill(Reals::ZERO);
