@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use hcran_common::network::{Network, NodeId};
 use hcran_common::pilots::Plan;
-use hcran_common::rates::Bound;
+use hcran_common::rates::{Bound, site_power_w};
 use hcran_common::replanning::{Decision, Epoch};
 use hcran_common::rounds::Ending;
 use hcran_common::rounds::tracking::Cadence;
@@ -248,8 +248,9 @@ impl<'a> Collected<'a> {
                 }
             }
             let by_user = network.beams_by_user(&Vec::from_iter(weights.iter().map(|&[re, im]| C64::new(re, im))));
-            let rates = Scored { bound: bound.se(network, &self.epoch.plan), ..Scored::default() };
-            scored.push(rates.with_beams(network, &by_user, self.tally.wants_beams(subcarrier))?);
+            let power_w = site_power_w(network, &by_user)?;
+            let rates = Scored { bound: bound.se(network, &self.epoch.plan), power_w, ..Scored::default() };
+            scored.push(rates.with_beams(network, &by_user, self.tally.wants_beams(subcarrier)));
             beams.subcarriers.push((subcarrier < inaccurate, weights));
         }
         (self.tell)(Update::Slot(beams));

@@ -31,10 +31,10 @@ pub struct Scored {
 }
 
 impl Scored {
-    /// These rates with what their `beams` spend, and with a copy of those if they are `kept`.
-    pub fn with_beams(self, network: &Network, beams: &[Vec<C64>], kept: bool) -> Result<Self, Invalid> {
-        let (power_w, streams) = (rates::site_power_w(network, beams)?, network.streams_used(beams).collect());
-        Ok(Self { beams: if kept { beams.to_vec() } else { Vec::new() }, power_w, streams, ..self })
+    /// These rates with the streams that their `beams` use, and with a copy of those if they are `kept`.
+    pub fn with_beams(self, network: &Network, beams: &[Vec<C64>], kept: bool) -> Self {
+        let streams = network.streams_used(beams).collect();
+        Self { beams: if kept { beams.to_vec() } else { Vec::new() }, streams, ..self }
     }
 }
 
@@ -77,7 +77,15 @@ impl<'a, F: Fn(usize) -> Cow<'a, [C64]> + Sync> Moment<'a, F> {
         });
         let is_true = is_certain && network.timeline().subcarriers > 1 && network.timeline().is_always_fresh();
         let realised = if is_true { bound.clone() } else { realised_of(beams)? };
-        Ok(Scored { realised: Some(realised), sampled: sampled.transpose()?, bound, quantised, ..Scored::default() })
+        let power_w = std::mem::take(&mut bounder.power_w);
+        Ok(Scored {
+            realised: Some(realised),
+            sampled: sampled.transpose()?,
+            bound,
+            quantised,
+            power_w,
+            ..Scored::default()
+        })
     }
 }
 

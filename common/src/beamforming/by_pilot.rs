@@ -3,8 +3,9 @@
 use std::ops::Range;
 
 use super::SiteMoments;
+use super::moments::Link;
 use super::quad::Quad;
-use super::simd::{LANES, Lanes, Simd};
+use super::simd::{LANES, Lanes, Simd, vectorised};
 use crate::C64;
 use crate::spans::consecutive;
 
@@ -22,7 +23,9 @@ pub(crate) struct ByPilot {
     lanes: Vec<usize>,
     /// `[site][row]`.
     scales: Vec<Lanes>,
-    /// conj(z) of each site, as `[group][antenna]`.
+    /// So many groups are a *batch*. Their sums run side by side, so that none waits for its last term.
+    batch: usize,
+    /// conj(z) of each site, as `[batch][antenna][group]`.
     directions: Vec<Vec<Quad>>,
 }
 
@@ -44,8 +47,10 @@ impl ByPilot {
             .for_each(|(place, &pilot)| first_lanes[pilot] = groups[place / LANES].start * LANES + place % LANES);
         lanes.iter_mut().zip(pilot_of).for_each(|(lane, &pilot)| *lane = first_lanes[pilot] + *lane * LANES);
         let width = groups.last().map_or(0, |last| last.end);
-        let directions = sites.iter().map(|site| vec![Quad::default(); groups.len() * site.antennas]).collect();
-        Self { pilots, groups, width, lanes, scales: vec![[0.0; LANES]; sites.len() * width], directions }
+        let padded = |batch: usize| groups.len().next_multiple_of(batch);
+        let batch = [4, 3, 2].into_iter().min_by_key(|&batch| padded(batch)).unwrap_or(2);
+        let directions = sites.iter().map(|site| vec![Quad::default(); padded(batch) * site.antennas]).collect();
+        Self { pilots, groups, width, lanes, batch, scales: vec![[0.0; LANES]; sites.len() * width], directions }
     }
 
     /// The pilots that somebody sends, in the order of their lanes.
@@ -93,13 +98,21 @@ impl ByPilot {
 
     /// Takes in the sites' present directions.
     pub fn load(&mut self, sites: &[SiteMoments]) {
-        for (directions, site) in self.directions.iter_mut().zip(sites) {
-            for (group, pilots) in directions.chunks_exact_mut(site.antennas).zip(self.pilots.chunks(LANES)) {
-                // A lane with no pilot has no scale either.
-                let z = [0, 1, 2, 3].map(|lane| &site.direction(pilots[lane.min(pilots.len() - 1)])[..group.len()]);
-                group.iter_mut().enumerate().for_each(|(n, quad)| *quad = Quad::from_fn(|lane| z[lane][n].conj()));
+        vectorised!(|_| for (group, pilots) in self.pilots.chunks(LANES).enumerate() {
+            // A lane with no pilot has no scale either.
+            let pilots = [0, 1, 2, 3].map(|lane| pilots[lane.min(pilots.len() - 1)]);
+            let (step, batch, place) = (self.batch, group / self.batch, group % self.batch);
+            for (directions, site) in self.directions.iter_mut().zip(sites) {
+                let (directions, mut z) =
+                    (&mut directions[batch * site.antennas * step + place..], [site.direction(pilots[0]); LANES]);
+                for lane in 1..LANES {
+                    z[lane] = site.direction(pilots[lane]);
+                }
+                for n in 0..z[0].len() {
+                    directions[n * step] = Quad::from_fn(|lane| z[lane][n].conj());
+                }
             }
-        }
+        });
     }
 
     #[inline(always)]
@@ -125,44 +138,46 @@ impl ByPilot {
         }
     }
 
-    /// Adds ĥₖₘᴴw to the amplitude of every user m, for the `beam` w of one site.
+    /// Adds ĥₖₘᴴwₖ to the amplitude of every user m, for the w of some `links` in a node's `beams`.
     #[inline(always)]
-    pub fn add_amplitudes(&self, simd: impl Simd, site: usize, beam: &[C64], amplitudes: &mut [Quad]) {
-        for first in (0..self.groups.len()).step_by(4) {
-            match self.groups.len() - first {
-                1 | 2 => self.add_to_groups::<2>(simd, site, first, beam, amplitudes),
-                3 => self.add_to_groups::<3>(simd, site, first, beam, amplitudes),
-                _ => self.add_to_groups::<4>(simd, site, first, beam, amplitudes),
-            }
+    pub fn add_amplitudes(&self, simd: impl Simd, links: &[Link], beams: &[C64], amplitudes: &mut [Quad]) {
+        match self.batch {
+            2 => self.add_in_batches::<2>(simd, links, beams, amplitudes),
+            3 => self.add_in_batches::<3>(simd, links, beams, amplitudes),
+            _ => self.add_in_batches::<4>(simd, links, beams, amplitudes),
         }
     }
 
-    /// The sums of so many groups from the `first` on run side by side, so that none waits for its last term.
     #[inline(always)]
-    fn add_to_groups<const GROUPS: usize>(
+    fn add_in_batches<const BATCH: usize>(
         &self,
         simd: impl Simd,
-        site: usize,
-        first: usize,
-        beam: &[C64],
+        links: &[Link],
+        beams: &[C64],
         amplitudes: &mut [Quad],
     ) {
-        let (scales, amplitudes, groups) = (self.scales(site), &mut amplitudes[..self.width], &self.groups[first..]);
-        let (directions, mut products) = (&self.directions[site][first * beam.len()..], [Quad::default(); GROUPS]);
-        let mut z = [&directions[..beam.len()]; GROUPS];
-        for group in 1..GROUPS {
-            z[group] = &directions[group.min(groups.len() - 1) * beam.len()..][..beam.len()];
-        }
-        for (n, &weight) in beam.iter().enumerate() {
-            for group in 0..GROUPS {
-                products[group] = products[group].plus_fused(simd, weight, &z[group][n]);
-            }
-        }
-        for (product, rows) in products.into_iter().zip(groups) {
-            for row in rows.start..rows.end.min(self.width) {
-                let Quad { re, im } = &mut amplitudes[row];
-                (*re, *im) =
-                    (simd.plus_product(*re, scales[row], product.re), simd.plus_product(*im, scales[row], product.im));
+        let (amplitudes, all_scales, all_directions) =
+            (&mut amplitudes[..self.width], &self.scales[..], &self.directions[..]);
+        for (batch, groups) in self.groups.chunks(BATCH).enumerate() {
+            let rows: [_; BATCH] = std::array::from_fn(|at| {
+                groups.get(at).map_or(0..0, |rows| rows.start..rows.end.min(amplitudes.len()))
+            });
+            for link in links {
+                let (beam, mut products) = (&beams[link.span.clone()], [Quad::default(); BATCH]);
+                let directions = &all_directions[link.site].as_chunks::<BATCH>().0[batch * beam.len()..];
+                for (&weight, z) in beam.iter().zip(directions) {
+                    for group in 0..BATCH {
+                        products[group] = products[group].plus_fused(simd, weight, &z[group]);
+                    }
+                }
+                let scales = &all_scales[link.site * amplitudes.len()..][..amplitudes.len()];
+                for (product, rows) in products.iter().zip(&rows) {
+                    for row in rows.clone() {
+                        let Quad { re, im } = &mut amplitudes[row];
+                        *re = simd.plus_product(*re, scales[row], product.re);
+                        *im = simd.plus_product(*im, scales[row], product.im);
+                    }
+                }
             }
         }
     }

@@ -112,9 +112,7 @@ impl Moments {
         let Effects { signal, leaks_w, amplitudes, squares, .. } = effects;
         squares.fill([0.0; LANES]);
         for (user, links) in self.links_of.iter().enumerate() {
-            for link in &self.links[links.clone()] {
-                by_pilot.add_amplitudes(simd, link.site, &beams[link.span.clone()], amplitudes);
-            }
+            by_pilot.add_amplitudes(simd, &self.links[links.clone()], beams, amplitudes);
             let lane = by_pilot.lane(self.own.start + user);
             signal[user] = amplitudes[lane / LANES].get(lane);
             amplitudes[lane / LANES].set(lane, C64::ZERO);

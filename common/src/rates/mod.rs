@@ -36,6 +36,8 @@ pub fn bound(drop: &NetworkDrop, plan: &Plan, settings: &Settings, beams: &[Vec<
 pub struct Bounder {
     nodes: Vec<(Moments, Option<Streams>, Effects)>,
     beams: Vec<C64>,
+    /// What the last beams spend at each site, as [`site_power_w`] gives it.
+    pub power_w: Vec<f64>,
 }
 
 impl Bounder {
@@ -50,6 +52,7 @@ impl Bounder {
     ) -> Result<Vec<f64>, Invalid> {
         check_shape(network, beams)?;
         let (roster, mut bound) = (network.roster(), Bound::new(network));
+        self.power_w.resize(network.sites().len(), 0.0);
         for (place, node) in roster.nodes().enumerate() {
             let known = &known[roster.site_places(node)];
             // Each node has a list of all users, so a city keeps one node at a time.
@@ -67,12 +70,15 @@ impl Bounder {
                 self.nodes.push((moments, Streams::new(network, settings, node), effects));
             }
             let (moments, streams, effects) = &mut self.nodes[place];
-            self.beams.clear();
-            roster.users_of(node).iter().for_each(|&m| self.beams.extend_from_slice(&beams[m]));
+            self.beams.resize(moments.beam_length(), C64::ZERO);
+            for (user, &m) in roster.users_of(node).iter().enumerate() {
+                self.beams[moments.beam_span(user)].copy_from_slice(&beams[m]);
+            }
             match streams {
                 Some(streams) => streams.apply(std::slice::from_ref(moments), &self.beams, effects),
                 None => moments.apply(&self.beams, 0..roster.users().len(), effects),
             }
+            roster.sites_of(node).iter().zip(&effects.power_w).for_each(|(&k, &power_w)| self.power_w[k] = power_w);
             bound.add(
                 network,
                 node,

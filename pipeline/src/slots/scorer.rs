@@ -100,7 +100,7 @@ impl<'a> Scorer<'a> {
         };
         let score = |(bounder, beams): &mut (Bounder, Vec<Vec<C64>>), subcarrier: usize| {
             write(subcarrier, beams);
-            on(bounder, subcarrier, beams)?.with_beams(network, beams, self.tally.wants_beams(subcarrier))
+            Ok(on(bounder, subcarrier, beams)?.with_beams(network, beams, self.tally.wants_beams(subcarrier)))
         };
         let subcarriers = (0..timeline.subcarriers).into_par_iter().with_min_len(SHARED_SUBCARRIERS);
         subcarriers.map_init(Default::default, score).collect()

@@ -120,9 +120,7 @@ impl Streams {
                 signals.resize(signals.len() + self.places[sender].len(), C64::ZERO);
                 continue;
             }
-            for link in &moments.links[moments.links_of[stream].clone()] {
-                by_pilot.add_amplitudes(simd, link.site, &beams[link.span.clone()], &mut quads);
-            }
+            by_pilot.add_amplitudes(simd, &moments.links[moments.links_of[stream].clone()], beams, &mut quads);
             // Each place is a pilot of its own, so its lane is its number.
             amplitudes.iter_mut().enumerate().for_each(|(place, x)| *x = quads[place / LANES].get(place));
             quads.fill(Quad::default());
