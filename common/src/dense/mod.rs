@@ -85,23 +85,27 @@ pub(crate) fn root(matrix: &[C64], n: usize) -> Vec<C64> {
 
 #[inline(always)]
 fn root_of_size(matrix: &[C64], n: usize) -> Vec<C64> {
-    let (mut rest, mut root) = (matrix[..n * n].to_vec(), vec![C64::ZERO; n * n]);
-    let least = n as f64 * LEAST_PIVOT * trace(matrix, n);
-    for column in root.chunks_exact_mut(n) {
-        let diagonal = |i: usize| rest[i * n + i].re;
-        let pivot = (0..n).reduce(|a, b| if diagonal(b) > diagonal(a) { b } else { a });
-        let Some(pivot) = pivot.filter(|&pivot| diagonal(pivot) > least) else { break };
-        let length = diagonal(pivot).sqrt();
-        for (i, entry) in column.iter_mut().enumerate() {
+    let (matrix, mut root) = (&matrix[..n * n], vec![C64::ZERO; n * n]);
+    // The diagonal that the columns so far leave.
+    let mut rest = Vec::from_iter((0..n).map(|i| matrix[i * n + i].re));
+    let (least, rest) = (n as f64 * LEAST_PIVOT * trace(matrix, n), &mut rest[..n]);
+    for done in 0..n {
+        let pivot = (0..n).reduce(|a, b| if rest[b] > rest[a] { b } else { a });
+        let Some(pivot) = pivot.filter(|&pivot| rest[pivot] > least) else { break };
+        let ((earlier, column), length) = (root[..(done + 1) * n].split_at_mut(done * n), rest[pivot].sqrt());
+        column.iter_mut().zip(matrix.chunks_exact(n)).for_each(|(entry, row)| *entry = row[pivot]);
+        for x in earlier.chunks_exact(n) {
+            let share = x[pivot].conj();
+            column.iter_mut().zip(x).for_each(|(entry, x_i)| *entry -= x_i * share);
+        }
+        for (entry, rest) in column.iter_mut().zip(&mut *rest) {
             // No semidefinite matrix has a larger entry. Without this, a pivot that is rounding would amplify the rest.
-            *entry = rest[i * n + pivot] / length;
-            if entry.norm_sqr() >= 0.99 * diagonal(i) {
-                let (size, most) = (entry.norm(), diagonal(i).max(0.0).sqrt());
+            *entry /= length;
+            if entry.norm_sqr() >= 0.99 * *rest {
+                let (size, most) = (entry.norm(), rest.max(0.0).sqrt());
                 *entry *= if size > most { most / size } else { 1.0 };
             }
-        }
-        for (row, x_i) in rest.chunks_exact_mut(n).zip(&*column) {
-            row.iter_mut().zip(&*column).for_each(|(entry, x_j)| *entry -= x_i * x_j.conj());
+            *rest -= entry.norm_sqr();
         }
     }
     root
