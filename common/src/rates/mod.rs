@@ -36,6 +36,7 @@ pub fn bound(drop: &NetworkDrop, plan: &Plan, settings: &Settings, beams: &[Vec<
 pub struct Bounder {
     nodes: Vec<(Moments, Option<Streams>, Effects)>,
     beams: Vec<C64>,
+    bound: Option<Bound>,
     /// What the last beams spend at each site, as [`site_power_w`] gives it.
     pub power_w: Vec<f64>,
 }
@@ -51,7 +52,8 @@ impl Bounder {
         beams: &[Vec<C64>],
     ) -> Result<Vec<f64>, Invalid> {
         check_shape(network, beams)?;
-        let (roster, mut bound) = (network.roster(), Bound::new(network));
+        self.bound.iter_mut().for_each(|bound| bound.silence(network));
+        let (roster, bound) = (network.roster(), self.bound.get_or_insert_with(|| Bound::new(network)));
         self.power_w.resize(network.sites().len(), 0.0);
         for (place, node) in roster.nodes().enumerate() {
             let known = &known[roster.site_places(node)];
@@ -103,12 +105,19 @@ impl Bound {
     /// With every node silent.
     pub fn new(network: &Network) -> Self {
         let rows = network.matrix_rows();
-        let mut disturbance_w = vec![0.0; rows.numbers()];
+        let signals = vec![0.0; Self::parts(network) * rows.numbers()];
+        let mut bound = Self { signals, disturbance_w: vec![0.0; rows.numbers()], rows };
+        bound.silence(network);
+        bound
+    }
+
+    fn silence(&mut self, network: &Network) {
+        self.signals.fill(0.0);
+        self.disturbance_w.fill(0.0);
         for (place, &m) in network.roster().users().iter().enumerate() {
-            disturbance_w[rows.of(place..place).start + network.owner_of(m).1] =
+            self.disturbance_w[self.rows.of(place..place).start + network.owner_of(m).1] =
                 network.noise_at_w(m) + network.reserve_w(m);
         }
-        Self { signals: vec![0.0; Self::parts(network) * rows.numbers()], disturbance_w, rows }
     }
 
     fn parts(network: &Network) -> usize {
@@ -154,7 +163,8 @@ impl Bound {
 }
 
 fn in_se(network: &Network, plan: &Plan, nats: Vec<f64>) -> Vec<f64> {
-    nats.into_iter().map(|nats| plan.pre_log(network) * nats / LN_2).collect()
+    let pre_log = plan.pre_log(network);
+    nats.into_iter().map(|nats| pre_log * nats / LN_2).collect()
 }
 
 /// log₂(1 + SINR) on the true channels, with SINRₘ = |gₘₘᴴwₘ|² / (Σ_{i ≠ m} |gᵢₘᴴwᵢ|² + N₀).
