@@ -25,7 +25,7 @@ pub use transport::watched::Watched;
 /// The code generated from the older package, `proto/hcran/v1`, whose comments are its documentation.
 #[allow(missing_docs)]
 pub mod v1 {
-    tonic::include_proto!("hcran.v1");
+    include!("generated/hcran.v1.rs");
 }
 
 /// The version that the messages of [`v1`] state.

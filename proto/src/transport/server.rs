@@ -22,7 +22,7 @@ use tower::layer::layer_fn;
 use super::dialer::WINDOW;
 use crate::{Credentials, Wire};
 
-const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
+const DESCRIPTORS: &[u8] = include_bytes!("../generated/descriptors.bin");
 
 /// How long open calls get to finish after the shutdown signal.
 const GRACE: Duration = Duration::from_secs(1);

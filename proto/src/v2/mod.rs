@@ -17,5 +17,5 @@ pub use signals::{Content, Letter};
 
 #[allow(missing_docs, clippy::large_enum_variant)]
 mod generated {
-    tonic::include_proto!("hcran.v2");
+    include!("../generated/hcran.v2.rs");
 }
