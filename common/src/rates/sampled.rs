@@ -144,7 +144,9 @@ pub fn sampled_given(
             let laws = &laws[member * sites.len()..][..sites.len()];
             let (signal_w, interference_w) = match &correlated {
                 Some(correlated) => vectorised!(|_| correlated.receive(m, &rays, &by_antenna)),
-                None => vectorised!(|_| receive(m, pilot, laws, &rays, &unknown)),
+                // A wide band has a single draw for each slot and subcarrier.
+                None if size == 1 => vectorised!(|_| receive::<1>(m, pilot, laws, &rays, &unknown)),
+                None => vectorised!(|_| receive::<BATCH>(m, pilot, laws, &rays, &unknown)),
             };
             *nats +=
                 interference_w[..size].iter().map(|rest| (signal_w / (rest + network.noise_w())).ln_1p()).sum::<f64>();
@@ -178,23 +180,23 @@ fn write_laws(
     }
 }
 
-/// |ĝᴴw|² of user `m`, and all else that reaches it in each draw of a batch.
+/// |ĝᴴw|² of user `m`, and all else that reaches it in each of the first draws of a batch.
 #[inline(always)]
-fn receive(m: usize, pilot: usize, laws: &[[f64; 2]], rays: &[Vec<Ray<'_>>], unknown: &[Draws]) -> (f64, [f64; BATCH]) {
+fn receive<const DRAWS: usize>(m: usize, pilot: usize, laws: &[[f64; 2]], rays: &[Vec<Ray<'_>>], unknown: &[Draws]) -> (f64, [f64; BATCH]) {
     let (mut signal_w, mut interference_w, mut unknown) = (0.0, [0.0; BATCH], unknown.iter());
     for (i, beam) in rays.iter().enumerate() {
         let mut mean: C64 = beam.iter().map(|ray| ray.known[pilot] * laws[ray.site][0]).sum();
         if i == m {
             signal_w = std::mem::take(&mut mean).norm_sqr();
         }
-        let (mut re, mut im) = ([mean.re; BATCH], [mean.im; BATCH]);
+        let (mut re, mut im) = ([mean.re; DRAWS], [mean.im; DRAWS]);
         for (ray, unit) in beam.iter().zip(&mut unknown) {
-            for draw in 0..BATCH {
+            for draw in 0..DRAWS {
                 re[draw] += laws[ray.site][1] * unit.re[draw];
                 im[draw] += laws[ray.site][1] * unit.im[draw];
             }
         }
-        for draw in 0..BATCH {
+        for draw in 0..DRAWS {
             interference_w[draw] += re[draw] * re[draw] + im[draw] * im[draw];
         }
     }
