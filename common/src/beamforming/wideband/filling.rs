@@ -4,14 +4,14 @@
 //! Sᵢ = max(weightᵢ·Qᵢ − Jᵢ, 0). One factor on all beams then puts the busiest site at its limit, which keeps every null.
 //! The next prices are those of that point, and a [`Newton`] step gives the next d.
 //!
-//! That finds a stationary point, but chooses no users. So a subcarrier on which one might gain by leaving or joining is
-//! handed back, like one that does not settle.
+//! That finds a stationary point. If [`selection`](super::selection) expects more without some user, the steps go on without
+//! it, and are taken back unless φ has risen. A subcarrier that does not settle is handed back.
 
 use super::multipliers::Newton;
 use super::reals::{Reals, add_multiple, dot};
 use super::space::Space;
 use super::{Kernel, Wideband};
-use crate::beamforming::simd::{LANES, Simd, with_most_lanes};
+use crate::beamforming::simd::{Simd, with_most_lanes};
 use crate::training::Heard;
 use crate::{C64, Watcher};
 
@@ -22,8 +22,12 @@ const MOST_STEPS: usize = 16;
 const LEAST_FIRST_SHARE: f64 = 0.1;
 /// The forecast gain per unit of weight, in nats, below which a subcarrier has settled.
 const LEAST_GAIN: f64 = 3e-4;
-/// Where the errors rule, the steps creep, and so many more of them are still to gain.
-const ERRORS_LAG: f64 = 10.0;
+/// It grows by this factor with each step, since slow steps are a poor bargain.
+const IMPATIENCE: f64 = 1.15;
+/// Where the errors rule, the steps creep, and so many times the gain of one is still to come. That counts less and less,
+/// by the second factor, since the next slot sets out from these J and creeps on.
+const CREEP: f64 = 11.0;
+const CREEP_DISCOUNT: f64 = 1.5;
 /// A peer's price can understate what a leak costs it by about this factor.
 const LEAKS_CARE: f64 = 10.0;
 /// No price is below this over what its user could receive, so that Q keeps its digits.
@@ -33,16 +37,17 @@ const LEAST_TRACE: f64 = 1e-102;
 /// Beyond this SINR the leaks that the algebra gives are below the rounding of the beams.
 const LARGEST_SINR: f64 = 1e12;
 /// A user below this SINR counts as silent, and might join if it could reach it alone.
-const SILENT_SINR: f64 = 0.1;
+pub(super) const SILENT_SINR: f64 = 0.1;
 /// The share of its limit by which a site's power on its antennas may differ from that in the users' space.
 const ROUNDING: f64 = 1e-6;
 
 /// What φ is made of.
 #[derive(Clone, Copy)]
 pub(crate) struct Goal<'a> {
-    /// Per own user: its weight, and the noise with the peers' leaks.
+    /// Per own user: its weight, the noise with the peers' leaks, and the mean 1/J of earlier slots or 0.
     pub weights: &'a [f64],
     pub outside_w: &'a [f64],
+    pub inverse_disturbances: &'a [f64],
     /// c per served user, in 1/W. The own users' are not read.
     pub prices: &'a [f64],
 }
@@ -56,27 +61,28 @@ pub(crate) struct Filled {
     pub leaks_w: Vec<f64>,
 }
 
-struct Filling<'a, const N: usize> {
-    goal: Goal<'a>,
-    space: Space<N>,
-    newton: Newton<N>,
+pub(super) struct Filling<'a, const N: usize> {
+    pub goal: Goal<'a>,
+    pub space: Space<N>,
+    pub newton: Newton<N>,
     /// Per site: λ, 1/d, the power, and the factor on d.
     multipliers: Vec<Reals<N>>,
     of_site: Vec<Reals<N>>,
     power_w: Vec<Reals<N>>,
     factors: Vec<Reals<N>>,
     /// Per served user: c, 1/c, the leak, and its part through the errors.
-    prices: Vec<Reals<N>>,
-    of_user: Vec<Reals<N>>,
-    leaks_w: Vec<Reals<N>>,
-    errors_w: Vec<Reals<N>>,
-    /// Per own user: Q if it were alone, the power p on its direction, S and J.
-    alone_w: Vec<Reals<N>>,
+    pub prices: Vec<Reals<N>>,
+    pub of_user: Vec<Reals<N>>,
+    pub leaks_w: Vec<Reals<N>>,
+    pub errors_w: Vec<Reals<N>>,
+    /// Per own user: its weight or 0 if it was dropped, Q if it were alone, the power p on its direction, S and J.
+    pub weights: Vec<Reals<N>>,
+    pub alone_w: Vec<Reals<N>>,
     p: Vec<Reals<N>>,
-    signals_w: Vec<Reals<N>>,
-    disturbances_w: Vec<Reals<N>>,
-    /// The [`state`](Self::state) from which the last step set out.
-    before: Vec<Reals<N>>,
+    pub signals_w: Vec<Reals<N>>,
+    pub disturbances_w: Vec<Reals<N>>,
+    /// Room for two [`state`](Self::state)s.
+    states: [Vec<Reals<N>>; 2],
 }
 
 impl Wideband<'_> {
@@ -89,40 +95,29 @@ impl Wideband<'_> {
 impl<const N: usize> Kernel<N> for Filling<'_, N> {
     type Made = Filled;
 
-    /// Subcarriers settle in fours, whatever N is. A four that is done repeats its last step while it waits.
     #[inline(always)]
     fn design(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, known: [&[Heard]; N]) -> [Option<Filled>; N] {
-        let (goal, mut before) = (self.goal, std::mem::take(&mut self.before));
-        let least_gain = LEAST_GAIN * goal.weights.iter().sum::<f64>();
+        let least_gain = LEAST_GAIN * self.goal.weights.iter().sum::<f64>();
+        let [mut last, mut unmoved] = std::mem::take(&mut self.states);
         self.space.load(simd, node, known);
         self.newton.load(node, &self.space);
-        self.start(simd, node, goal);
-        for step in 1..=GUESSES + MOST_STEPS {
-            before.clear();
-            if N > LANES && step > GUESSES {
-                self.state().into_iter().for_each(|list| before.extend_from_slice(list));
-            }
-            self.pour(simd, node, goal, step <= GUESSES);
-            let gain = self.settle(simd, node, goal);
-            let is_open =
-                |lane: usize| step <= GUESSES || (gain.0[lane] > least_gain && self.space.doubt.0[lane] == 0.0);
-            let is_done = |four: usize| !(four * LANES..(four + 1) * LANES).any(is_open);
-            if step == GUESSES + MOST_STEPS || (0..N / LANES).all(is_done) {
-                self.space.doubt += gain.exceeds(least_gain) + gain * 0.0;
+        self.start(simd, node);
+        // The lanes that go on, and once they have dropped a user, the φ that they had with it.
+        let (mut open, mut to_beat) = (Reals::from(1.0), None::<Reals<N>>);
+        loop {
+            self.converge(simd, node, open, if to_beat.is_none() { GUESSES } else { 0 }, least_gain, &mut last);
+            let failed = to_beat.map_or(Reals::ZERO, |before| open * self.objective(node).exceeds(before).is_zero());
+            open = self.drop_a_user(simd, node, open * (failed + self.space.doubt).is_zero(), least_gain);
+            if !(open + failed).any() {
                 break;
             }
-            const { assert!(N <= 2 * LANES, "at most one four waits") };
-            let done = (0..N / LANES).find(|&four| is_done(four)).map(|four| four * LANES..(four + 1) * LANES);
-            self.weigh_sites(simd, node);
-            if let Some(done) = done {
-                for (now, before) in self.state().into_iter().flatten().zip(&before) {
-                    now.0[done.clone()].copy_from_slice(&before.0[done.clone()]);
-                }
-            }
+            to_beat = Some(self.objective(node));
+            last.iter_mut().zip(&unmoved).for_each(|(last, unmoved)| *last = failed.choose(*unmoved, *last));
+            unmoved.clone_from(&last);
+            self.advance(simd, node, open, &last);
         }
-        self.before = before;
-        self.doubt_the_users(simd, node, goal, least_gain);
-        if self.space.doubt.0.contains(&0.0) { self.conclude(simd, node, goal) } else { [const { None }; N] }
+        self.states = [last, unmoved];
+        if self.space.doubt.is_zero().any() { self.conclude(simd, node) } else { [const { None }; N] }
     }
 }
 
@@ -141,24 +136,74 @@ impl<'a, const N: usize> Filling<'a, N> {
             of_user: user(),
             leaks_w: user(),
             errors_w: user(),
+            weights: own(),
             alone_w: own(),
             p: own(),
             signals_w: own(),
             disturbances_w: own(),
-            before: Vec::new(),
+            states: Default::default(),
             goal,
         }
     }
 
     /// All that one step hands to the next.
     #[inline(always)]
-    fn state(&mut self) -> [&mut [Reals<N>]; 5] {
-        [&mut self.multipliers, &mut self.of_site, &mut self.prices, &mut self.of_user, &mut self.disturbances_w]
+    fn state(&mut self) -> [&mut [Reals<N>]; 6] {
+        [
+            &mut self.weights,
+            &mut self.multipliers,
+            &mut self.of_site,
+            &mut self.prices,
+            &mut self.of_user,
+            &mut self.disturbances_w,
+        ]
     }
 
-    /// As if every site were at its limit, every SINR high, and every user's cost shared evenly among its sites.
+    /// Steps until the `open` lanes have settled, after so many `guesses`. `last` gets the state from which the last step set out.
     #[inline(always)]
-    fn start(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, goal: Goal<'_>) {
+    fn converge(
+        &mut self,
+        simd: impl Simd<N>,
+        node: &Wideband<'_>,
+        mut open: Reals<N>,
+        guesses: usize,
+        mut least_gain: f64,
+        last: &mut Vec<Reals<N>>,
+    ) {
+        let mut creep = CREEP;
+        for step in 1.. {
+            last.clear();
+            self.state().into_iter().filter(|_| step > guesses).for_each(|list| last.extend_from_slice(list));
+            self.pour(simd, node, step <= guesses);
+            let gain = self.settle(simd, node, creep);
+            if step > guesses {
+                open = open * gain.exceeds(least_gain) * self.space.doubt.is_zero();
+                if step == guesses + MOST_STEPS || !open.any() {
+                    self.space.doubt += open + gain * 0.0;
+                    return;
+                }
+                (least_gain, creep) = (least_gain * IMPATIENCE, creep / CREEP_DISCOUNT);
+            }
+            self.advance(simd, node, open, last);
+        }
+    }
+
+    /// Makes the `open` lanes ready for their next step. The others repeat their `last`, so none depends on its neighbours.
+    #[inline(always)]
+    fn advance(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, open: Reals<N>, mut last: &[Reals<N>]) {
+        self.weigh_sites(simd, node);
+        for list in self.state().into_iter().filter(|_| open.is_zero().any()) {
+            let last = last.split_off(..list.len()).unwrap_or_default();
+            for (now, last) in list.iter_mut().zip(last) {
+                *now = open.choose(*now, *last);
+            }
+        }
+    }
+
+    /// As if every SINR were high, and every user's cost shared evenly among its sites. With no usual J, all are at their limits.
+    #[inline(always)]
+    fn start(&mut self, simd: impl Simd<N>, node: &Wideband<'_>) {
+        let goal = self.goal;
         self.factors.fill(Reals::ZERO);
         for link in &node.moments.links {
             let sites = node.moments.links_of[link.user].len() as f64;
@@ -168,8 +213,11 @@ impl<'a, const N: usize> Filling<'a, N> {
             *price = given.into();
         }
         for (i, m) in node.own.clone().enumerate() {
-            let errors_w: f64 = (0..node.rows.len()).map(|site| node.variances(site)[m] * node.limit_w(site)).sum();
-            self.disturbances_w[i] = (goal.outside_w[i] + errors_w).into();
+            let errors_w =
+                || (0..node.rows.len()).map(|site| node.variances(site)[m] * node.limit_w(site)).sum::<f64>();
+            let usual_w = Some(goal.inverse_disturbances[i].recip()).filter(|usual_w| usual_w.is_normal());
+            self.disturbances_w[i] = usual_w.unwrap_or_else(|| goal.outside_w[i] + errors_w()).into();
+            self.weights[i] = goal.weights[i].into();
             self.prices[m] = self.disturbances_w[i].recip() * goal.weights[i];
         }
         self.of_site.fill(1.0.into());
@@ -195,13 +243,13 @@ impl<'a, const N: usize> Filling<'a, N> {
 
     /// Sets S, p, the powers and the leaks at the present c, d and J. A guess takes every null to be free and exact.
     #[inline(always)]
-    fn pour(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, goal: Goal<'_>, is_guess: bool) {
+    fn pour(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, is_guess: bool) {
         self.newton.share_out(simd, &self.of_site, &mut self.alone_w);
         self.space.gains_w.copy_from_slice(&self.alone_w);
         for cluster in node.clusters.iter().filter(|_| !is_guess) {
             self.space.solve(simd, node, cluster, [&self.of_site, &self.of_user]);
         }
-        for (i, &weight) in goal.weights.iter().enumerate() {
+        for (i, &weight) in self.weights.iter().enumerate() {
             let (level_w, inverse) = (self.space.gains_w[i] * weight, Reals::from(1.0).over(self.space.gains_w[i]));
             let signal_w =
                 (level_w - self.disturbances_w[i]).max(level_w * if is_guess { LEAST_FIRST_SHARE } else { 0.0 });
@@ -238,8 +286,10 @@ impl<'a, const N: usize> Filling<'a, N> {
 
     /// Scales all beams to the limits, or to less if the peers' prices say so, and takes the prices of that point.
     /// Returns what further steps are forecast to gain: the worth of the unused power, and of the change in the prices.
+    /// The errors' part of that counts `creep` times.
     #[inline(always)]
-    fn settle(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, goal: Goal<'_>) -> Reals<N> {
+    fn settle(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, creep: f64) -> Reals<N> {
+        let goal = self.goal;
         let [mut load, mut worth, mut cost, mut gain] = [Reals::ZERO; 4];
         for (site, power_w) in self.power_w.iter().enumerate() {
             load = load.max(*power_w / node.limit_w(site));
@@ -263,42 +313,18 @@ impl<'a, const N: usize> Filling<'a, N> {
         }
         for (i, m) in node.own.clone().enumerate() {
             let (signal_w, disturbance_w) = (self.signals_w[i], self.leaks_w[m] + goal.outside_w[i]);
-            let price = signal_w * goal.weights[i] / (disturbance_w * (signal_w + disturbance_w));
+            let price = signal_w * self.weights[i] / (disturbance_w * (signal_w + disturbance_w));
             let change = price - self.prices[m];
-            gain += (change * change * (disturbance_w + self.errors_w[m] * ERRORS_LAG)).over(price + self.prices[m]);
+            gain += (change * change * (disturbance_w + self.errors_w[m] * (creep - 1.0))).over(price + self.prices[m]);
             (self.prices[m], self.disturbances_w[i]) = (price, disturbance_w);
         }
         gain
     }
 
-    /// A silent user might join if it would be heard alone. When a served user j leaves, each other gains about
-    /// −eᵢ·ln(1 − ρ²) ≤ eᵢρ²/√(1 − ρ²), where ρ² = xᵢⱼxⱼᵢ says how much their channels overlap.
-    #[inline(always)]
-    fn doubt_the_users(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, goal: Goal<'_>, least_gain: f64) {
-        for (j, m) in node.own.clone().enumerate() {
-            let (sinr, mut relief) = (self.signals_w[j] / self.disturbances_w[j], Reals::ZERO);
-            let best_sinr = self.alone_w[j] * goal.weights[j] / (self.errors_w[m] + goal.outside_w[j]) - 1.0;
-            for i in (0..node.own.len()).filter(|&i| i != j) {
-                let (x_ij, x_ji) = (&self.space.combination(i)[m], &self.space.combination(j)[node.own.start + i]);
-                let overlap = Reals(x_ij.conjugate(simd).real_inner(simd, x_ji)).max(0.0).min(1.0 - 1e-12);
-                relief += self.newton.costs[i] * overlap / (Reals::from(1.0) - overlap).sqrt();
-            }
-            // A weak user is spared only in part.
-            let spared = sinr / (sinr + 1.0);
-            // Mostly the bound ln(1 + SINR) ≥ 2·SINR/(2 + SINR) settles it, and saves the logarithms.
-            let gain_over = |rate: Reals<N>| relief * spared - (rate - spared) * goal.weights[j];
-            let mut gain = gain_over(sinr * 2.0 / (sinr + 2.0));
-            if gain.exceeds(least_gain).0.contains(&1.0) {
-                gain = gain_over(sinr.map(f64::ln_1p));
-            }
-            let may_join = Reals::from(SILENT_SINR).exceeds(sinr) * best_sinr.exceeds(SILENT_SINR);
-            self.space.doubt += gain.exceeds(least_gain) + may_join + sinr.exceeds(LARGEST_SINR);
-        }
-    }
-
     /// Goes back to the antennas, where the limits must hold too. A node that sends nothing may have heard nothing.
     #[inline(always)]
-    fn conclude(&mut self, simd: impl Simd<N>, node: &Wideband<'_>, goal: Goal<'_>) -> [Option<Filled>; N] {
+    fn conclude(&mut self, simd: impl Simd<N>, node: &Wideband<'_>) -> [Option<Filled>; N] {
+        let goal = self.goal;
         for cluster in &node.clusters {
             self.space.expand(simd, node, cluster, &self.of_site);
         }
@@ -310,8 +336,9 @@ impl<'a, const N: usize> Filling<'a, N> {
             load = load.max(*sent_w / node.limit_w(site));
         }
         self.space.doubt += Reals::from(1.0) - load.exceeds(0.0);
-        for p in &mut self.p {
+        for (i, p) in self.p.iter_mut().enumerate() {
             *p = *p / load.max(1.0);
+            self.space.doubt += self.signals_w[i].exceeds(self.disturbances_w[i] * LARGEST_SINR);
         }
         let mut beams = self.space.beams(simd, node, &self.p);
         std::array::from_fn(|lane| {

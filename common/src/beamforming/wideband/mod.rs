@@ -10,11 +10,13 @@
 //! | [`linear`] | The baselines |
 //! | [`filling`] | The weighted sum rate at given prices |
 //! | [`multipliers`] | Its step towards the power limits |
+//! | [`selection`] | Its choice of users |
 
 mod filling;
 mod linear;
 mod multipliers;
 mod reals;
+mod selection;
 mod space;
 #[cfg(test)]
 mod tests;

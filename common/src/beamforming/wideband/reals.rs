@@ -49,6 +49,27 @@ impl<const N: usize> Reals<N> {
         self.zip(other, |a, b| if a > b { 1.0 } else { 0.0 })
     }
 
+    /// 1 where it is 0, and 0 elsewhere.
+    #[inline(always)]
+    pub fn is_zero(self) -> Self {
+        self.map(|a| if a == 0.0 { 1.0 } else { 0.0 })
+    }
+
+    /// Whether some lane is above 0.
+    #[inline(always)]
+    pub fn any(self) -> bool {
+        self.0.iter().any(|&a| a > 0.0)
+    }
+
+    /// `then` where it is above 0, and `otherwise` elsewhere.
+    #[inline(always)]
+    pub fn choose(self, then: Self, mut otherwise: Self) -> Self {
+        for lane in 0..N {
+            otherwise.0[lane] = if self.0[lane] > 0.0 { then.0[lane] } else { otherwise.0[lane] };
+        }
+        otherwise
+    }
+
     /// self/divisor, and 0 where the divisor is not positive.
     #[inline(always)]
     pub fn over(self, divisor: Self) -> Self {

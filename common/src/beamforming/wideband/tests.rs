@@ -48,7 +48,8 @@ impl Case {
 
     fn fill(&self) -> Vec<Option<Filled>> {
         let ((problem, point), prices) = (self.problem(0), self.prices());
-        let goal = Goal { weights: &problem.weights, outside_w: &point.outside_w, prices: &prices };
+        let (weights, outside_w) = (&problem.weights, &point.outside_w);
+        let goal = Goal { weights, outside_w, inverse_disturbances: &[0.0; 7], prices: &prices };
         Wideband::new(&problem.moments, 0..7, Band::new(&self.known)).map_or(Vec::new(), |node| node.fill(goal, &()))
     }
 }
@@ -97,21 +98,42 @@ fn filled_beams_keep_the_limits_do_what_they_say_and_match_a_long_climb() {
             compared += 1;
         }
     }
-    assert!(compared > 300, "{compared}");
+    assert!(compared > 500, "{compared}");
 }
 
-#[test]
-fn twins_and_silence_are_handed_back() {
-    let is_easy = |case: &Case| case.problem(0).0.weights.len() > 1 && case.fill().iter().flatten().count() == 6;
+/// A node with known channels, on whose subcarrier 1 the second user's are `factor` times the first's but for this `share`.
+fn with_twins(factor: f64, share: f64) -> Case {
+    let is_easy = |case: &Case| case.problem(0).0.weights.len() > 2 && case.fill().iter().flatten().count() == 6;
     let mut case = cases().find(|case| case.settings.csi == Csi::Known && is_easy(case)).unwrap();
     let users = case.network.roster().users_of(case.node);
     let [a, b] = [0, 1].map(|user| case.plan.of_user()[users[user]].unwrap());
     for site in &mut case.known[1] {
         let antennas = site.rows.len() / case.plan.pilots();
-        site.rows.copy_within(a * antennas..(a + 1) * antennas, b * antennas);
+        for n in 0..antennas {
+            site.rows[b * antennas + n] = site.rows[a * antennas + n] * factor + site.rows[b * antennas + n] * share;
+        }
     }
+    case
+}
+
+#[test]
+fn the_weaker_of_two_users_on_one_ray_is_dropped() {
+    for (factor, dropped) in [(0.7, 1), (1.4, 0)] {
+        let filled = with_twins(factor, 1e-4).fill().remove(1).unwrap();
+        assert!(filled.users[dropped][0] == 0.0 && filled.users[1 - dropped][0] > 0.0, "{:?}", filled.users);
+    }
+}
+
+#[test]
+fn silence_is_handed_back_and_no_subcarrier_depends_on_its_neighbours() {
+    let (plain, mut case) = (with_twins(0.0, 1.0).fill(), with_twins(0.7, 1e-4));
     case.known[4].iter_mut().for_each(|site| site.rows.fill(C64::ZERO));
-    assert_eq!(Vec::from_iter(case.fill().iter().map(Option::is_some)), [true, false, true, true, false, true]);
+    let filled = case.fill();
+    assert!(filled[4].is_none());
+    for subcarrier in [0, 2, 3, 5] {
+        let [before, after] = [&plain, &filled].map(|filled| &filled[subcarrier].as_ref().unwrap().beams);
+        assert_eq!(before, after);
+    }
 }
 
 #[test]
