@@ -182,7 +182,13 @@ fn write_laws(
 
 /// |ĝᴴw|² of user `m`, and all else that reaches it in each of the first draws of a batch.
 #[inline(always)]
-fn receive<const DRAWS: usize>(m: usize, pilot: usize, laws: &[[f64; 2]], rays: &[Vec<Ray<'_>>], unknown: &[Draws]) -> (f64, [f64; BATCH]) {
+fn receive<const DRAWS: usize>(
+    m: usize,
+    pilot: usize,
+    laws: &[[f64; 2]],
+    rays: &[Vec<Ray<'_>>],
+    unknown: &[Draws],
+) -> (f64, [f64; BATCH]) {
     let (mut signal_w, mut interference_w, mut unknown) = (0.0, [0.0; BATCH], unknown.iter());
     for (i, beam) in rays.iter().enumerate() {
         let mut mean: C64 = beam.iter().map(|ray| ray.known[pilot] * laws[ray.site][0]).sum();

@@ -89,6 +89,8 @@ impl Tracker {
         means
             .inverse_disturbances
             .inherit(&before.inverse_disturbances, |index| was_own(index).ok_or(outside_w[index].recip()));
+        let first_sinr = |index: usize| means.signals_w.values[index] * means.inverse_disturbances.values[index];
+        means.sinrs.inherit(&before.sinrs, |index| was_own(index).ok_or(first_sinr(index)));
         let [places, earlier_places] =
             [&self.network, &earlier.network].map(|network| network.grouped(network.roster().users_of(self.id)));
         let usual_rate = before.rates.values.iter().sum::<f64>() / before.rates.values.len().max(1) as f64;

@@ -7,6 +7,7 @@
 mod average;
 mod handover;
 mod in_memory;
+mod means;
 mod prior;
 mod tracker;
 

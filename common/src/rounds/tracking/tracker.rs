@@ -2,22 +2,17 @@
 
 use std::sync::Arc;
 
-use super::average::{Average, Trend};
+use super::average::Average;
+use super::means::{Means, RATE_SMOOTHING};
 use super::{News, prior};
 use crate::beamforming::objectives::{self, Utility};
-use crate::beamforming::{Ascent, Filled, Goal, Point, Problem, ROUGH_TOLERANCE, Reception, StepRule, Wideband};
+use crate::beamforming::{Ascent, Filled, Goal, Point, Problem, ROUGH_TOLERANCE, StepRule, Wideband};
 use crate::network::{Contact, Network, NodeId};
 use crate::pilots::Plan;
 use crate::rounds::is_heavy;
 use crate::training::{Band, Heard};
 use crate::{C64, Invalid, Key, Objective, Settings, Watcher};
 
-/// The weight of one slot in the means from which a slot sets out.
-const SMOOTHING: f64 = 0.05;
-/// The same for a user's rate. Schedulers usually average it over 100 slots.
-const RATE_SMOOTHING: f64 = 0.01;
-/// The share of its matched filter's signal with which even a starved user begins each slot, so that it can come back.
-const SECOND_CHANCE: f64 = 0.03;
 /// The share of a peer's prices that a node heeds. A mean price times a mean leak overstates what the leak costs. At
 /// the full price all nodes would give way to each other, until their powers had sunk into the noise.
 pub(super) const HEEDED_SHARE: f64 = 0.9;
@@ -75,24 +70,6 @@ pub struct Designed {
     pub is_inaccurate: bool,
 }
 
-/// Per own place, but for the leaks, which are per served one, and the rates, which are per own user.
-pub(super) struct Means {
-    pub(super) prices: Trend,
-    pub(super) leaks_w: Trend,
-    /// |ĝᴴw|² and 1/J.
-    pub(super) signals_w: Average,
-    pub(super) inverse_disturbances: Average,
-    /// In nats.
-    pub(super) rates: Average,
-}
-
-impl Means {
-    fn add_receptions(&mut self, receptions: impl Iterator<Item = Reception> + Clone) {
-        self.signals_w.add(receptions.clone().map(|at| at.signal.norm_sqr()));
-        self.inverse_disturbances.add(receptions.map(|at| at.disturbance_w.recip()));
-    }
-}
-
 impl Tracker {
     /// Node `id` of `network` as it sees that, before its first slot.
     pub fn new(network: Arc<Network>, plan: &Plan, settings: &Settings, id: NodeId) -> Result<Self, Invalid> {
@@ -112,7 +89,6 @@ impl Tracker {
         let (users, problem) = (network.roster().users_of(id), Self::problem(&network, &plan, settings, id)?);
         let noise_w: Vec<f64> = users.iter().map(|&m| network.noise_at_w(m)).collect();
         let point = problem.silence(problem.on_diagonals(problem.moments.own.clone(), &noise_w).into_owned());
-        let per_user = || Average::new(users.len(), SMOOTHING);
         let contacts = network.contacts(id);
         let mut tracker = Self {
             outside_w: noise_w.clone(),
@@ -128,13 +104,7 @@ impl Tracker {
             heard_at: vec![None; contacts.len()],
             bids_from: 0.0,
             contacts,
-            means: Means {
-                prices: Trend::new(users.len()),
-                leaks_w: Trend::new(prices.len()),
-                signals_w: per_user(),
-                inverse_disturbances: per_user(),
-                rates: Average::new(problem.users().len(), RATE_SMOOTHING),
-            },
+            means: Means::new(users.len(), prices.len(), problem.users().len()),
             problem,
             prices,
             network: network.clone(),
@@ -213,7 +183,12 @@ impl Tracker {
         let first =
             slot.subcarriers().next().filter(|_| self.rest == 0 && Wideband::suits(&self.network, &self.settings))?;
         self.problem.moments.observe(&self.network, &self.plan, first);
-        let goal = Goal { weights: &self.problem.weights, outside_w: &self.outside_w, prices: &self.prices };
+        let goal = Goal {
+            weights: &self.problem.weights,
+            inverse_disturbances: &self.means.inverse_disturbances.values,
+            outside_w: &self.outside_w,
+            prices: &self.prices,
+        };
         let filled = Wideband::new(&self.problem.moments, 0..self.prices.len(), slot)?.fill(goal, watcher);
         if filled.iter().flatten().count() * WORTHWHILE < filled.len() && !slot.is_blank() {
             self.rest = REST_SLOTS;
@@ -280,10 +255,7 @@ impl Tracker {
     /// have learnt of who should get how much, and the estimates give the directions.
     fn start_from_the_means(&mut self, watcher: &dyn Watcher) {
         let (problem, means) = (&mut self.problem, &self.means);
-        let planned = |place: usize, matched_w: f64| Reception {
-            signal: (means.signals_w.values[place] + SECOND_CHANCE * matched_w).sqrt().into(),
-            disturbance_w: means.inverse_disturbances.values[place].recip(),
-        };
+        let planned = |place: usize, matched_w: f64| means.planned(place, matched_w);
         if let Some(receivers) = &mut self.ascent.receivers {
             let prices = problem.on_diagonals(0..self.prices.len(), &self.prices);
             return receivers.start(problem, &prices, planned, watcher, &mut self.point);
@@ -329,9 +301,7 @@ impl Tracker {
 
     /// Folds the slot into the means.
     pub fn end_slot(&mut self) {
-        let Means { prices, leaks_w, signals_w, inverse_disturbances, rates } = &mut self.means;
-        [prices, leaks_w].into_iter().for_each(Trend::end_slot);
-        [signals_w, inverse_disturbances, rates].into_iter().for_each(Average::end_slot);
+        self.means.end_slot();
         self.weigh_users();
     }
 
