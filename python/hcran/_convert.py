@@ -37,6 +37,9 @@ def numbers(keyword: str, value: object) -> NDArray[Any]:
 def complex_array(keyword: str, value: object) -> NDArray[np.complex128]:
     import numpy as np
 
+    # An engine's slots come this way, and the general checks would be a twentieth of a step.
+    if type(value) is np.ndarray and value.dtype == np.complex128 and value.flags.carray and value.size <= MOST_ENTRIES:
+        return value
     return np.require(numbers(keyword, value), np.complex128, ["C", "A"])
 
 

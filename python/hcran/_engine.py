@@ -88,7 +88,9 @@ class Engine:
         h = None if given is None else self._arranged(name, given, {**self._arranging, **options})
         errors = weights = None
         users = self.user_of_stream[-1] + 1
-        if error_variance is not None:
+        if isinstance(error_variance, float) or (type(error_variance) is int and error_variance == 0):
+            errors = [float(error_variance)]
+        elif error_variance is not None:
             array = _convert.numbers("error_variance", error_variance)
             columns = self.shape[2] if array.shape[-1:] == self.shape[2:] else users
             shape = (self._inner.sites, columns) if array.ndim else ()

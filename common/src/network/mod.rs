@@ -51,6 +51,7 @@ pub struct Network {
     layout: Arc<Layout>,
     roster: Roster,
     served: Vec<Vec<usize>>,
+    beam_lengths: Vec<usize>,
     gains: Arc<[Vec<f64>]>,
     /// R as `[site][link][antenna][antenna]`; each site's is worked out when it is first wanted.
     covariances: Arc<[OnceLock<Vec<C64>>]>,
@@ -118,6 +119,7 @@ impl Network {
                 None => 0.0,
             })
             .collect();
+        let beam_length = |user: &User| user.serving.iter().map(|&k| layout.sites[k].antennas).sum();
         let mut reaching = vec![Vec::new(); layout.neighbours.as_ref().map_or(0, |_| layout.users.len())];
         for (k, links) in layout.neighbours.iter().flat_map(|neighbours| neighbours.links.iter().enumerate()) {
             links.iter().zip(&gains[k]).for_each(|(&m, &gain)| reaching[m].push((k, gain)));
@@ -126,6 +128,7 @@ impl Network {
             roster: Roster::new(&layout, &served, is_one_node),
             max_power_w: layout.sites.iter().map(|site| watts(site.max_power_dbm)).collect(),
             noise_w: watts(layout.noise_dbm),
+            beam_lengths: layout.users.iter().map(beam_length).collect(),
             covariances: layout.sites.iter().map(|_| OnceLock::new()).collect(),
             layout: layout.into(),
             reaching,
@@ -184,7 +187,7 @@ impl Network {
 
     /// The number of antennas that serve `user`.
     pub fn beam_length(&self, user: usize) -> usize {
-        self.beam_spans(user).last().map_or(0, |(_, span)| span.end)
+        self.beam_lengths[user]
     }
 
     /// The length of all beams of `node` together.

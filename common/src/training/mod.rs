@@ -45,6 +45,11 @@ pub(crate) fn observe_into(
         let (found, field) = (air.pilot_noise.len() / antennas, format!("sites[{site}].pilot_noise"));
         Invalid::field(field, format_args!("{found} rows"), format_args!("one per pilot, τ = {}", plan.pilots()))
     };
+    let is_in_order = || network.linked(site).enumerate().all(|(link, m)| plan.of_user()[m] == Some(link));
+    if csi != Csi::Estimated && air.channel.len() == observed.len() && is_in_order() {
+        observed.copy_from_slice(&air.channel);
+        return Ok(());
+    }
     // The users with no link come in as more noise.
     let lift = (network.pilot_noise_w(site, plan.pilots()) / network.noise_w()).sqrt();
     for &pilot in plan.in_use().iter().filter(|_| csi == Csi::Estimated) {
