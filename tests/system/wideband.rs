@@ -47,6 +47,20 @@ fn tracking_keeps_the_rate_of_whole_designs_and_beats_rzf() {
 }
 
 #[test]
+fn tracking_on_poor_estimates_keeps_the_bound_of_whole_designs_for_long() {
+    for seed in 0..3 {
+        let [tracking, whole] = [("slots=300", "tracking"), ("slots=10", "priced")].map(|(slots, words)| {
+            let keys = format!("{slots} rrh_antennas=8 mbs_antennas=16 coherence=200 rue_pilot_dbm=-5");
+            let mut options = options(&format!("best+latest+all+{words}"));
+            options.draws = 0;
+            let result = hcran::solve(&wideband(seed, &keys, 8), &options).unwrap();
+            result.slots.iter().rev().take(10).map(|slot| slot.sum_se_bound.unwrap()).sum::<f64>()
+        });
+        assert!(tracking > 0.98 * whole, "{tracking} against {whole}");
+    }
+}
+
+#[test]
 fn the_realised_rate_of_known_channels_is_that_of_the_true_ones_however_old_they_are() {
     for (keys, words) in [("", "known+rzf"), ("", "perfect"), ("csi_delay=1 speed_kmh=0", "best+known+tracking")] {
         let (input, options) = (wide(1, keys), options(words));
