@@ -71,7 +71,9 @@ fn every_round_keeps_the_power_limits_and_the_objective_never_falls() {
         "restarts=3",
     ];
     let (mut rounds, mut losses) = (0, 0);
-    for (seed, words) in (0..150).flat_map(|seed| methods.map(|words| (seed, words))) {
+    // At these drops' SINRs rounding ends the dual search early, and leaves sites over their limits.
+    let rounded = [173, 1716, 3380, 4045, 4258, 5832].map(|seed| (seed, "perfect"));
+    for (seed, words) in (0..150).flat_map(|seed| methods.map(|words| (seed, words))).chain(rounded) {
         let (drop, settings) = (odd_drop(seed), method(words));
         let (network, plan) = (drop.network(), pilots::schedule(drop.network(), &settings, Key(seed)).unwrap());
         let mut ensemble = Ensemble::new(&drop, &plan, &settings, Key(seed)).unwrap();

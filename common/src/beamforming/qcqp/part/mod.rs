@@ -200,13 +200,14 @@ impl Part {
         }
     }
 
-    /// Writes the part's beams, scaled down at any site that is over its limit.
+    /// Writes the part's beams, scaled down where a site is over its limit. A block's sites share one factor: at a high SINR
+    /// even a small difference between theirs would fill in the beams' nulls.
     #[inline(always)]
     pub fn write_beams(&self, moments: &Moments, bases: &[Basis], beams: &mut [C64]) {
         for block in &self.blocks {
+            let rooms = block.frame.rows.iter().map(|rows| self.max_power_w[rows.site] / self.power_w[rows.site]);
+            let back_off = rooms.fold(1.0, |least, room| if room < least { room } else { least }).sqrt();
             for (offset, rows) in block.frame.rows.iter().enumerate() {
-                let (power_w, limit_w) = (self.power_w[rows.site], self.max_power_w[rows.site]);
-                let back_off = if power_w > limit_w { (limit_w / power_w).sqrt() } else { 1.0 };
                 for (place, member) in block.frame.members.iter().enumerate() {
                     let weights = &mut beams[moments.links[member.link + offset].span.clone()];
                     block.write_beam(place, rows, member.scale * back_off, &bases[rows.node_site], weights);
