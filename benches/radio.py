@@ -4,6 +4,8 @@ All take turns on the same channels, so that a slow spell of the machine hits th
 each turn is run twice and the second is timed: a core that has been idle is slow for a while.
 """
 
+import ctypes
+import platform
 import time
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +18,14 @@ Complex = NDArray[np.complex128]
 BLOCKS, SLOTS, TURNS = 273, 20, 15
 LIMIT_W, NOISE_W = 1.0, 1e-13
 METHODS: dict[str, dict[str, Any]] = {"--beams rzf": {"beams": "rzf"}, "tracking": {"protocol": "tracking"}}
+
+
+def keep_memory() -> None:
+    """Stops glibc from returning freed arrays to the system, which can double NumPy's time and flatter us."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_max = -1, -4
+        ctypes.CDLL(None).mallopt(trim_threshold, 2**31 - 1)
+        ctypes.CDLL(None).mallopt(mmap_max, 0)
 
 
 def draw(sites: int, antennas: int, users: int, rice: float = 0) -> hcran.Drop:
@@ -117,6 +127,7 @@ def harder(sites: int, antennas: int, users: int, rice: float, share: float) -> 
 
 
 if __name__ == "__main__":
+    keep_memory()
     for size in (1, 64, 16), (7, 8, 10):
         compare(*size)
         harder(*size, rice=100, share=0)
