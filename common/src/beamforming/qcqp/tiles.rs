@@ -149,8 +149,8 @@ fn reduced(simd: impl Simd, mut sum: Tile, bands: &[Band], row: &[Tile]) -> Tile
 fn divide(simd: impl Simd, sum: Tile, upper: &Tile, band: &mut Band) -> Tile {
     let mut quotient = sum;
     for column in 0..LANES {
-        for earlier in 0..column {
-            quotient[column] = quotient[column].plus_fused(simd, upper[column].get(earlier), &sum[earlier]);
+        for (earlier, term) in sum[..column].iter().enumerate() {
+            quotient[column] = quotient[column].plus_fused(simd, upper[column].get(earlier), term);
         }
         band.scaled[column] = quotient[column];
         quotient[column] = quotient[column].scaled(simd, band.inverse[column]);
